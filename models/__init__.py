@@ -1,0 +1,1 @@
+"""Example problems that ship with the package."""

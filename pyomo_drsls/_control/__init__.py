@@ -1,0 +1,1 @@
+"""Running a design: the receding-horizon controller and python-control."""

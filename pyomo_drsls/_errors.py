@@ -1,0 +1,56 @@
+"""Every error and warning that the package raises on purpose."""
+
+from __future__ import annotations
+
+
+class DRSLSError(Exception):
+    """The base of all errors of this package."""
+
+
+class InputError(DRSLSError, ValueError):
+    """An argument or a file is wrong.
+
+    ``key`` names the argument where there is one, and ``reason`` says what was expected,
+    so that a file reader can restate the error in terms of its own keys.
+    """
+
+    def __init__(self, reason: str, key: str | None = None) -> None:
+        super().__init__(reason, key)
+        self.reason = reason
+        self.key = key
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.reason}" if self.key else self.reason
+
+    def within(self, parent: str) -> InputError:
+        """The same error, with its key placed under ``parent``."""
+        return type(self)(self.reason, f"{parent}.{self.key}" if self.key else parent)
+
+
+class ModelError(InputError):
+    """A part of a Pyomo model that the chosen solver or file format cannot honour."""
+
+
+class SolverError(DRSLSError, RuntimeError):
+    """A solver cannot be used, or gave no policy where one is needed."""
+
+
+class SolverMissingError(SolverError):
+    """The solver is not installed."""
+
+
+class SolverLicenceError(SolverError):
+    """The solver is installed, but its licence does not cover this model."""
+
+
+class MissingExtraError(DRSLSError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class DRSLSWarning(UserWarning):
+    """The work goes on, but its result may not mean what the user expects."""
+
+
+def install_hint(extra: str) -> str:
+    """The command that adds an extra to an existing installation."""
+    return f'pip install "pyomo-drsls[{extra}]"'

@@ -1,0 +1,40 @@
+"""Making and saving figures, with or without a display."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .._files.atomic import PathLike, writing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that pyplot does not know of, so it needs no display and is freed with its name."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=130, layout="constrained")
+
+
+def check_figure_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"expected a name ending in {', '.join(_FORMATS)}", str(path))
+
+
+def finish(figure: Figure, path: PathLike | None) -> Figure:
+    """Save ``figure`` if a path is given, and hand it back."""
+    if path is not None:
+        check_figure_path(path)
+        with writing(path) as scratch:
+            figure.savefig(scratch)
+    return figure
+
+
+def plain(label: str) -> str:
+    """A user's name as literal text: Matplotlib reads $…$ as mathematics."""
+    return label.replace("$", r"\$")

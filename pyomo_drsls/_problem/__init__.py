@@ -1,0 +1,1 @@
+"""What is to be solved: plant, samples, radii, costs and limits. NumPy only."""

@@ -1,0 +1,154 @@
+"""Checks that turn what a user passes into read-only arrays and plain numbers."""
+
+from __future__ import annotations
+
+import numbers
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+# Products of two such numbers, summed over a horizon, still fit a double.
+LARGEST_MAGNITUDE = 1e100
+
+
+def as_array(value: Any, key: str, *, allow_inf: bool = False) -> Array:
+    """A read-only float copy of ``value``, with no NaN and, unless allowed, no infinity."""
+    try:
+        raw = np.asarray(value)
+    except ValueError:
+        raise InputError("expected rows of equal length", key) from None
+    if raw.dtype.kind not in "iuf":
+        raise InputError(f"expected real numbers, got {reprlib.repr(value)}", key)
+    array = np.array(raw, dtype=float)
+    bad = ~(np.abs(array) <= LARGEST_MAGNITUDE)
+    if allow_inf:
+        bad &= ~np.isinf(array)
+    if bad.any():
+        place = tuple(int(index) for index in np.argwhere(bad)[0])
+        where = f" at index {list(place)}" if place else ""
+        wanted = "a number or inf" if allow_inf else "a finite number"
+        if np.isfinite(array[place]):
+            wanted = f"a magnitude of at most {LARGEST_MAGNITUDE:g}"
+        raise InputError(f"expected {wanted}, got {array[place]}{where}", key)
+    return read_only(array)
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def as_number(value: Any, key: str, *, minimum: float = -np.inf) -> float:
+    array = as_array(value, key)
+    if array.ndim != 0:
+        raise InputError(f"expected one number, got {describe_shape(array.shape)}", key)
+    if array < minimum:
+        raise InputError(f"expected a number of at least {minimum:g}, got {float(array):g}", key)
+    return float(array)
+
+
+def as_integer(value: Any, key: str, *, minimum: int, maximum: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"expected a whole number, got {reprlib.repr(value)}", key)
+    number = int(value)
+    if number < minimum or (maximum is not None and number > maximum):
+        span = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
+        raise InputError(f"expected a whole number {span}, got {number}", key)
+    return number
+
+
+def as_flag(value: Any, key: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"expected true or false, got {reprlib.repr(value)}", key)
+    return bool(value)
+
+
+def as_choice(value: Any, key: str, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise InputError(f"expected one of {listed}, got {reprlib.repr(value)}", key)
+    return value
+
+
+def as_instance(value: Any, key: str, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        listed = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"expected {listed}, got {type(value).__name__}", key)
+
+
+def as_matrix(value: Any, key: str, rows: int | None = None, columns: int | None = None) -> Array:
+    """A matrix of the given size. A scalar or a flat list may stand for one row or column."""
+    array = as_array(value, key)
+    matrix = array
+    if array.ndim < 2:
+        is_column = columns == 1 or (rows is not None and rows > 1)
+        matrix = array.reshape((-1, 1) if is_column else (1, -1))
+    if (
+        matrix.ndim != 2
+        or matrix.size == 0
+        or rows not in (None, matrix.shape[0])
+        or columns not in (None, matrix.shape[1])
+    ):
+        sizes = [f"{n} {what}(s)" for n, what in ((rows, "row"), (columns, "column")) if n]
+        wanted = f"a matrix with {' and '.join(sizes)}" if sizes else "a matrix"
+        raise InputError(f"expected {wanted}, got {describe_shape(array.shape)}", key)
+    return matrix
+
+
+def per_channel(value: Any, key: str, count: int, *, allow_inf: bool = False) -> Array:
+    """One value per channel. A scalar stands for all of them."""
+    array = as_array(value, key, allow_inf=allow_inf)
+    if array.shape not in ((), (count,)):
+        raise InputError(
+            f"expected one number, or {count} (one per channel), got {describe_shape(array.shape)}",
+            key,
+        )
+    return np.broadcast_to(array, (count,))
+
+
+def per_step(array: Array, key: str, steps: int, count: int) -> Array:
+    """A (steps, count) schedule, from a scalar, a value per channel or a row per step."""
+    if count == 1 and array.shape == (steps,):
+        return array[:, None]
+    if array.shape not in ((), (count,), (steps, count)):
+        raise InputError(
+            f"expected one number, {count} (one per channel), or {steps} rows of {count} "
+            f"(one row per step), got {describe_shape(array.shape)}",
+            key,
+        )
+    return np.broadcast_to(array, (steps, count))
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    if not shape:
+        return "one number"
+    if len(shape) == 1:
+        return f"a list of {shape[0]}"
+    return "shape " + " × ".join(str(size) for size in shape)
+
+
+def set_fields(instance: object, **fields: object) -> None:
+    """Store checked values on a frozen dataclass while it is being built."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+
+
+def freeze_arrays(instance: object, *names: str, allow_inf: bool = False) -> None:
+    """Replace each named field of a frozen dataclass, unless it is None, by a checked array."""
+    for name in names:
+        value = getattr(instance, name)
+        if value is not None:
+            object.__setattr__(instance, name, as_array(value, name, allow_inf=allow_inf))
+
+
+def induced_norm(matrix: Array) -> float:
+    """The induced 1-norm: the largest absolute column sum."""
+    return float(np.abs(matrix).sum(axis=0).max())

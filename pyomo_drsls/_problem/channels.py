@@ -1,0 +1,85 @@
+"""Names, operating point and scale of the outputs and inputs."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .arrays import LARGEST_MAGNITUDE, Array, freeze_arrays, per_channel, set_fields
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Channels:
+    """What the signals are called, and how their units relate to the model's.
+
+    The plant describes deviations from the offsets. Norms, and so the radii, are taken of
+    ``(signal − offset) / scale``. Costs, limits, past windows and policies are all in the
+    signals' own units. Names default to y1, y2, … and u1, u2, ….
+    """
+
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+    output_offset: Array
+    input_offset: Array
+    output_scale: Array
+    input_scale: Array
+
+    def __init__(
+        self,
+        outputs: Sequence[str] = (),
+        inputs: Sequence[str] = (),
+        *,
+        output_offset: ArrayLike = 0.0,
+        input_offset: ArrayLike = 0.0,
+        output_scale: ArrayLike = 1.0,
+        input_scale: ArrayLike = 1.0,
+    ) -> None:
+        set_fields(
+            self,
+            outputs=_as_names(outputs, "outputs"),
+            inputs=_as_names(inputs, "inputs"),
+            output_offset=output_offset,
+            input_offset=input_offset,
+            output_scale=output_scale,
+            input_scale=input_scale,
+        )
+        freeze_arrays(self, "output_offset", "input_offset", "output_scale", "input_scale")
+        for key in ("output_scale", "input_scale"):
+            if np.any(getattr(self, key) < 1 / LARGEST_MAGNITUDE):
+                raise InputError(f"expected positive numbers, got {getattr(self, key)}", key)
+        names = self.outputs + self.inputs
+        for index, name in enumerate(names):
+            if name in names[:index]:
+                key = "outputs" if index < len(self.outputs) else "inputs"
+                raise InputError(f"expected distinct names, got {name!r} twice", key)
+
+
+def complete_channels(channels: Channels, outputs: int, inputs: int) -> Channels:
+    """``channels`` with a name, an offset and a scale for every channel of a plant."""
+    for key, count in (("outputs", outputs), ("inputs", inputs)):
+        given = len(getattr(channels, key))
+        if given not in (0, count):
+            raise InputError(f"expected {count} name(s), one per channel, got {given}", key)
+    return Channels(
+        channels.outputs or [f"y{index + 1}" for index in range(outputs)],
+        channels.inputs or [f"u{index + 1}" for index in range(inputs)],
+        output_offset=per_channel(channels.output_offset, "output_offset", outputs),
+        input_offset=per_channel(channels.input_offset, "input_offset", inputs),
+        output_scale=per_channel(channels.output_scale, "output_scale", outputs),
+        input_scale=per_channel(channels.input_scale, "input_scale", inputs),
+    )
+
+
+def _as_names(value: Any, key: str) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, Sequence | np.ndarray) or not all(
+        isinstance(name, str) and name.strip() and name.isprintable() for name in names
+    ):
+        raise InputError(f"expected a list of printable names, got {reprlib.repr(value)}", key)
+    return tuple(str(name) for name in names)

@@ -1,0 +1,293 @@
+"""Costs that are convex and Lipschitz. They add, and scale by numbers that are not negative."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .arrays import (
+    Array,
+    as_array,
+    as_flag,
+    as_instance,
+    as_matrix,
+    as_number,
+    describe_shape,
+    freeze_arrays,
+    per_channel,
+    per_step,
+    set_fields,
+)
+from .functions import Atom, ConvexFunction
+from .layout import Layout, as_steps
+
+QUADRATIC_REFUSAL = (
+    "a quadratic cost is not Lipschitz, so no finite radius bounds its worst case; the nearest "
+    "alternative is its square root: norm = 2, with the square roots of Q and R as weights"
+)
+
+
+class Cost(ABC):
+    """The base of all costs. ``a + b`` and ``2 * a`` are costs too."""
+
+    @abstractmethod
+    def _function(self, layout: Layout) -> ConvexFunction:
+        """This cost over a trajectory in the signals' own units."""
+
+    def _terms(self) -> tuple[tuple[float, Cost], ...]:
+        return ((1.0, self),)
+
+    def __add__(self, other: Cost) -> Cost:
+        as_instance(other, "cost", Cost)
+        return CostSum(self._terms() + other._terms())
+
+    def __radd__(self, other: Cost | int) -> Cost:
+        # sum() starts from 0.
+        return self if other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> Cost:
+        if isinstance(factor, Cost):
+            raise InputError(QUADRATIC_REFUSAL, "cost")
+        factor = as_number(factor, "factor", minimum=0)
+        return CostSum(tuple((factor * weight, term) for weight, term in self._terms()))
+
+    __rmul__ = __mul__
+
+    def __pow__(self, power: float) -> NoReturn:
+        raise InputError(QUADRATIC_REFUSAL, "cost")
+
+
+@dataclass(frozen=True, eq=False)
+class CostSum(Cost):
+    """Weighted costs, added up."""
+
+    terms: tuple[tuple[float, Cost], ...]
+
+    def _terms(self) -> tuple[tuple[float, Cost], ...]:
+        return self.terms
+
+    def _function(self, layout: Layout) -> ConvexFunction:
+        atoms: list[Atom] = []
+        for index, (weight, term) in enumerate(self.terms):
+            try:
+                atoms += term._function(layout).times(weight).atoms
+            except InputError as error:
+                raise error.within(f"terms[{index}]") from None
+        return ConvexFunction(tuple(atoms))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NormCost(Cost):
+    """‖(Q(y − output_reference), R(u − input_reference))‖ with Q, R the weights.
+
+    ``norm`` is 1, 2 or ``inf``. It is taken of the whole trajectory or, with ``per_step``, of
+    each step and summed. Weights are a scalar, one per channel, a matrix with a column per
+    channel, or a matrix with a column per channel and step. ``terminal_weights`` replace the
+    output weights at the last step. A reference is a scalar, one per channel, or a row per step.
+    """
+
+    output_weights: ArrayLike | None = None
+    input_weights: ArrayLike | None = None
+    output_reference: ArrayLike = 0.0
+    input_reference: ArrayLike = 0.0
+    terminal_weights: ArrayLike | None = None
+    norm: float = 1
+    per_step: bool = False
+
+    def __post_init__(self) -> None:
+        weights = ("output_weights", "input_weights", "terminal_weights")
+        set_fields(self, norm=_as_norm(self.norm), per_step=as_flag(self.per_step, "per_step"))
+        _require_any(self, weights)
+        freeze_arrays(self, *weights, "output_reference", "input_reference")
+
+    def _function(self, layout: Layout) -> ConvexFunction:
+        steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
+        reference = np.concatenate(
+            [
+                per_step(np.asarray(self.output_reference), "output_reference", steps, q).ravel(),
+                per_step(np.asarray(self.input_reference), "input_reference", steps, m).ravel(),
+            ]
+        )
+        by_step: list[list[Array]] = [[] for _ in range(steps)]
+        for key, count, place in (
+            ("output_weights", q, layout.on_outputs),
+            ("input_weights", m, layout.on_inputs),
+        ):
+            weights = _as_weights(getattr(self, key), key, count, steps * count)
+            has_terminal = key == "output_weights" and self.terminal_weights is not None
+            if weights.shape[1] == count:
+                for step in range(steps - has_terminal):
+                    by_step[step].append(place(weights, step))
+            elif self.per_step or has_terminal:
+                raise InputError(
+                    "weights that span the horizon cannot go with per_step or terminal_weights", key
+                )
+            else:
+                by_step[0].append(place(weights, 0))
+        if self.terminal_weights is not None:
+            terminal = _as_weights(self.terminal_weights, "terminal_weights", q)
+            by_step[-1].append(layout.on_outputs(terminal, steps - 1))
+        blocks = [np.vstack(rows) for rows in by_step if rows]
+        return _norms([(rows, -rows @ reference) for rows in blocks], self.norm, self.per_step)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RateCost(Cost):
+    """The norm of the weighted input changes uₜ − uₜ₋₁.
+
+    Step 0 counts when the problem knows the input before it. The arguments are as for
+    :class:`NormCost`.
+    """
+
+    weights: ArrayLike
+    norm: float = 1
+    per_step: bool = False
+
+    def __post_init__(self) -> None:
+        set_fields(self, norm=_as_norm(self.norm), per_step=as_flag(self.per_step, "per_step"))
+        set_fields(self, weights=as_array(self.weights, "weights"))
+
+    def _function(self, layout: Layout) -> ConvexFunction:
+        weights = _as_weights(self.weights, "weights", layout.n_inputs)
+        changes = [layout.on_input_change(weights, step) for step in range(layout.steps)]
+        return _norms([change for change in changes if change], self.norm, self.per_step)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearCost(Cost):
+    """Σₜ (output_weights·yₜ + input_weights·uₜ) + constant, such as a price. It may be negative.
+
+    Weights are a scalar, one per channel, or a row per step.
+    """
+
+    output_weights: ArrayLike = 0.0
+    input_weights: ArrayLike = 0.0
+    constant: float = 0.0
+
+    def __post_init__(self) -> None:
+        for key in ("output_weights", "input_weights"):
+            set_fields(self, **{key: as_array(getattr(self, key), key)})
+        set_fields(self, constant=as_number(self.constant, "constant"))
+
+    def _function(self, layout: Layout) -> ConvexFunction:
+        parts = [
+            per_step(getattr(self, key), key, layout.steps, count).ravel()
+            for key, count in (
+                ("output_weights", layout.n_outputs),
+                ("input_weights", layout.n_inputs),
+            )
+        ]
+        row = np.concatenate(parts)[None, :]
+        return ConvexFunction((Atom.from_rows("max", row, np.array([self.constant])),))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MaxAffineCost(Cost):
+    """Σₜ maxⱼ (outputs[j]·yₜ + inputs[j]·uₜ + offsets[j]), over ``steps`` (all by default).
+
+    ``offsets`` may have a row per step. With ``per_step=False`` there is one maximum, and the
+    matrices have a column per channel and step.
+    """
+
+    outputs: ArrayLike | None = None
+    inputs: ArrayLike | None = None
+    offsets: ArrayLike = 0.0
+    steps: Sequence[int] | None = None
+    per_step: bool = True
+
+    def __post_init__(self) -> None:
+        _require_any(self, ("outputs", "inputs"))
+        freeze_arrays(self, "outputs", "inputs", "offsets")
+        set_fields(self, steps=as_steps(self.steps), per_step=as_flag(self.per_step, "per_step"))
+        if self.steps is not None and not self.per_step:
+            raise InputError("steps can be chosen only with per_step", "steps")
+
+    def _function(self, layout: Layout) -> ConvexFunction:
+        span = 1 if self.per_step else layout.steps
+        on_y, on_u = coefficient_pair(
+            self.outputs, self.inputs, span * layout.n_outputs, span * layout.n_inputs
+        )
+        if not self.per_step:
+            offset = per_channel(self.offsets, "offsets", len(on_y))
+            return ConvexFunction((Atom.from_rows("max", np.hstack([on_y, on_u]), offset),))
+        offsets = per_step(np.asarray(self.offsets), "offsets", layout.steps, len(on_y))
+        return ConvexFunction(
+            tuple(
+                Atom.from_rows(
+                    "max",
+                    layout.on_outputs(on_y, step) + layout.on_inputs(on_u, step),
+                    offsets[step],
+                )
+                for step in layout.chosen(as_steps(self.steps))
+            )
+        )
+
+
+def coefficient_pair(
+    outputs: ArrayLike | None, inputs: ArrayLike | None, output_columns: int, input_columns: int
+) -> tuple[Array, Array]:
+    """Coefficients on outputs and inputs with equally many rows; zero where one is left out."""
+    if outputs is None:
+        on_u = as_matrix(inputs, "inputs", columns=input_columns)
+        return np.zeros((len(on_u), output_columns)), on_u
+    on_y = as_matrix(outputs, "outputs", columns=output_columns)
+    if inputs is None:
+        return on_y, np.zeros((len(on_y), input_columns))
+    return on_y, as_matrix(inputs, "inputs", len(on_y), input_columns)
+
+
+def _require_any(cost: Cost, keys: tuple[str, ...]) -> None:
+    if all(getattr(cost, key) is None for key in keys):
+        raise InputError(f"expected at least one of {', '.join(keys)}", keys[0])
+
+
+def _as_norm(value: Any) -> float:
+    if isinstance(value, str):
+        if value.lower() in ("quadratic", "squared", "2^2", "lqr"):
+            raise InputError(QUADRATIC_REFUSAL, "norm")
+        value = {"1": 1, "2": 2, "inf": math.inf}.get(value.lower(), value)
+    if isinstance(value, bool) or not np.isscalar(value) or value not in (1, 2, math.inf):
+        raise InputError(f"expected 1, 2 or inf, got {reprlib.repr(value)}", "norm")
+    return math.inf if value == math.inf else (1 if value == 1 else 2)
+
+
+def _as_weights(value: ArrayLike | None, key: str, *widths: int) -> Array:
+    """A weight matrix with one of the given widths, of which the first counts the channels."""
+    weights = np.asarray(0.0 if value is None else value)
+    if weights.ndim < 2:
+        if np.any(weights < 0):
+            raise InputError(f"expected weights that are not negative, got {weights}", key)
+        return np.diag(per_channel(weights, key, widths[0]))
+    if weights.ndim > 2 or not len(weights) or weights.shape[1] not in widths:
+        listed = " or ".join(str(width) for width in widths)
+        raise InputError(
+            f"expected a matrix with {listed} column(s), got {describe_shape(weights.shape)}", key
+        )
+    return weights
+
+
+def _norms(blocks: list[tuple[Array, Array]], norm: float, separately: bool) -> ConvexFunction:
+    """The norm of all (rows, offset) blocks together, or the sum of their norms."""
+    if norm == 1 or not separately:
+        blocks = [(np.vstack([b[0] for b in blocks]), np.concatenate([b[1] for b in blocks]))]
+    atoms = []
+    for rows, offset in blocks:
+        used = rows.any(axis=1)
+        rows, offset = rows[used], offset[used]
+        if not len(rows):
+            continue
+        if norm == 1 or len(rows) == 1:
+            atoms.append(Atom.from_rows("norm1", rows, offset))
+        elif norm == 2:
+            atoms.append(Atom.from_rows("norm2", rows, offset))
+        else:
+            atoms.append(Atom.from_rows("max", np.vstack([rows, -rows]), np.r_[offset, -offset]))
+    return ConvexFunction(tuple(atoms))

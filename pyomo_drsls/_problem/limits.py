@@ -1,0 +1,188 @@
+"""Limits on outputs and inputs, as the user states them."""
+
+from __future__ import annotations
+
+import reprlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .arrays import Array, as_instance, as_number, freeze_arrays, per_step, set_fields
+from .costs import Cost, coefficient_pair
+from .functions import Atom, ConvexFunction
+from .layout import Layout, as_steps
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """One limit at one step: ``function(η) ≤ 0``, in the signals' own units.
+
+    It reads ``subject ≤ bound``, or ``subject ≥ bound`` if it is not ``upper``. A limit on the
+    whole trajectory has no step.
+    """
+
+    subject: str
+    upper: bool
+    bound: float
+    step: int | None
+    function: ConvexFunction
+
+    @property
+    def name(self) -> str:
+        where = "" if self.step is None else f" at step {self.step}"
+        return f"{self.subject} {'≤' if self.upper else '≥'} {self.bound:g}{where}"
+
+
+class Limits(ABC):
+    """The base of all limits."""
+
+    @abstractmethod
+    def _inequalities(self, layout: Layout) -> Iterator[Inequality]: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoxLimits(Limits):
+    """Bounds on each channel: a scalar, one per channel, or a row per step; ``inf`` for none."""
+
+    output_min: ArrayLike | None = None
+    output_max: ArrayLike | None = None
+    input_min: ArrayLike | None = None
+    input_max: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self, "output_min", "output_max", "input_min", "input_max", allow_inf=True)
+
+    def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
+        for prefix, names, place in (
+            ("output", layout.channels.outputs, layout.on_outputs),
+            ("input", layout.channels.inputs, layout.on_inputs),
+        ):
+            lower, upper = _range(self, prefix, names, layout.steps)
+            for step in range(layout.steps):
+                rows = place(np.eye(len(names)), step)
+                yield from _between(names, rows, np.zeros(len(names)), lower, upper, step)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RateLimits(Limits):
+    """Bounds on the input change uₜ − uₜ₋₁, given as for :class:`BoxLimits`.
+
+    Step 0 counts when the problem knows the input before it.
+    """
+
+    input_rate_min: ArrayLike | None = None
+    input_rate_max: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self, "input_rate_min", "input_rate_max", allow_inf=True)
+
+    def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
+        names = [f"change of {name}" for name in layout.channels.inputs]
+        lower, upper = _range(self, "input_rate", names, layout.steps)
+        for step in range(layout.steps):
+            if change := layout.on_input_change(np.eye(len(names)), step):
+                yield from _between(names, *change, lower, upper, step)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PolytopeLimits(Limits):
+    """``outputs @ yₜ + inputs @ uₜ ≤ bounds`` at ``steps`` (all by default).
+
+    ``bounds`` is a scalar, one per row, or a row of them per step; ``inf`` for none.
+    """
+
+    bounds: ArrayLike
+    outputs: ArrayLike | None = None
+    inputs: ArrayLike | None = None
+    steps: Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.outputs is None and self.inputs is None:
+            raise InputError("expected at least one of outputs, inputs", "outputs")
+        if self.bounds is None:
+            raise InputError("expected numbers, got None", "bounds")
+        freeze_arrays(self, "outputs", "inputs")
+        freeze_arrays(self, "bounds", allow_inf=True)
+        if np.any(np.asarray(self.bounds) == -np.inf):
+            raise InputError("expected numbers or inf, got -inf", "bounds")
+        set_fields(self, steps=as_steps(self.steps))
+
+    def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
+        on_y, on_u = coefficient_pair(self.outputs, self.inputs, layout.n_outputs, layout.n_inputs)
+        channels = layout.channels.outputs + layout.channels.inputs
+        names = []
+        for index, row in enumerate(np.hstack([on_y, on_u])):
+            if not row.any():
+                key = "inputs" if self.outputs is None else "outputs"
+                raise InputError(f"expected a nonzero coefficient in row {index}", key)
+            names.append(_describe_sum(row, channels))
+        upper = per_step(np.asarray(self.bounds), "bounds", layout.steps, len(names))
+        lower = np.full(upper.shape, -np.inf)
+        for step in layout.chosen(as_steps(self.steps)):
+            rows = layout.on_outputs(on_y, step) + layout.on_inputs(on_u, step)
+            yield from _between(names, rows, np.zeros(len(names)), lower, upper, step)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CostLimit(Limits):
+    """``cost ≤ bound`` for any cost, such as a budget on input effort. It is its own group."""
+
+    cost: Cost
+    bound: float
+    name: str = "budget"
+
+    def __post_init__(self) -> None:
+        as_instance(self.cost, "cost", Cost)
+        set_fields(self, bound=as_number(self.bound, "bound"))
+        if not isinstance(self.name, str) or not self.name.strip() or not self.name.isprintable():
+            raise InputError(f"expected a printable name, got {reprlib.repr(self.name)}", "name")
+
+    def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
+        try:
+            atoms = self.cost._function(layout).atoms
+        except InputError as error:
+            raise error.within("cost") from None
+        constant = Atom.from_rows("max", np.zeros((1, layout.size)), np.array([-self.bound]))
+        yield Inequality(self.name, True, self.bound, None, ConvexFunction((constant, *atoms)))
+
+
+def _range(limits: Limits, prefix: str, names: Sequence[str], steps: int) -> tuple[Array, Array]:
+    sides = []
+    for key, absent in ((f"{prefix}_min", -np.inf), (f"{prefix}_max", np.inf)):
+        value = getattr(limits, key)
+        side = per_step(np.asarray(absent if value is None else value), key, steps, len(names))
+        if np.any(side == -absent):
+            raise InputError(f"expected numbers, or {absent} for no limit, got {-absent}", key)
+        sides.append(side)
+    lower, upper = sides
+    for step, channel in np.argwhere(lower > upper)[:1]:
+        raise InputError(
+            f"expected at most {prefix}_max, got {lower[step, channel]:g} > "
+            f"{upper[step, channel]:g} for {names[channel]} at step {step}",
+            f"{prefix}_min",
+        )
+    return lower, upper
+
+
+def _between(
+    names: Sequence[str], rows: Array, offset: Array, lower: Array, upper: Array, step: int
+) -> Iterator[Inequality]:
+    for index, name in enumerate(names):
+        for sign, bound in ((-1.0, lower[step, index]), (1.0, upper[step, index])):
+            if np.isfinite(bound):
+                chosen = slice(index, index + 1)
+                atom = Atom.from_rows("max", sign * rows[chosen], sign * (offset[chosen] - bound))
+                yield Inequality(name, sign > 0, float(bound), step, ConvexFunction((atom,)))
+
+
+def _describe_sum(coefficients: Array, names: Sequence[str]) -> str:
+    text = ""
+    for value, name in zip(coefficients, names, strict=True):
+        if value:
+            sign = (" - " if value < 0 else " + ") if text else ("-" if value < 0 else "")
+            text += sign + (name if abs(value) == 1 else f"{abs(value):g} {name}")
+    return text

@@ -1,0 +1,32 @@
+"""Limits on the size of a problem, checked before anything large is allocated."""
+
+from __future__ import annotations
+
+from .._errors import InputError
+
+MAX_HORIZON = 500
+MAX_CHANNELS = 100
+MAX_STATES = 2_000
+MAX_SAMPLES = 1_000_000
+MAX_TRAJECTORY = 4_000
+MAX_SAMPLED_VALUES = 100_000_000
+
+
+def check_size(horizon: int, outputs: int, inputs: int, samples: int = 1) -> None:
+    """Refuse a problem that would exhaust memory."""
+    trajectory = (horizon + 1) * (outputs + inputs)
+    for key, what, size, limit in (
+        ("horizon", "steps ahead", horizon, MAX_HORIZON),
+        ("plant", "outputs", outputs, MAX_CHANNELS),
+        ("plant", "inputs", inputs, MAX_CHANNELS),
+        ("horizon", "values in a trajectory (steps × channels)", trajectory, MAX_TRAJECTORY),
+        ("samples", "samples", samples, MAX_SAMPLES),
+        (
+            "samples",
+            "sampled values (samples × steps × channels)",
+            samples * trajectory,
+            MAX_SAMPLED_VALUES,
+        ),
+    ):
+        if size > limit:
+            raise InputError(f"expected at most {limit:,} {what}, got {size:,}", key)

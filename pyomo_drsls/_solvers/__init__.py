@@ -1,0 +1,1 @@
+"""Solvers for a compiled model: our search on HiGHS, Gurobi, Ipopt and SCIP."""

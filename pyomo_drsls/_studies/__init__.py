@@ -1,0 +1,1 @@
+"""Work made of many solves: baselines, sweeps and the paper's experiment."""

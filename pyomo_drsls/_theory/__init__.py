@@ -1,0 +1,1 @@
+"""Responses, policies, bounds and simulation. No Pyomo and no solver."""

@@ -1,0 +1,136 @@
+"""The affine output-feedback policy, and running it one measurement at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._problem.arrays import (
+    Array,
+    as_array,
+    as_instance,
+    as_integer,
+    as_matrix,
+    describe_shape,
+    set_fields,
+)
+from .._problem.channels import Channels, complete_channels
+from .._problem.plant import check_causal
+from .._problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Policy:
+    """u = Ky + p over steps 0 to ``horizon``, in the signals' own units.
+
+    K is (T+1)m × (T+1)q and strictly block lower triangular, so uₜ uses outputs up to yₜ₋₁.
+    The operating point is already part of p. ``guarantee`` records what was promised when the
+    policy was designed, as :meth:`Guarantee.to_dict` gives it.
+    """
+
+    K: Array
+    p: Array
+    horizon: int
+    channels: Channels
+    guarantee: Mapping[str, Any] | None
+
+    def __init__(
+        self,
+        K: ArrayLike,
+        p: ArrayLike,
+        horizon: int,
+        *,
+        channels: Channels | None = None,
+        guarantee: Mapping[str, Any] | None = None,
+    ) -> None:
+        steps = as_integer(horizon, "horizon", minimum=1) + 1
+        gain, bias = as_matrix(K, "K"), as_array(p, "p").ravel()
+        if gain.shape[0] % steps or gain.shape[1] % steps:
+            raise InputError(
+                f"expected rows and columns in multiples of horizon + 1 = {steps}, "
+                f"got {describe_shape(gain.shape)}",
+                "K",
+            )
+        if len(bias) != len(gain):
+            raise InputError(f"expected {len(gain)} values, as K has rows, got {len(bias)}", "p")
+        check_causal(gain, steps, "K", strict=True)
+        channels = complete_channels(
+            channels or Channels(), gain.shape[1] // steps, gain.shape[0] // steps
+        )
+        set_fields(self, K=gain, p=bias, horizon=steps - 1, channels=channels, guarantee=guarantee)
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.channels.outputs)
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.channels.inputs)
+
+    def runner(self) -> PolicyRunner:
+        """A new run of this policy, at step 0."""
+        return PolicyRunner(self)
+
+
+class PolicyRunner:
+    """One run of a policy: ``step()`` gives u₀, and ``step(yₜ)`` gives uₜ₊₁."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+        self._outputs = np.zeros((policy.horizon + 1, policy.n_outputs))
+        self._step = 0
+
+    @property
+    def steps_left(self) -> int:
+        """How many more inputs this run can give."""
+        return self._policy.horizon + 1 - self._step
+
+    def step(self, measurement: ArrayLike | None = None) -> Array:
+        """The next input, given the output that was measured with the previous one."""
+        policy = self._policy
+        if not self.steps_left:
+            raise InputError(
+                f"the policy covers steps 0 to {policy.horizon}, and all have been run; solve "
+                "again from the present state, or use a RecedingHorizonController"
+            )
+        measured = as_measurement(measurement, policy.n_outputs, first=self._step == 0)
+        if measured is not None:
+            self._outputs[self._step - 1] = measured
+        rows = slice(self._step * policy.n_inputs, (self._step + 1) * policy.n_inputs)
+        self._step += 1
+        return policy.K[rows] @ self._outputs.ravel() + policy.p[rows]
+
+
+def as_measurement(value: ArrayLike | None, outputs: int, *, first: bool) -> Array | None:
+    """A checked measurement; there is none before the first input."""
+    if first:
+        if value is not None:
+            raise InputError(
+                "expected none: the first input comes before any output", "measurement"
+            )
+        return None
+    if value is None:
+        raise InputError("expected the output measured with the previous input", "measurement")
+    measured = as_array(value, "measurement").ravel()
+    if len(measured) != outputs:
+        raise InputError(f"expected {outputs} value(s), got {len(measured)}", "measurement")
+    return measured
+
+
+def check_policy_fits(problem: Problem, policy: Policy) -> None:
+    as_instance(problem, "problem", Problem)
+    as_instance(policy, "policy", Policy)
+    wanted, got = (
+        f"horizon {item.horizon}, {item.n_outputs} output(s) and {item.n_inputs} input(s)"
+        for item in (problem, policy)
+    )
+    if wanted != got:
+        raise InputError(f"expected {wanted}, as in the problem, got {got}", "policy")
+    ours, theirs = (x.channels.outputs + x.channels.inputs for x in (problem, policy))
+    if ours != theirs and set(ours) == set(theirs):
+        raise InputError(f"expected the channels in the order {ours}, got {theirs}", "policy")

@@ -1,0 +1,79 @@
+"""Theorem 1: the map between a policy (K, p) and its closed-loop responses (Φ, φ)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._problem.arrays import Array
+from .._problem.scaled import ScaledProblem
+from .policy import Policy
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """y = phi_y w + bias_y and u = phi_u w + bias_u, where w = y₀ + Θe.
+
+    These are the paper's Φy, Φu, φy and φu, for the scaled deviations from the operating point.
+    """
+
+    phi_y: Array
+    phi_u: Array
+    bias_y: Array
+    bias_u: Array
+
+    @property
+    def phi(self) -> Array:
+        """Φ = [Φy; Φu]."""
+        return np.vstack([self.phi_y, self.phi_u])
+
+    @property
+    def bias(self) -> Array:
+        """φ = [φy; φu]."""
+        return np.concatenate([self.bias_y, self.bias_u])
+
+    def trajectories(self, disturbances: Array) -> Array:
+        """η = (y, u) for each column w of ``disturbances``."""
+        return self.phi @ disturbances + self.bias[:, None]
+
+
+def close_loop(G: Array, K: Array, p: Array) -> Responses:
+    """The responses of u = Ky + p on y = Gu + w."""
+    identity = np.eye(len(G))
+    solved = _solve_unit_lower(identity - G @ K, np.column_stack([identity, G @ p]))
+    phi_y, bias_y = solved[:, :-1], solved[:, -1]
+    return Responses(phi_y, K @ phi_y, bias_y, K @ bias_y + p)
+
+
+def responses_of(scaled: ScaledProblem, policy: Policy) -> Responses:
+    """The nominal responses of a policy that is stated in the signals' own units."""
+    (y_offset, u_offset), (y_scale, u_scale) = _units(scaled)
+    gain = policy.K * y_scale / u_scale[:, None]
+    return close_loop(scaled.G, gain, (policy.K @ y_offset + policy.p - u_offset) / u_scale)
+
+
+def policy_of(scaled: ScaledProblem, phi_u: Array, bias_u: Array) -> Policy:
+    """K = Φu Φy⁻¹ and p = φu − Kφy, restated in the signals' own units."""
+    G = scaled.G
+    gain = _solve_unit_lower(np.eye(len(G)) + G @ phi_u, phi_u.T, trans="T").T
+    bias = bias_u - gain @ (G @ bias_u)
+    (y_offset, u_offset), (y_scale, u_scale) = _units(scaled)
+    K = gain * u_scale[:, None] / y_scale
+    p = u_offset + u_scale * bias - K @ y_offset
+    # Adding zero turns -0.0 into 0.0, which reads better in files.
+    return Policy(K + 0.0, p + 0.0, scaled.layout.steps - 1, channels=scaled.layout.channels)
+
+
+def _units(scaled: ScaledProblem) -> tuple[list[Array], list[Array]]:
+    layout = scaled.layout
+    return np.split(layout.offset, [layout.output_size]), np.split(
+        layout.scale, [layout.output_size]
+    )
+
+
+def _solve_unit_lower(matrix: Array, right: Array, trans: str = "N") -> Array:
+    return solve_triangular(
+        matrix, right, trans=trans, lower=True, unit_diagonal=True, check_finite=False
+    )

@@ -1,0 +1,1 @@
+"""Fixed and joint solves, their results, and the explanation of infeasible ones."""
