@@ -1,0 +1,139 @@
+"""Independent cases on local processes or a Dask cluster, with the same results either way."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import joblib
+import numpy as np
+import scipy.linalg  # noqa: F401  (it brings its own BLAS, which must be loaded to be limited)
+from threadpoolctl import threadpool_limits
+
+from .._errors import DRSLSError, InputError, MissingExtraError, install_hint
+from .._problem.arrays import as_instance, as_integer
+
+Case = TypeVar("Case")
+Value = TypeVar("Value")
+Progress = Callable[[str], None]
+
+MAX_JOBS = 256
+CONNECT_SECONDS = 10
+
+# A Dask worker may have several threads, but BLAS limits and Pyomo's state are process-wide.
+_ONE_CASE_AT_A_TIME = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[Value]):
+    """What one case returned, or why it failed."""
+
+    value: Value | None = None
+    error: str | None = None
+
+
+def case_seeds(seed: int, count: int) -> list[np.random.SeedSequence]:
+    """Independent seeds. The i-th does not depend on ``count``, or on who runs its case."""
+    return np.random.SeedSequence(as_integer(seed, "seed", minimum=0)).spawn(count)
+
+
+def run_cases(
+    work: Callable[[Case], Value],
+    cases: Iterable[Case],
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    noun: str = "cases",
+) -> list[Outcome[Value]]:
+    """``work(case)`` for each case, in order. A failure is recorded and the rest go on.
+
+    Each case runs with one BLAS thread, since the number of threads changes the rounding.
+    ``progress`` receives messages such as "3 of 50 cases done".
+    """
+    listed = list(cases)
+    jobs = as_integer(jobs, "jobs", minimum=1, maximum=MAX_JOBS)
+    if scheduler is not None and jobs != 1:
+        raise InputError("expected either local jobs or a scheduler, got both", "jobs")
+    outcomes: dict[int, Outcome[Value]] = {}
+
+    def record(index: int, outcome: Outcome[Value]) -> None:
+        outcomes[index] = outcome
+        if progress is not None:
+            progress(f"{len(outcomes)} of {len(listed)} {noun} done")
+
+    def attempt(indices: Sequence[int]) -> None:
+        parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        calls = (joblib.delayed(_run_case)(work, index, listed[index]) for index in indices)
+        for index, outcome in parallel(calls):
+            record(index, outcome)
+
+    with _workers(jobs, scheduler, len(listed)):
+        crashed = False
+        while pending := [index for index in range(len(listed)) if index not in outcomes]:
+            # A dead process takes the pool with it, so only a case that runs alone is blamed.
+            alone, crashed = crashed, False
+            try:
+                attempt(pending[:1] if alone else pending)
+            except BrokenProcessPool:
+                if alone:
+                    record(pending[0], Outcome(error="the worker process died"))
+                crashed = not alone
+    return [outcomes[index] for index in range(len(listed))]
+
+
+def _run_case(work: Callable[[Case], Value], index: int, case: Case) -> tuple[int, Outcome[Value]]:
+    with _ONE_CASE_AT_A_TIME, threadpool_limits(limits=1):
+        try:
+            return index, Outcome(work(case))
+        except DRSLSError as error:
+            return index, Outcome(error=str(error))
+        except Exception as error:
+            return index, Outcome(error=f"{type(error).__name__}: {error}")
+
+
+@contextlib.contextmanager
+def _workers(jobs: int, scheduler: str | None, cases: int) -> Iterator[None]:
+    if scheduler is None:
+        with joblib.parallel_config(
+            "loky", n_jobs=max(min(jobs, cases), 1), inner_max_num_threads=1
+        ):
+            yield
+    else:
+        with (
+            _connect(scheduler) as client,
+            joblib.parallel_config("dask", client=client, n_jobs=-1),
+        ):
+            yield
+
+
+@contextlib.contextmanager
+def _connect(address: str) -> Iterator[Any]:
+    as_instance(address, "scheduler", str)
+    if not address.strip():
+        raise InputError("expected an address such as tcp://host:8786", "scheduler")
+    try:
+        import distributed
+    except ImportError:
+        raise MissingExtraError(f"a scheduler needs Dask: {install_hint('dask')}") from None
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    try:
+        # Dask logs a traceback for a bad address before it raises.
+        logger.setLevel(logging.CRITICAL)
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot connect to {address}: {error}", "scheduler") from None
+    finally:
+        logger.setLevel(level)
+    with contextlib.closing(client):
+        try:
+            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(f"the cluster at {address} has no workers", "scheduler") from None
+        yield client
