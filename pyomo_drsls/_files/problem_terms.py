@@ -1,0 +1,105 @@
+"""The [cost] and [constraints] tables of a problem file, as costs and limits."""
+
+from __future__ import annotations
+
+from .._errors import InputError
+from .._problem.arrays import as_choice, as_number
+from .._problem.costs import QUADRATIC_REFUSAL, Cost, CostSum, NormCost, RateCost
+from .._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
+from .problem_data import DataFiles, under
+from .schema import BOX_KEYS, COST_KINDS, LIMIT_LISTS, TERM_KEYS, Section, keys_of
+
+# The file's name for each place in a Problem, such as limits[2], where the two differ.
+Places = dict[str, str]
+
+_WEIGHTS = ("output_weights", "input_weights", "terminal_weights")
+
+
+def read_cost(section: Section, files: DataFiles, places: Places, argument: str = "cost") -> Cost:
+    """The sum of a table's own norm, its rate weights and its terms."""
+    found: list[tuple[float, Cost, str]] = []
+    values = files.values(section, keys_of(NormCost))
+    if any(key in section for key in _WEIGHTS):
+        with under(section.place):
+            found.append((1.0, NormCost(**values), section.place))
+    else:
+        shared = ("norm", "per_step") if "input_rate_weights" in section else ()
+        for key in values:
+            if key not in shared:
+                if key == "norm":
+                    _refuse_quadratic(values[key], section.key(key))
+                raise InputError(
+                    f"has no effect without one of {', '.join(_WEIGHTS)}", section.key(key)
+                )
+    if "input_rate_weights" in section:
+        found.append((1.0, _rate_cost(section, files), section.place))
+        for prefix in (argument, f"{argument}.terms[{len(found) - 1}]"):
+            places[f"{prefix}.weights"] = section.key("input_rate_weights")
+    found += [(*_term(entry, place, files), place) for entry, place in section.entries("terms")]
+    if not found:
+        raise InputError(
+            "missing; expected output_weights, input_weights, input_rate_weights or terms",
+            section.place,
+        )
+    if len(found) == 1 and found[0][0] == 1:
+        if "input_rate_weights" not in section:
+            places[argument] = found[0][2]
+        return found[0][1]
+    places.update({f"{argument}.terms[{index}]": x[2] for index, x in enumerate(found)})
+    return CostSum(tuple((factor, cost) for factor, cost, _ in found))
+
+
+def read_limits(section: Section, files: DataFiles, places: Places) -> list[Limits]:
+    limits: list[Limits] = []
+
+    def listed(name: str) -> list[Section]:
+        return [Section(entry, place, LIMIT_LISTS[name]) for entry, place in section.entries(name)]
+
+    def add(kind: type[Limits], source: Section, values: dict[str, object]) -> None:
+        places[f"limits[{len(limits)}]"] = source.place
+        with under(source.place):
+            limits.append(kind(**values))
+
+    for box in (section, *listed("boxes")):
+        if box is not section and not box.content:
+            raise InputError(f"expected at least one of {', '.join(BOX_KEYS)}", box.place)
+        for kind in (BoxLimits, RateLimits):
+            if values := files.values(box, keys_of(kind)):
+                add(kind, box, values)
+    for polytope in listed("polytopes"):
+        polytope.require("bounds", expected="an upper bound for each row")
+        add(PolytopeLimits, polytope, files.values(polytope, keys_of(PolytopeLimits)))
+    for budget in listed("budgets"):
+        budget.require("bound", expected="the most that this cost may be")
+        argument = f"limits[{len(limits)}].cost"
+        places[argument] = budget.place
+        own = {key: budget[key] for key in ("bound", "name") if key in budget}
+        add(CostLimit, budget, {"cost": read_cost(budget, files, places, argument), **own})
+    return limits
+
+
+def _rate_cost(section: Section, files: DataFiles) -> RateCost:
+    values = files.values(section, ("input_rate_weights", "norm", "per_step"))
+    try:
+        return RateCost(weights=values.pop("input_rate_weights"), **values)
+    except InputError as error:
+        key = "input_rate_weights" if error.key == "weights" else str(error.key)
+        raise InputError(error.reason, section.key(key)) from None
+
+
+def _term(entry: dict[str, object], place: str, files: DataFiles) -> tuple[float, Cost]:
+    if "kind" not in entry:
+        raise InputError(f"missing; expected one of {', '.join(COST_KINDS)}", f"{place}.kind")
+    _refuse_quadratic(entry["kind"], f"{place}.kind")
+    kind = as_choice(entry["kind"], f"{place}.kind", tuple(COST_KINDS))
+    section = Section(entry, place, TERM_KEYS[kind])
+    if kind == "rate":
+        section.require("weights", expected="a weight for each input")
+    values = files.values(section, keys_of(COST_KINDS[kind]))
+    with under(place):
+        return as_number(entry.get("factor", 1), "factor", minimum=0), COST_KINDS[kind](**values)
+
+
+def _refuse_quadratic(value: object, key: str) -> None:
+    if isinstance(value, str) and value.lower() in ("quadratic", "squared", "lqr"):
+        raise InputError(QUADRATIC_REFUSAL, key)

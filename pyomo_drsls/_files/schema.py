@@ -1,0 +1,131 @@
+"""The tables and keys of a problem file, and the refusal of any others."""
+
+from __future__ import annotations
+
+import difflib
+import reprlib
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+from .._errors import InputError
+from .._problem.channels import Channels
+from .._problem.costs import QUADRATIC_REFUSAL, LinearCost, MaxAffineCost, NormCost, RateCost
+from .._problem.limits import BoxLimits, PolytopeLimits, RateLimits
+from .._problem.uncertainty import RADII
+
+FORMAT_VERSION = 1
+
+COST_KINDS: dict[str, type[NormCost | RateCost | LinearCost | MaxAffineCost]] = {
+    "norm": NormCost,
+    "rate": RateCost,
+    "linear": LinearCost,
+    "max_affine": MaxAffineCost,
+}
+
+
+def keys_of(kind: type) -> tuple[str, ...]:
+    """A class's arguments, which are also its keys in the file."""
+    return tuple(field.name for field in fields(kind))
+
+
+COST_KEYS = (*keys_of(NormCost), "input_rate_weights", "terms")
+BOX_KEYS = (*keys_of(BoxLimits), *keys_of(RateLimits))
+TERM_KEYS = {name: ("kind", "factor", *keys_of(kind)) for name, kind in COST_KINDS.items()}
+
+TABLES: dict[str, tuple[str, ...]] = {
+    "plant": ("A", "B", "C", "L", "D", "G", "Theta", "y0", "output_lags", "input_lags"),
+    "initial": ("state", "past", "previous_input"),
+    "samples": ("file", "values"),
+    "uncertainty": RADII,
+    "channels": keys_of(Channels),
+    "cost": COST_KEYS,
+    "constraints": (*BOX_KEYS, "grouping", "cvar_tail", "boxes", "polytopes", "budgets"),
+}
+TOP_KEYS = ("format_version", "horizon", *TABLES)
+LIMIT_LISTS = {
+    "boxes": BOX_KEYS,
+    "polytopes": keys_of(PolytopeLimits),
+    "budgets": ("bound", "name", *COST_KEYS),
+}
+
+# Words for a key that are too far from it for a spelling match.
+_SYNONYMS = {
+    "t": "horizon",
+    "x0": "state",
+    "limits": "constraints",
+    "objective": "cost",
+    "radii": "uncertainty",
+    "alpha": "cvar_tail",
+    "y_min": "output_min",
+    "y_max": "output_max",
+    "u_min": "input_min",
+    "u_max": "input_max",
+    "ymin": "output_min",
+    "ymax": "output_max",
+    "umin": "input_min",
+    "umax": "input_max",
+}
+
+
+class Section:
+    """One table of the file, which holds only the keys that it may hold."""
+
+    def __init__(self, content: Any, place: str, keys: tuple[str, ...]) -> None:
+        self.place = place
+        if not isinstance(content, dict):
+            got = reprlib.repr(content)
+            raise InputError(f"expected a table with keys from {', '.join(keys)}, got {got}", place)
+        self.content: Mapping[str, Any] = content
+        for key in content:
+            if key not in keys:
+                shown = key if key.isprintable() and 0 < len(key) < 60 else reprlib.repr(key)
+                raise InputError(_refusal(key, keys), self.key(shown))
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.content
+
+    def __getitem__(self, key: str) -> Any:
+        return self.content[key]
+
+    def key(self, name: str) -> str:
+        """The full name of a key, for messages."""
+        return f"{self.place}.{name}" if self.place else name
+
+    def require(self, *keys: str, expected: str) -> None:
+        for key in keys:
+            if key not in self:
+                raise InputError(f"missing; expected {expected}", self.key(key))
+
+    def table(self, name: str) -> Section:
+        """A top-level table, which is empty if it is absent."""
+        return Section(self.content.get(name, {}), name, TABLES[name])
+
+    def entries(self, name: str) -> Iterator[tuple[Any, str]]:
+        """Each table of an array of tables, with its full name."""
+        listed = self.content.get(name, [])
+        if isinstance(listed, dict):
+            listed = [listed]
+        if not isinstance(listed, list) or not all(isinstance(entry, dict) for entry in listed):
+            raise InputError(
+                f"expected a list of tables, got {reprlib.repr(listed)}", self.key(name)
+            )
+        for index, entry in enumerate(listed):
+            yield entry, self.key(f"{name}[{index}]")
+
+
+def _refusal(key: str, keys: tuple[str, ...]) -> str:
+    if key.lower() in ("q", "r", "qf", "q_f", "quadratic") and "norm" in keys:
+        return QUADRATIC_REFUSAL
+    homes = {name: f"under [{table}]" for table, names in TABLES.items() for name in names}
+    homes |= dict.fromkeys(TOP_KEYS, "at the top of the file, before the first table")
+    homes |= {name: f"in a table of its own, [{name}]" for name in TABLES}
+    if key in homes:
+        return f"misplaced key; it belongs {homes[key]}"
+    word = _SYNONYMS.get(key.lower(), key.lower())
+    for known, cutoff in ((keys, 0.9), (tuple(homes), 0.9), (keys, 0.5), (tuple(homes), 0.7)):
+        by_lower = {name.lower(): name for name in known}
+        for match in difflib.get_close_matches(word, by_lower, n=1, cutoff=cutoff):
+            name = by_lower[match]
+            return f"unknown key; did you mean {name}{'' if name in keys else ', ' + homes[name]}?"
+    return f"unknown key; expected one of {', '.join(keys)}"
