@@ -52,8 +52,7 @@ def draw_channels(panels: list[Axes], problem: Problem, trajectories: Array) -> 
     for index, (panel, name) in enumerate(zip(panels, names, strict=True)):
         runs = signals[:, :, index]
         if len(runs) > 1:
-            label = f"range of {len(runs):,}"
-            panel.fill_between(steps, runs.min(axis=0), runs.max(axis=0), alpha=0.15, label=label)
+            panel.fill_between(steps, runs.min(axis=0), runs.max(axis=0), alpha=0.15, label="range")
             shown = runs[np.linspace(0, len(runs) - 1, min(len(runs), _MOST_LINES)).astype(int)]
             lines = [np.column_stack([steps, run]) for run in shown]
             panel.add_collection(LineCollection(lines, colors="C0", linewidths=0.5, alpha=0.3))
@@ -77,9 +76,10 @@ def add_legend(figure: Figure) -> None:
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False
-    )
+    if entries:
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False
+        )
 
 
 def channel_limits(problem: Problem) -> tuple[Array, Array]:

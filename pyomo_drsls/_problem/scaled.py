@@ -59,6 +59,11 @@ class ScaledProblem:
             "kappa": self.radii.kappa * induced_norm(self.Theta),
         }
 
+    @property
+    def least_delta(self) -> float:
+        """The sharp bound's δ for a policy that applies no input."""
+        return self.additive_errors["gamma2"] + self.additive_errors["gamma3"]
+
     @cached_property
     def lipschitz(self) -> Array:
         """The Lipschitz constants of ``functions``."""

@@ -138,7 +138,7 @@ def certify(
             key: amplification * phi_norm * error for key, error in scaled.additive_errors.items()
         }
         cost_parts = {key: scaled.lipschitz[0] * x for key, x in epsilon_parts.items()}
-        margins: Array = scaled.lipschitz * sum(epsilon_parts.values())
+        margins = scaled.lipschitz * float(sum(epsilon_parts.values()))
     else:
         noise_gain = phi @ scaled.Theta
         input_size = np.abs(trajectories[split:]).sum(axis=0).mean()

@@ -1,0 +1,73 @@
+"""drsls reproduce: the paper's study."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from .options import EXIT_NO_POLICY, add_seed, add_workers
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--models", type=int, default=50, metavar="N", help="perturbed models (default 50)"
+    )
+    parser.add_argument(
+        "--runs", type=int, default=200, metavar="N", help="runs per model and method (default 200)"
+    )
+    parser.add_argument(
+        "-o", "--output", default="results", metavar="DIR", help="where to write (default results)"
+    )
+    add_seed(parser)
+    add_workers(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._studies.reproduce import reproduce
+    from .destinations import check_folder
+    from .output import print_json, progress_line
+
+    check_folder(arguments.output)
+    with progress_line() as progress:
+        study = reproduce(
+            models=arguments.models,
+            runs=arguments.runs,
+            seed=arguments.seed,
+            jobs=arguments.jobs,
+            scheduler=arguments.scheduler,
+            progress=progress,
+        )
+        files = study.save(arguments.output)
+    summary = study.to_dict()
+    if arguments.json:
+        print_json(summary | {"output": arguments.output, "files": files})
+    else:
+        _print_summary(summary)
+        print(f"Wrote {', '.join(files)} in {arguments.output}")
+    return 0 if summary["methods"]["dr-sls"]["models_solved"] else EXIT_NO_POLICY
+
+
+def _print_summary(summary: dict[str, Any]) -> None:
+    from .output import print_table
+
+    methods = summary["methods"]
+    rows = []
+    for name, x in methods.items():
+        row = [name, x["models_solved"], x["predicted_cost"], x["closed_loop_cost"]]
+        rate = x["violation_rate"]
+        rows.append([*row, None if rate is None else 100 * rate, x["feedback_norm"]])
+    print_table(
+        ["method", "models", "predicted cost", "closed-loop cost", "runs violating (%)", "‖Φu‖"],
+        rows,
+        f"Simulated study: {summary['models']} model(s), {summary['runs']} run(s) each, "
+        f"seed {summary['seed']}",
+    )
+    for name, figures in methods.items():
+        for failure in figures["failures"]:
+            print(f"{name} has no policy for model {failure['model']}: {failure['reason']}")
+    if summary["sample_distance"] is not None:
+        print(
+            f"The innovations of the runs are {summary['sample_distance']:.3g} from the samples, "
+            f"against the paper's κ = {summary['kappa']:g}.\nThe closed-loop cost of dr-sls is "
+            f"above its prediction on {methods['dr-sls']['models_above_prediction']} model(s)."
+        )

@@ -1,0 +1,78 @@
+"""drsls sweep: the guaranteed cost as one radius changes."""
+
+from __future__ import annotations
+
+import argparse
+
+from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY, add_problem, add_workers
+
+_RADII = ("gamma1", "gamma2", "gamma3", "kappa")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    parser.add_argument(
+        "--radius",
+        choices=(*_RADII, "all"),
+        default="all",
+        help="the radius to change; all (the default) multiplies the four by a factor",
+    )
+    parser.add_argument(
+        "--values",
+        type=float,
+        nargs="+",
+        metavar="V",
+        help="values of the radius, or factors (default: from 0 to twice the problem's)",
+    )
+    parser.add_argument(
+        "--plot",
+        default="results/sweep.png",
+        metavar="FILE",
+        help="where to write the plot (default %(default)s)",
+    )
+    parser.add_argument("--time-limit", type=float, metavar="S", help="seconds for each solve")
+    add_workers(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._files.problem_file import load_problem
+    from .._plots.figures import check_figure_path
+    from .._studies.sweep import sweep
+    from .destinations import check_file
+    from .output import print_json, print_table, progress_line
+
+    check_figure_path(arguments.plot)
+    check_file(arguments.plot)
+    problem = load_problem(arguments.problem)
+    with progress_line() as progress:
+        result = sweep(
+            problem,
+            arguments.radius,
+            arguments.values,
+            time_limit=arguments.time_limit,
+            jobs=arguments.jobs,
+            scheduler=arguments.scheduler,
+            progress=progress,
+        )
+    result.plot(arguments.plot)
+    if arguments.json:
+        print_json(result.to_dict() | {"plot": arguments.plot})
+    else:
+        parts = ("sample_mean", *_RADII)
+        print_table(
+            ["factor" if result.radius == "all" else result.radius, "bound", "status", "cost"]
+            + ["sample mean"]
+            + [f"from {name}" for name in _RADII],
+            (
+                [x.value, x.bound, x.status, x.objective, *map((x.cost_parts or {}).get, parts)]
+                for x in result.points
+            ),
+        )
+        for point in result.points:
+            if point.status in ("failed", "unknown"):
+                print(f"No answer at {point.value:g} ({point.bound}): {point.message}")
+        print(f"Wrote {arguments.plot}")
+    if any(point.objective is not None for point in result.points):
+        return 0
+    proved = all(point.status == "infeasible" for point in result.points)
+    return EXIT_INFEASIBLE if proved else EXIT_NO_POLICY

@@ -1,0 +1,118 @@
+"""One variable for each sample average. The samples block, or cuts, bound it from below."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._problem.functions import Atom, ConvexFunction
+from .algebra import Linear, Variable
+from .ledger import Average, Ledger
+
+
+class Averages:
+    """Hands out sample averages as linear expressions, in as many separate parts as possible.
+
+    Cuts on separate parts combine freely, so they converge much faster than cuts on their sum.
+    """
+
+    def __init__(self, block: Any, ledger: Ledger) -> None:
+        self._block = block
+        self._ledger = ledger
+        self._input_sizes: dict[int, Variable] = {}
+
+    def of_inputs(self) -> Linear:
+        """mean‖uᵢ‖."""
+        layout = self._ledger.scaled.layout
+        for row in range(layout.output_size, layout.size):
+            atom = Atom("norm1", np.ones((1, 1)), np.zeros(1), np.array([row]))
+            self._input_sizes[row] = self._add(Average(None, ConvexFunction((atom,)), 1.0))
+        return Linear(terms=[(1.0, variable) for variable in self._input_sizes.values()])
+
+    def of(self, number: int, shifts: Sequence[Variable] = ()) -> Linear:
+        """The mean of the cost (number 0), or the mean or CVaR of a group (from 1)."""
+        scaled = self._ledger.scaled
+        tail = scaled.tail if number else 1.0
+        total = Linear()
+        for index, (weight, part) in enumerate(_parts(scaled.functions[number], tail)):
+            variable = self._shared(part) if tail == 1 else None
+            if variable is None:
+                variable = self._add(
+                    Average(None, part, tail, () if index else shifts, (number, index))
+                )
+            total.terms.append((weight, variable))
+        return total
+
+    def _shared(self, part: ConvexFunction) -> Variable | None:
+        """The variable for mean |uₜ|, if ``part`` is that and the sharp bound has made one."""
+        atom = part.atoms[0]
+        if atom.kind != "norm1" or len(atom.support) != 1 or atom.offset.any():
+            return None
+        layout = self._ledger.scaled.layout
+        row = int(atom.support[0])
+        # A rate at step 0 can look like |u₀|, but changes when the model is restarted.
+        return self._input_sizes.get(row) if row >= layout.output_size + layout.n_inputs else None
+
+    def _add(self, average: Average) -> Variable:
+        ledger = self._ledger
+        is_norm = all(atom.kind != "max" for atom in average.function.atoms)
+        variable = ledger.add_variable(
+            self._block,
+            "value",
+            function_size(average.function, ledger),
+            lower=0.0 if is_norm else None,
+            role="policy",
+            key=len(ledger.averages),
+        )
+        ledger.averages.append(replace(average, variable=variable))
+        return variable
+
+
+def restate_averages(ledger: Ledger) -> list[int]:
+    """Follow the ledger's problem where a new previous input moved an offset, and say where."""
+    functions = ledger.scaled.functions
+    parts: dict[int, list[tuple[float, ConvexFunction]]] = {}
+    moved = []
+    for position, average in enumerate(ledger.averages):
+        if average.origin is None:
+            continue
+        number, index = average.origin
+        if number not in parts:
+            parts[number] = list(_parts(functions[number], average.tail))
+        part = parts[number][index][1]
+        pairs = zip(part.atoms, average.function.atoms, strict=True)
+        if any((new.offset != old.offset).any() for new, old in pairs):
+            ledger.averages[position] = replace(average, function=part)
+            moved.append(position)
+    return moved
+
+
+def function_size(function: ConvexFunction, ledger: Ledger) -> float:
+    """How much ``function`` changes over typical signals. Its smallest limit sets the accuracy."""
+    total = 0.0
+    for atom in function.atoms:
+        by_row = np.abs(atom.matrix) @ ledger.scaled.signal_sizes[atom.support]
+        if by_row.any():
+            total += by_row[by_row > 0].min() if atom.kind == "max" else by_row.max()
+    return total or max((float(np.abs(atom.offset).max()) for atom in function.atoms), default=0.0)
+
+
+def _parts(function: ConvexFunction, tail: float) -> Iterator[tuple[float, ConvexFunction]]:
+    """Weighted parts whose averages add up. A CVaR does not split."""
+    if tail < 1:
+        yield 1.0, function
+        return
+    for atom in function.atoms:
+        if atom.kind != "norm1":
+            yield 1.0, ConvexFunction((atom,))
+            continue
+        for row, offset in zip(atom.matrix, atom.offset, strict=True):
+            used = np.flatnonzero(row)
+            weight = float(np.abs(row).max(initial=0.0)) or 1.0
+            single = Atom(
+                "norm1", row[None, used] / weight, np.array([offset / weight]), atom.support[used]
+            )
+            yield weight, ConvexFunction((single,))

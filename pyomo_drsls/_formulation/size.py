@@ -1,0 +1,38 @@
+"""Estimates of a model's size, made before it is built."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import InputError
+from .._problem.scaled import ScaledProblem
+
+# Pyomo and the compiled copies take about 250 bytes a coefficient, so this is about 5 GB.
+MAX_COEFFICIENTS = 20_000_000
+
+
+def check_model_size(scaled: ScaledProblem, bound: str, *, extensive: bool) -> None:
+    layout = scaled.layout
+    steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
+    per_map = steps**3 * q * q / 3
+    core = per_map * m + (per_map * (q + m) if bound == "sharp" and scaled.radii.kappa else 0)
+    if core > MAX_COEFFICIENTS:
+        raise InputError(
+            f"the closed-loop maps would need about {core:,.0f} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS:,}; shorten the horizon or use fewer channels",
+            "horizon",
+        )
+    if not extensive:
+        return
+    atoms = [atom for function in scaled.functions for atom in function.atoms]
+    per_sample = steps**2 * q * m + sum(
+        2 * np.count_nonzero(atom.matrix) + 3 * len(atom.matrix) for atom in atoms
+    )
+    total = core + len(scaled.samples) * per_sample
+    if total > MAX_COEFFICIENTS:
+        raise InputError(
+            f"written out for every sample, the model would have about {total:,.0f} coefficients, "
+            f"and the limit is {MAX_COEFFICIENTS:,}; use fewer samples, or solve the problem with "
+            "the default highs solver, which does not write them out",
+            "samples",
+        )

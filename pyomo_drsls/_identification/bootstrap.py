@@ -1,0 +1,98 @@
+"""γ₁, γ₂ and γ₃ from a bootstrap of the regression."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._errors import InputError
+from .._problem.arrays import LARGEST_MAGNITUDE, Array
+from .regression import Predictor, Rows, least_squares, triangular_factor
+from .structure import Shape
+
+_FEWEST_REPLICATES = 500
+_REPLICATES_IN_TAIL = 10
+_VALUES_PER_BATCH = 4_000_000
+
+
+def model_radii(
+    signals: Sequence[Array],
+    nominal: Predictor,
+    reference: Shape,
+    *,
+    steps: int,
+    confidence: float,
+    seed: int,
+) -> tuple[float, float, float]:
+    """Radii about ``nominal`` that a share ``confidence`` of the replicates meet all at once.
+
+    The replicates have the ``reference`` shape, so the radii take in the terms that the nominal
+    predictor leaves out as well as its noise. γ₃ serves both the end of the last log and a past
+    window drawn from anywhere in the logs, where a receding horizon may go.
+    """
+    rows = Rows.of(signals, nominal.n_outputs, reference.lags)
+    random = np.random.default_rng(seed)
+    count = max(_FEWEST_REPLICATES, math.ceil(_REPLICATES_IN_TAIL / (1 - confidence)))
+    last_window = signals[-1][::-1][: reference.lags]
+    to_input, to_noise = nominal.input_response(steps), nominal.noise_response(steps)
+    linear = dataclasses.replace(nominal, intercept=np.zeros(nominal.n_outputs))
+    batches = []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for truth in _replicates(rows, reference.feedthrough, count, steps, random):
+            # The samples carry the nominal intercept, so y₀ answers only for the rest.
+            truth = dataclasses.replace(truth, intercept=truth.intercept - nominal.intercept)
+            errors = [
+                truth.input_response(steps) - to_input,
+                truth.noise_response(steps) - to_noise,
+            ]
+            any_window = rows.past[random.integers(len(rows), size=len(truth.D))]
+            for past in (last_window, any_window):
+                errors.append(truth.free_response(past, steps) - linear.free_response(past, steps))
+            # The first block column of a block Toeplitz matrix has its largest column sum.
+            batches.append([np.abs(error).sum(axis=(1, 2)).max(axis=1) for error in errors])
+    radii = _joint_quantile(np.hstack(batches), confidence)
+    if not np.all(radii < LARGEST_MAGNITUDE):
+        raise InputError(
+            "the logs leave the model so uncertain that its error overflows; shorten the horizon",
+            "horizon",
+        )
+    return float(radii[0]), float(radii[1]), float(radii[2:].max())
+
+
+def _replicates(
+    rows: Rows, feedthrough: bool, count: int, steps: int, random: np.random.Generator
+) -> Iterator[Predictor]:
+    """Batches of refits, each with the same regressors and redrawn residuals.
+
+    Keeping the regressors needs no model of whatever controller ran during the log. A residual
+    stays in its row with a random sign, so noise that varies over the log is kept. The share of
+    it that the fit absorbed, the row's leverage, is made up from another row: after a rare step
+    that share is nearly all of it.
+    """
+    regressors = rows.regressors(feedthrough)
+    size, width = regressors.shape
+    q, m = rows.outputs.shape[1], rows.inputs.shape[1]
+    coefficients = least_squares(regressors, rows.outputs)
+    residuals = rows.outputs - regressors @ coefficients
+    factor = triangular_factor(regressors)
+    basis = solve_triangular(factor, regressors.T, trans="T")
+    absorbed = np.sqrt(np.einsum("ij,ij->j", basis, basis) * size / (size - width))[:, None]
+    refit = solve_triangular(factor, basis)
+    batch = max(_VALUES_PER_BATCH // (q * max(size, steps * (q + m))), 1)
+    for done in range(0, count, batch):
+        shape = (min(batch, count - done), size)
+        signs = 2.0 * random.integers(2, size=(*shape, 1), dtype=np.int8) - 1
+        noise = signs * residuals + absorbed * residuals.take(random.integers(size, size=shape), 0)
+        yield Predictor.unpack(coefficients + refit @ noise, m, feedthrough)
+
+
+def _joint_quantile(errors: Array, confidence: float) -> Array:
+    """The same quantile of each row, at the lowest level that covers enough whole columns."""
+    count = errors.shape[1]
+    worst_ranks = np.sort(errors.argsort(axis=1).argsort(axis=1).max(axis=0))
+    level = worst_ranks[min(math.ceil(confidence * (count + 1)), count) - 1]
+    return np.sort(errors, axis=1)[:, level]

@@ -1,0 +1,161 @@
+"""Logs as rows of a least-squares problem, and the one-step predictor fitted to them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._problem.arrays import Array, Indices
+from .._problem.plant import Plant
+
+# Signals are scaled to unit spread. A noise-free log makes surplus lags exactly collinear, and
+# this much ridge picks the smallest of the exact fits without moving any other.
+_RIDGE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each instant of the logs that has a full past, in scaled units.
+
+    ``past[i, k]`` holds the outputs and then the inputs, k + 1 steps before row i.
+    ``log`` and ``step`` say where the row comes from.
+    """
+
+    outputs: Array
+    inputs: Array
+    past: Array
+    log: Indices
+    step: Indices
+
+    @classmethod
+    def of(cls, signals: Sequence[Array], n_outputs: int, lags: int) -> Rows:
+        """From one array per log, whose columns are the outputs and then the inputs."""
+        lengths = [len(signal) for signal in signals]
+        step = np.concatenate([np.arange(length) for length in lengths])
+        log = np.repeat(np.arange(len(signals)), lengths)
+        kept = np.flatnonzero(step >= lags)
+        joined = np.vstack(signals)
+        past = joined[kept[:, None] - np.arange(1, lags + 1)]
+        return cls(joined[kept, :n_outputs], joined[kept, n_outputs:], past, log[kept], step[kept])
+
+    def __len__(self) -> int:
+        return len(self.log)
+
+    def regressors(self, feedthrough: bool) -> Array:
+        """A constant, the present inputs if they feed through, and the past."""
+        present = self.inputs if feedthrough else self.inputs[:, :0]
+        return np.hstack([np.ones((len(self), 1)), present, self.past.reshape(len(self), -1)])
+
+    def window_starts(self, steps: int) -> Indices:
+        """The rows from which ``steps`` rows in a row belong to one log."""
+        starts = np.arange(len(self) - steps + 1)
+        return starts[self.log[starts] == self.log[starts + steps - 1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """yₜ = intercept + D uₜ + Σₖ lags[k−1] (yₜ₋ₖ, uₜ₋ₖ) + eₜ.
+
+    Any leading axes of the arrays hold several predictors, which are then run together.
+    """
+
+    intercept: Array
+    D: Array
+    lags: Array
+
+    @classmethod
+    def unpack(cls, coefficients: Array, n_inputs: int, feedthrough: bool) -> Predictor:
+        """From coefficients with a row per regressor of :class:`Rows` and a column per output."""
+        *batch, _, q = coefficients.shape
+        first_lag = 1 + n_inputs * feedthrough
+        direct = coefficients[..., 1:first_lag, :].swapaxes(-1, -2)
+        lags = coefficients[..., first_lag:, :].reshape(*batch, -1, q + n_inputs, q)
+        return cls(
+            coefficients[..., 0, :],
+            direct if feedthrough else np.zeros((*batch, q, n_inputs)),
+            lags.swapaxes(-1, -2),
+        )
+
+    @property
+    def n_lags(self) -> int:
+        return int(self.lags.shape[-3])
+
+    @property
+    def n_outputs(self) -> int:
+        return int(self.lags.shape[-2])
+
+    def residuals(self, rows: Rows) -> Array:
+        from_past = np.tensordot(rows.past[:, : self.n_lags], self.lags, axes=([1, 2], [0, 2]))
+        return rows.outputs - self.intercept - rows.inputs @ self.D.T - from_past
+
+    def respond(self, forcing: Array) -> Array:
+        """Θ times ``forcing``, whose last three axes are steps, outputs and cases."""
+        q = self.n_outputs
+        shape = np.broadcast_shapes((*self.lags.shape[:-3], 1, 1, 1), forcing.shape)
+        response = np.array(np.broadcast_to(forcing, shape))
+        for step in range(1, shape[-3]):
+            for lag in range(min(step, self.n_lags)):
+                response[..., step, :, :] += (
+                    self.lags[..., lag, :, :q] @ response[..., step - 1 - lag, :, :]
+                )
+        return response
+
+    def input_response(self, steps: int) -> Array:
+        """The blocks of G's first block column."""
+        used = min(self.n_lags, steps - 1)
+        forcing = np.zeros((*self.D.shape[:-2], steps, *self.D.shape[-2:]))
+        forcing[..., 0, :, :] = self.D
+        forcing[..., 1 : used + 1, :, :] = self.lags[..., :used, :, self.n_outputs :]
+        return self.respond(forcing)
+
+    def noise_response(self, steps: int) -> Array:
+        """The blocks of Θ's first block column."""
+        forcing = np.zeros((steps, self.n_outputs, self.n_outputs))
+        forcing[0] = np.eye(self.n_outputs)
+        return self.respond(forcing)
+
+    def free_response(self, past: Array, steps: int) -> Array:
+        """The outputs that follow ``past`` (newest first) with no input or noise, as one case."""
+        forcing = self.intercept[..., None, :] + np.zeros((*past.shape[:-2], steps, 1))
+        for step in range(min(steps, self.n_lags)):
+            reached = past[..., : self.n_lags - step, :]
+            forcing[..., step, :] += np.einsum(
+                "...kij,...kj->...i", self.lags[..., step:, :, :], reached
+            )
+        return self.respond(forcing[..., None])
+
+    def plant(self, scale: Array) -> Plant:
+        """The same dynamics in the signals' own units, without the intercept."""
+        q = self.n_outputs
+        lags = self.lags * scale[:q, None] / scale
+        return Plant.from_predictor(
+            lags[..., :q], lags[..., q:], self.D * scale[:q, None] / scale[q:]
+        )
+
+
+def triangular_factor(*blocks: Array) -> Array:
+    """R of the blocks side by side. Its diagonal holds what earlier columns leave unexplained."""
+    columns = np.hstack(blocks)
+    ridge = _RIDGE * np.sqrt(len(columns)) * np.eye(columns.shape[1])
+    return np.linalg.qr(np.vstack([columns, ridge]), mode="r")
+
+
+def least_squares(regressors: Array, targets: Array) -> Array:
+    count = regressors.shape[1]
+    factor = triangular_factor(regressors, targets)
+    return solve_triangular(factor[:count, :count], factor[:count, count:])
+
+
+def fit_predictor(rows: Rows, feedthrough: bool, among: Indices | None = None) -> Predictor:
+    """The least-squares predictor of all rows, or of those ``among`` them."""
+    chosen = slice(None) if among is None else among
+    coefficients = least_squares(rows.regressors(feedthrough)[chosen], rows.outputs[chosen])
+    return Predictor.unpack(coefficients, rows.inputs.shape[1], feedthrough)
+
+
+def evenly_spaced(values: Indices, count: int) -> Indices:
+    """``count`` of the values from first to last, with repeats if there are too few."""
+    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]

@@ -1,0 +1,136 @@
+"""What held-out rows say: the prediction error over the horizon, and κ."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._problem.arrays import Array, Indices, induced_norm, read_only
+from .._problem.plant import block_toeplitz
+from .._theory.guarantee import finite_or_none
+from .._theory.mismatch import wasserstein_distance
+from .regression import Predictor, Rows, evenly_spaced, fit_predictor
+
+_FOLDS = 5
+_MOST_WINDOWS_SCORED = 5_000
+_MOST_WINDOWS_MATCHED = 500
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionScore:
+    """Root-mean-square errors in the log's units, with a row per step and a column per output.
+
+    Row t is for step t of the horizon, t + 1 rows after the last measured output. The model
+    knows the inputs to come. Persistence repeats the last measured output.
+    """
+
+    model_error: Array
+    persistence_error: Array
+
+    @property
+    def error_ratio(self) -> Array:
+        """The model's error over the whole horizon as a share of persistence's, per output."""
+        model, persistence = (
+            np.linalg.norm(error, axis=0) for error in (self.model_error, self.persistence_error)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return model / persistence
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "model_error": self.model_error.tolist(),
+            "persistence_error": self.persistence_error.tolist(),
+            "error_ratio": [finite_or_none(ratio) for ratio in self.error_ratio],
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """The ``starts`` of some windows, and a predictor fitted without any of their rows."""
+
+    starts: Indices
+    predictor: Predictor
+
+
+def hold_out(rows: Rows, feedthrough: bool, steps: int) -> list[Fold]:
+    """Leave out each fifth of the logs in turn, in one piece."""
+    folds = []
+    for starts in np.array_split(rows.window_starts(steps), _FOLDS):
+        others = np.r_[: starts[0], starts[-1] + steps : len(rows)]
+        folds.append(Fold(starts, fit_predictor(rows, feedthrough, others)))
+    return folds
+
+
+def windows(values: Array, starts: Indices, steps: int) -> Array:
+    """``steps`` rows from each start, as windows × steps × columns."""
+    return values[starts[:, None] + np.arange(steps)]
+
+
+def prediction_errors(predictor: Predictor, rows: Rows, starts: Indices, steps: int) -> Array:
+    """Measured minus predicted outputs over each window: Θ times its one-step residuals."""
+    residuals = windows(predictor.residuals(rows), starts, steps)
+    return predictor.respond(residuals.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def score_folds(folds: Sequence[Fold], rows: Rows, steps: int, scale: Array) -> PredictionScore:
+    by_model, by_persistence = [], []
+    for fold in folds:
+        starts = evenly_spaced(fold.starts, min(len(fold.starts), _MOST_WINDOWS_SCORED))
+        last_measured = rows.past[starts, :1, : len(scale)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            by_model.append(prediction_errors(fold.predictor, rows, starts, steps))
+        by_persistence.append(windows(rows.outputs, starts, steps) - last_measured)
+
+    def root_mean_square(errors: list[Array]) -> Array:
+        # A fold's predictor may diverge, and its score must still be a number.
+        bounded = np.fmin(np.abs(np.concatenate(errors)), 1e50)
+        return read_only(scale * np.sqrt(np.mean(bounded**2, axis=0)))
+
+    return PredictionScore(root_mean_square(by_model), root_mean_square(by_persistence))
+
+
+def estimate_kappas(
+    samples: Array, sample_starts: Indices, nominal: Predictor, folds: Sequence[Fold], rows: Rows
+) -> dict[str, float]:
+    """Both values of κ, each from the fold that needs the most.
+
+    A fold's held-out innovations are compared with the samples that share no row with it.
+    ``distance`` is their Wasserstein distance. ``cross-validated`` is the least κ that accounts
+    for the gap in the means of a few test functions. These are 1-Lipschitz, so it is the smaller.
+    """
+    steps = samples.shape[1]
+    theta = block_toeplitz(nominal.noise_response(steps))
+    intercept = nominal.intercept
+    distance = validated = 0.0
+    for fold in folds:
+        apart = (sample_starts + steps <= fold.starts[0]) | (
+            sample_starts >= fold.starts[-1] + steps
+        )
+        chosen = np.flatnonzero(apart) if apart.any() else np.arange(len(samples))
+        count = min(max(len(chosen), 100), _MOST_WINDOWS_MATCHED)
+        kept = samples[evenly_spaced(chosen, count)].reshape(count, -1)
+        innovations = fold.predictor.residuals(rows) + intercept
+        held_out = windows(innovations, evenly_spaced(fold.starts, count), steps).reshape(count, -1)
+        distance = max(distance, wasserstein_distance(kept, held_out))
+        gaps = _test_means(held_out, theta) - _test_means(kept, theta)
+        validated = max(validated, float(gaps.max()))
+    return {"distance": distance, "cross-validated": validated}
+
+
+def _test_means(innovations: Array, theta: Array) -> Array:
+    """Means of what costs and limits see without feedback, each over its Lipschitz constant."""
+    outputs = innovations @ theta.T
+    single = outputs / np.abs(theta).max(axis=1)
+    tests = np.column_stack(
+        [
+            single,
+            -single,
+            np.abs(single),
+            np.abs(outputs).sum(axis=1) / induced_norm(theta),
+            np.abs(innovations).sum(axis=1),
+        ]
+    )
+    return tests.mean(axis=0)

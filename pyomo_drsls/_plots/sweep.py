@@ -1,0 +1,78 @@
+"""The guaranteed cost against a radius."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._files.atomic import PathLike
+from .figures import finish, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# A value of the radius, the status there, and the parts of the cost if there is a policy.
+Point = tuple[float, str, Mapping[str, float] | None]
+
+_SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ"}
+_PARTS = {"sample_mean": "sample mean"} | _SYMBOLS
+_PART_COLOURS = ("0.8", "C2", "C4", "C8", "C9")
+
+
+def plot_sweep(
+    radius: str, stated: float, curves: Mapping[str, Sequence[Point]], *, path: PathLike | None = None
+) -> Figure:
+    """The cost under each bound, and beside it each bound's split into its sources."""
+    figure = new_figure(4.0 * (1 + len(curves)), 4.2)
+    total, *splits = figure.subplots(1, 1 + len(curves))
+    for index, (panel, (bound, points)) in enumerate(zip(splits, curves.items(), strict=True)):
+        _draw_cost(total, bound, points, index)
+        _draw_split(panel, bound, points)
+        if index:
+            panel.sharey(splits[0])
+    total.axvline(stated, color="0.5", linestyle=":", label="as stated")
+    total.set(title="guaranteed cost", ylabel="cost")
+    total.margins(y=0.15)
+    total.grid(alpha=0.25)
+    total.legend(fontsize="small")
+    figure.legend(*splits[0].get_legend_handles_labels(), loc="outside right center", reverse=True)
+    for panel in (total, *splits):
+        panel.set_xlabel(_SYMBOLS.get(radius, "factor on all four radii"))
+    return finish(figure, path)
+
+
+def _draw_cost(panel: Axes, bound: str, points: Sequence[Point], index: int) -> None:
+    costs = [np.nan if parts is None else sum(parts.values()) for _, _, parts in points]
+    panel.plot([x[0] for x in points], costs, "o-", color=f"C{index}", label=bound)
+    for proved, marker, label in ((True, "x", "infeasible"), (False, "$?$", "no answer")):
+        marked = [x[0] for x in points if x[2] is None and (x[1] == "infeasible") == proved]
+        if marked:
+            # These have no cost, so they sit along the top edge.
+            panel.plot(
+                marked,
+                [0.97 - 0.05 * index] * len(marked),
+                linestyle="",
+                marker=marker,
+                color=f"C{index}",
+                transform=panel.get_xaxis_transform(),
+                label=f"{bound}: {label}",
+            )
+
+
+def _draw_split(panel: Axes, bound: str, points: Sequence[Point]) -> None:
+    places, base = np.arange(len(points)), np.zeros(len(points))
+    for (key, label), colour in zip(_PARTS.items(), _PART_COLOURS, strict=True):
+        heights = np.array([0.0 if parts is None else parts[key] for _, _, parts in points])
+        panel.bar(places, heights, bottom=base, color=colour, label=label)
+        base += heights
+    panel.use_sticky_edges = False
+    for place, (_, status, parts) in enumerate(points):
+        if parts is None:
+            edge = panel.get_xaxis_transform()
+            panel.text(place, 0.06, status, rotation=90, ha="center", color="0.3", transform=edge)
+    shown = slice(None, None, -(-len(points) // 7))
+    panel.set_xticks(places[shown], [f"{x[0]:.3g}" for x in points[shown]], fontsize="small")
+    panel.set_title(f"split under the {bound} bound")

@@ -1,0 +1,96 @@
+"""A scaled quadratic program in matrices: what every solver receives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._problem.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise ``cost @ x + offset`` with ``row_lower ≤ linear @ x + quadratic @ w ≤ row_upper``.
+
+    Here w[k] = x[pairs[k, 0]] · x[pairs[k, 1]], and ``lower ≤ x ≤ upper``.
+    """
+
+    cost: Array
+    offset: float
+    lower: Array
+    upper: Array
+    linear: sparse.csr_array
+    quadratic: sparse.csr_array
+    pairs: Indices
+    row_lower: Array
+    row_upper: Array
+
+    def products(self, x: Array) -> Array:
+        return x[self.pairs[:, 0]] * x[self.pairs[:, 1]]
+
+    def activity(self, x: Array) -> Array:
+        return self.linear @ x + self.quadratic @ self.products(x)
+
+    def violation(self, x: Array) -> Array:
+        """By how much each row is broken, relative to the size of its terms where that is large."""
+        activity = self.activity(x)
+        size = abs(self.linear) @ np.abs(x) + abs(self.quadratic) @ np.abs(self.products(x))
+        excess = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        return np.maximum(excess, 0.0) / np.maximum(size, 1.0)
+
+    def with_rows(self, rows: Indices) -> Program:
+        """The program with only these rows, and only the products that they use."""
+        quadratic = self.quadratic[rows]
+        used = np.unique(quadratic.indices)
+        return replace(
+            self,
+            linear=self.linear[rows],
+            quadratic=quadratic[:, used],
+            pairs=self.pairs[used],
+            row_lower=self.row_lower[rows],
+            row_upper=self.row_upper[rows],
+        )
+
+    def with_columns(self, columns: Indices) -> Program:
+        """The program over ``columns``, which must include all that its rows use."""
+        position = np.full(len(self.cost), -1)
+        position[columns] = np.arange(len(columns))
+        return replace(
+            self,
+            cost=self.cost[columns],
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            linear=self.linear[:, columns],
+            pairs=position[self.pairs],
+        )
+
+    @cached_property
+    def cones(self) -> dict[int, Cone]:
+        """The rows that say Σ (aⱼxⱼ)² ≤ t² with t ≥ 0."""
+        cones = {}
+        for row in np.flatnonzero(np.diff(self.quadratic.indptr) * ~np.diff(self.linear.indptr).astype(bool)):
+            span = slice(self.quadratic.indptr[row], self.quadratic.indptr[row + 1])
+            first, second = self.pairs[self.quadratic.indices[span]].T
+            weights = self.quadratic.data[span]
+            axis = weights < 0
+            if (
+                np.all(first == second)
+                and axis.sum() == 1
+                and (self.row_lower[row], self.row_upper[row]) == (-np.inf, 0.0)
+                and self.lower[first[axis]] >= 0
+            ):
+                stretch = np.sqrt(weights[~axis] / -weights[axis])
+                cones[int(row)] = Cone(int(first[axis][0]), first[~axis], stretch)
+        return cones
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """‖stretch · x[sides]‖₂ ≤ x[axis]."""
+
+    axis: int
+    sides: Indices
+    stretch: Array

@@ -1,0 +1,90 @@
+"""Designs that ignore the radii, to compare DR-SLS with."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._problem.arrays import Array, as_choice, as_instance
+from .._problem.plant import causal_mask
+from .._problem.problem import Problem
+from .._problem.uncertainty import Uncertainty
+from .._theory.guarantee import evaluate_policy
+from .._theory.policy import Policy
+from .._theory.responses import policy_of
+from .._tuning.fixed import solve_fixed
+from .._tuning.joint import solve_joint
+from .._tuning.result import Result
+
+TIE_BREAKS = ("least-gain", "least-norm", "pure-feedback")
+
+_PREDICTION = "the objective is a prediction with all radii at zero, not a guarantee"
+# Feedback from a signal this far below its usual size would be feedback from rounding.
+_NEGLIGIBLE = 1e-9
+
+
+def solve_nominal(
+    problem: Problem, *, tie_break: str = "least-gain", time_limit: float | None = None
+) -> Result:
+    """The paper's N-SLS: the nominal model, with the average of the samples as the only noise.
+
+    The objective is a prediction, not a guarantee. ``result.problem`` is the reduced problem;
+    pass the original to :func:`evaluate_policy` or :func:`simulate` to judge the policy.
+
+    One sample fixes the planned input Φu w̄ + φu, but not its split into feedback and
+    feedforward. ``tie_break`` chooses it, in scaled units, and leaves the prediction as it is:
+
+    - ``"least-gain"``: Φu = 0. It amplifies neither noise nor model error.
+    - ``"least-norm"``: the least sum of squares of Φu and φu together.
+    - ``"pure-feedback"``: φu = 0 wherever an earlier w̄ is nonzero, then the least squares of Φu.
+    """
+    as_instance(problem, "problem", Problem)
+    as_choice(tie_break, "tie_break", TIE_BREAKS)
+    reduced = problem.replace(samples=problem.samples.mean(axis=0), uncertainty=Uncertainty())
+    return break_tie(solve_fixed(reduced, rho=0.0, sigma=1.0, time_limit=time_limit), tie_break)
+
+
+def solve_sample_average(
+    problem: Problem, solver: str = "highs", *, time_limit: float | None = None
+) -> Result:
+    """The policy with the least mean cost over the samples, on the nominal model.
+
+    The objective is a prediction, not a guarantee. ``result.problem`` has all radii at zero.
+    """
+    as_instance(problem, "problem", Problem)
+    exact = problem.replace(uncertainty=Uncertainty())
+    result = solve_joint(exact, solver, time_limit=time_limit)
+    return result if result.policy is None else _as_prediction(result, result.policy)
+
+
+def break_tie(result: Result, tie_break: str) -> Result:
+    """An N-SLS result with the same planned trajectory, and Φu chosen by ``tie_break``."""
+    if result.guarantee is None:
+        return result
+    scaled = result.problem._scaled
+    layout, responses, mean = scaled.layout, result.guarantee.responses, scaled.mean_disturbance
+    planned = responses.phi_u @ mean + responses.bias_u
+    seen = causal_mask(layout.steps, layout.n_inputs, layout.n_outputs, strict=True) * mean
+    phi_u = _feedback(planned, seen, scaled.signal_sizes[: layout.output_size].max(), tie_break)
+    policy = policy_of(scaled, phi_u, planned - phi_u @ mean)
+    guarantee = evaluate_policy(result.problem, policy)
+    return _as_prediction(replace(result, guarantee=guarantee), policy)
+
+
+def _feedback(planned: Array, seen: Array, usual_size: float, tie_break: str) -> Array:
+    """Each row of Φu is the least-squares solution of one equation, so it is a multiple of w̄."""
+    if tie_break == "least-gain":
+        return np.zeros(seen.shape)
+    energy = np.square(seen).sum(axis=1)
+    if tie_break == "least-norm":
+        return seen * (planned / (energy + 1))[:, None]
+    usable = energy > (_NEGLIGIBLE * usual_size) ** 2
+    return seen * (planned / np.where(usable, energy, np.inf))[:, None]
+
+
+def _as_prediction(result: Result, policy: Policy) -> Result:
+    # Without a recorded guarantee, a saved copy of the policy promises nothing.
+    bare = Policy(policy.K, policy.p, policy.horizon, channels=policy.channels)
+    message = "; ".join(part for part in (result.message, _PREDICTION) if part)
+    return replace(result, policy=bare, message=message)

@@ -1,0 +1,122 @@
+"""One of the paper's perturbed models: every design made for it, and its runs on the true plant."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import DRSLSError
+from .._problem.arrays import Array, induced_norm
+from .._problem.problem import Problem
+from .._theory.mismatch import wasserstein_distance
+from .._theory.perturbation import draw_state_space
+from .._theory.simulation import Simulation, simulate
+from . import paper_example as paper
+
+if TYPE_CHECKING:
+    from .._tuning.result import Result
+
+METHODS = ("dr-sls", "n-sls", "n-sls-least-norm", "n-sls-pure-feedback", "sample-average")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One design in closed loop. ``prediction`` is its mean trajectory on its own model."""
+
+    predicted_cost: float
+    margin: float
+    rho: float
+    feedback_norm: float
+    prediction: Array
+    trajectories: Array
+    costs: Array
+    output_violated: NDArray[np.bool_]
+    input_violated: NDArray[np.bool_]
+
+    @property
+    def violated(self) -> NDArray[np.bool_]:
+        return self.output_violated | self.input_violated
+
+
+@dataclass(frozen=True, eq=False)
+class ModelCase:
+    """A trial for each method, or the reason why there is none.
+
+    ``sample_distance`` is the Wasserstein distance from the samples to the innovations of the
+    runs, which Assumption 3 wants below κ.
+    """
+
+    trials: Mapping[str, Trial]
+    failures: Mapping[str, str]
+    sample_distance: float | None = None
+
+
+def run_model(samples: Array, runs: int, seed: np.random.SeedSequence) -> ModelCase:
+    random = np.random.default_rng(seed)
+    truth, state = paper.draw_problem(random, samples)
+    # A norm is symmetric, so the truth is also within the radii of this model.
+    problem = truth.replace(plant=draw_state_space(truth, random))
+    process, measurement = paper.draw_noise(random, runs, paper.HORIZON + 1)
+    trials, failures = {}, {}
+    for method, design in _designs(problem).items():
+        try:
+            result = design()
+            if result.policy is None:
+                failures[method] = result.status
+                continue
+            closed_loop = simulate(
+                problem,
+                result.policy,
+                plant=paper.PLANT,
+                state=state,
+                process_noise=process,
+                measurement_noise=measurement,
+            )
+            trials[method] = _trial(result, closed_loop)
+        except DRSLSError as error:
+            failures[method] = str(error)
+
+    # The innovations do not depend on the inputs, since this predictor has the true model.
+    assert truth._state is not None
+    process, measurement = process[: paper.SAMPLES], measurement[: paper.SAMPLES]
+    idle = np.zeros(measurement.shape)
+    met = paper.innovations_of(truth._state, idle, paper.respond(state, idle, process, measurement)[0])
+    return ModelCase(trials, failures, wasserstein_distance(samples, met))
+
+
+def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
+    # Imported here so that a process which only hands out the cases never loads Pyomo.
+    from .._tuning.joint import solve_joint
+    from .baselines import break_tie, solve_nominal, solve_sample_average
+
+    nominal = functools.cache(lambda: solve_nominal(problem))
+    return {
+        "dr-sls": lambda: solve_joint(problem),
+        "n-sls": nominal,
+        "n-sls-least-norm": lambda: break_tie(nominal(), "least-norm"),
+        "n-sls-pure-feedback": lambda: break_tie(nominal(), "pure-feedback"),
+        "sample-average": lambda: solve_sample_average(problem),
+    }
+
+
+def _trial(result: Result, closed_loop: Simulation) -> Trial:
+    guarantee = result.guarantee
+    assert guarantee is not None
+    mean = result.problem._scaled.mean_disturbance
+    on_output = np.array([name.startswith("y") for name in closed_loop.limit_names])
+    return Trial(
+        predicted_cost=guarantee.cost,
+        margin=guarantee.cost - guarantee.cost_parts["sample_mean"],
+        rho=guarantee.rho,
+        feedback_norm=induced_norm(guarantee.responses.phi_u),
+        prediction=guarantee.responses.trajectories(mean[:, None])[:, 0],
+        trajectories=closed_loop.trajectories,
+        costs=closed_loop.costs,
+        output_violated=closed_loop.violations[:, on_output].any(axis=1),
+        input_violated=closed_loop.violations[:, ~on_output].any(axis=1),
+    )

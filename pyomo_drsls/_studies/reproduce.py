@@ -1,0 +1,172 @@
+"""The paper's study: DR-SLS and its baselines, designed on wrong models and run on the true one."""
+
+from __future__ import annotations
+
+import functools
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._files.atomic import PathLike, staging
+from .._files.tables import write_table
+from .._plots.study import plot_comparison, plot_method
+from .._problem.arrays import Array, as_choice, as_integer
+from .._problem.plant import PastWindow
+from .._theory.guarantee import finite_or_none
+from .._theory.simulation import mean_interval
+from . import paper_example as paper
+from .paper_case import METHODS, ModelCase, Trial, run_model
+from .parallel import Progress, case_seeds, run_cases
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+_MAX_MODELS = 10_000
+_MAX_RUNS_IN_ALL = 250_000
+_COLUMNS = (
+    "format_version",
+    "method",
+    "model",
+    "run",
+    "predicted_cost",
+    "closed_loop_cost",
+    "output_violated",
+    "input_violated",
+    "failure",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Reproduction:
+    """The outcome of :func:`reproduce`. ``runs`` is the number of runs per model and method."""
+
+    seed: int
+    models: int
+    runs: int
+    _samples: Array = field(repr=False)
+    _cases: tuple[ModelCase, ...] = field(repr=False)
+
+    @property
+    def methods(self) -> dict[str, dict[str, Any]]:
+        """Each method's figures, averaged over the models for which it gave a policy."""
+        return {method: self._summary(method) for method in METHODS}
+
+    def to_dict(self) -> dict[str, Any]:
+        distances = [x.sample_distance for x in self._cases if x.sample_distance is not None]
+        earlier, later = self._samples[:, :-1].ravel(), self._samples[:, 1:].ravel()
+        return {
+            "seed": self.seed,
+            "models": self.models,
+            "runs": self.runs,
+            "methods": self.methods,
+            "kappa": paper.RADII.kappa,
+            "sample_distance": _mean(distances),
+            "innovation_correlation": float(np.corrcoef(earlier, later)[0, 1]),
+        }
+
+    def plot(self, path: PathLike | None = None, *, method: str | None = None) -> Figure:
+        """The costs and violations of all methods, or the trajectories of one ``method``."""
+        if method is None:
+            by_model = {
+                name: np.reshape(
+                    [(x.predicted_cost, x.costs.mean(), x.violated.mean()) for x in trials], (-1, 3)
+                )
+                for name, trials in zip(METHODS, map(self._trials, METHODS), strict=True)
+            }
+            return plot_comparison(by_model, path=path)
+        trials = self._trials(as_choice(method, "method", METHODS))
+        # Only its channels and limits are drawn, and those are the same for every model.
+        problem = paper.make_problem(PastWindow([0.0], [0.0]), self._samples)
+        size = problem._scaled.layout.size
+        return plot_method(
+            problem,
+            np.reshape([x.prediction for x in trials], (-1, size)),
+            np.reshape([x.trajectories for x in trials], (-1, size)),
+            title=f"{method} on {len(trials)} perturbed model(s), simulated",
+            path=path,
+        )
+
+    def save(self, folder: PathLike) -> list[str]:
+        """Write the three figures, every run and the summary, and return the files' names."""
+        with staging(folder) as scratch:
+            self.plot(scratch / "n-sls.png", method="n-sls")
+            self.plot(scratch / "dr-sls.png", method="dr-sls")
+            self.plot(scratch / "comparison.png")
+            write_table(scratch / "runs.csv", _COLUMNS, self._rows())
+            summary = {"format_version": FORMAT_VERSION} | self.to_dict()
+            (scratch / "summary.json").write_text(json.dumps(summary, indent=1) + "\n", "utf-8")
+            return sorted(file.name for file in scratch.iterdir())
+
+    def _trials(self, method: str) -> list[Trial]:
+        return [case.trials[method] for case in self._cases if method in case.trials]
+
+    def _summary(self, method: str) -> dict[str, Any]:
+        trials = self._trials(method)
+        costs = np.array([x.costs.mean() for x in trials])
+        return {
+            "predicted_cost": _mean([x.predicted_cost for x in trials]),
+            "predicted_margin": _mean([x.margin for x in trials]),
+            "closed_loop_cost": _mean(list(costs)),
+            # The runs of one model share its past, so only the models are independent.
+            "closed_loop_interval": [finite_or_none(end) for end in mean_interval(costs)],
+            "largest_run_cost": max((float(x.costs.max()) for x in trials), default=None),
+            "violation_rate": _mean([x.violated.mean() for x in trials]),
+            "output_violation_rate": _mean([x.output_violated.mean() for x in trials]),
+            "input_violation_rate": _mean([x.input_violated.mean() for x in trials]),
+            "feedback_norm": _mean([x.feedback_norm for x in trials]),
+            "largest_rho": max((x.rho for x in trials), default=None),
+            "models_solved": len(trials),
+            "models_above_prediction": sum(int(x.costs.mean() > x.predicted_cost) for x in trials),
+            "failures": [
+                {"model": index, "reason": case.failures[method]}
+                for index, case in enumerate(self._cases)
+                if method in case.failures
+            ],
+        }
+
+    def _rows(self) -> Iterator[tuple[object, ...]]:
+        for method in METHODS:
+            for model, case in enumerate(self._cases):
+                start = (FORMAT_VERSION, method, model)
+                if method in case.failures:
+                    yield (*start, "", "", "", "", "", case.failures[method])
+                    continue
+                trial = case.trials[method]
+                predicted = f"{trial.predicted_cost:.9g}"
+                flags = np.column_stack([trial.output_violated, trial.input_violated]).astype(int)
+                for run, (cost, pair) in enumerate(zip(trial.costs, flags.tolist(), strict=True)):
+                    yield (*start, run, predicted, f"{cost:.9g}", *pair, "")
+
+
+def reproduce(
+    *,
+    models: int = 50,
+    runs: int = 200,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Reproduction:
+    """Repeat the paper's simulated experiment. No file is written; see :meth:`Reproduction.save`.
+
+    All models share one set of samples. Each has its own noisy past, and all its methods meet
+    the same noise. The result depends on ``seed``, but not on ``jobs`` or ``scheduler``.
+    """
+    models = as_integer(models, "models", minimum=1, maximum=_MAX_MODELS)
+    runs = as_integer(runs, "runs", minimum=1, maximum=_MAX_RUNS_IN_ALL // models)
+    for_samples, *for_models = case_seeds(seed, models + 1)
+    samples = paper.draw_samples(np.random.default_rng(for_samples))
+    work = functools.partial(run_model, samples, runs)
+    outcomes = run_cases(
+        work, for_models, jobs=jobs, scheduler=scheduler, progress=progress, noun="models"
+    )
+    cases = (x.value or ModelCase({}, dict.fromkeys(METHODS, str(x.error))) for x in outcomes)
+    return Reproduction(int(seed), models, runs, samples, tuple(cases))
+
+
+def _mean(values: list[float]) -> float | None:
+    return float(np.mean(values)) if values else None

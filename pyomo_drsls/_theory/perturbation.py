@@ -1,0 +1,124 @@
+"""Random plants inside a problem's radii."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import numpy as np
+
+from .._errors import DRSLSWarning, InputError
+from .._problem.arrays import Array, as_choice, as_instance, as_integer, induced_norm
+from .._problem.plant import Plant, StackedPlant, block_toeplitz
+from .._problem.problem import Problem
+from .._problem.sizes import MAX_SAMPLED_VALUES
+from .true_plant import model_errors
+
+KINDS = ("state-space", "stacked")
+MAX_PLANTS = 100_000
+
+
+def perturbed_plants(
+    problem: Problem, count: int, *, kind: str | None = None, seed: int = 0
+) -> list[Plant | StackedPlant]:
+    """``count`` random plants whose G, Θ and y₀ are within γ₁, γ₂ and γ₃ of the nominal ones.
+
+    Most lie near the edge, as points drawn evenly from a ball do. They are typical plants, not
+    the worst ones; :func:`verify` looks for those.
+
+    Args:
+        kind: ``"state-space"`` moves A, B, C and the nonzero entries of D, as far as the first
+            radius that is reached allows. ``"stacked"`` adds time-invariant errors to G and Θ
+            and an error to y₀, each within its own radius. The default is the first, where the
+            problem has a state-space model and no γ is zero.
+    """
+    as_instance(problem, "problem", Problem)
+    radii, plant = problem.uncertainty, problem.plant
+    if kind is None:
+        movable = isinstance(plant, Plant) and min(radii.gamma1, radii.gamma2, radii.gamma3) > 0
+        kind = "state-space" if movable else "stacked"
+    if as_choice(kind, "kind", KINDS) == "stacked":
+        draw, size = _draw_stacked, problem.stacked.G.size + problem.stacked.Theta.size
+    elif isinstance(plant, Plant):
+        draw, size = draw_state_space, (plant.n_states + plant.n_inputs + plant.n_outputs) ** 2
+    else:
+        raise InputError("expected 'stacked': the problem has no state-space model", "kind")
+    as_integer(count, "count", minimum=1, maximum=min(MAX_PLANTS, MAX_SAMPLED_VALUES // size))
+    random = np.random.default_rng(as_integer(seed, "seed", minimum=0))
+    return [draw(problem, random) for _ in range(count)]
+
+
+def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | StackedPlant:
+    """A plant along a random direction from the nominal one, checked against the radii."""
+    nominal = problem.plant
+    assert isinstance(nominal, Plant)
+    # Sized by column of B and row of C, so that the channels' units do not matter.
+    sizes = {
+        "A": np.abs(nominal.A).max() or 1.0,
+        "B": np.abs(nominal.B).max(axis=0),
+        "C": np.abs(nominal.C).max(axis=1)[:, None],
+        "D": np.abs(nominal.D),
+    }
+    direction = {
+        key: size * random.uniform(-1, 1, getattr(nominal, key).shape)
+        for key, size in sizes.items()
+    }
+    wanted = _reach(sum(np.count_nonzero(x) for x in direction.values()), random)
+
+    best, inside, outside, step = nominal, 0.0, 1.0, 1e-6
+    for _ in range(40):
+        moved = {key: getattr(nominal, key) + step * x for key, x in direction.items()}
+        candidate = Plant(L=nominal.L, **moved)
+        used = _share_of_radii(problem, candidate)
+        if used <= wanted:
+            best, inside = candidate, step
+            if used >= 0.99 * wanted:
+                break
+        else:
+            outside = step
+        # The errors grow almost linearly; halving the bracket takes over where they do not.
+        step *= 0.995 * wanted / used if used else math.inf
+        if not inside < step < outside:
+            step = (inside + outside) / 2
+    return best
+
+
+def _share_of_radii(problem: Problem, plant: Plant) -> float:
+    radii = problem.uncertainty
+    try:
+        with warnings.catch_warnings(action="ignore", category=DRSLSWarning):
+            norms = model_errors(problem, plant).norms
+    except InputError:
+        return math.inf
+    return max(
+        norm / radius if radius else (math.inf if norm else 0.0)
+        for norm, radius in zip(norms, (radii.gamma1, radii.gamma2, radii.gamma3), strict=True)
+    )
+
+
+def _draw_stacked(problem: Problem, random: np.random.Generator) -> Plant | StackedPlant:
+    layout, radii, nominal = problem._scaled.layout, problem.uncertainty, problem.stacked
+    steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
+    on_y, on_u = np.split(layout.scale, [layout.output_size])
+    from_input = random.uniform(-1, 1, (steps, q, m))
+    from_noise = random.uniform(-1, 1, (steps, q, q))
+    # An innovation enters its own output unchanged in any plant.
+    from_noise[0] = 0
+
+    def within(error: Array, freedom: int, radius: float) -> Array:
+        return error * (radius * _reach(freedom, random) / induced_norm(error))
+
+    G = within(block_toeplitz(from_input), from_input.size, radii.gamma1)
+    Theta = within(block_toeplitz(from_noise), from_noise[1:].size, radii.gamma2)
+    y0 = within(random.uniform(-1, 1, steps * q), steps * q, radii.gamma3)
+    return StackedPlant(
+        nominal.G + G * on_y[:, None] / on_u,
+        nominal.Theta + Theta * on_y[:, None] / on_y,
+        nominal.y0 + y0 * on_y,
+        problem.horizon,
+    )
+
+
+def _reach(dimensions: int, random: np.random.Generator) -> float:
+    """The share of the radius at which a point drawn evenly from a ball lies."""
+    return float(random.uniform() ** (1 / dimensions))

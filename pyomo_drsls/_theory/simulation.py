@@ -1,0 +1,289 @@
+"""A policy in closed loop, stepped in time for many runs at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._errors import InputError
+from .._files.atomic import PathLike
+from .._plots.trajectories import plot_trajectories
+from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, describe_shape, read_only
+from .._problem.functions import tail_weights
+from .._problem.plant import Plant, StackedPlant
+from .._problem.problem import Problem
+from .._problem.sizes import MAX_SAMPLED_VALUES
+from .guarantee import BOUNDS, TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_size
+from .policy import Policy, check_policy_fits
+from .true_plant import as_sequences, start_plant
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Closed-loop runs. Every plant meets every noise sequence, and runs are listed plant by plant.
+
+    Attributes:
+        n_plants: how many plants there were.
+        trajectories: one run a row, (y₀ … y_T, u₀ … u_T) in the signals' own units.
+        costs: the cost of each run.
+        limit_names: each single limit at each step, such as "y1 ≤ 2 at step 3".
+        violations: runs × limits, true where the run passes the limit by more than rounding.
+        group_values: plants × groups, the expectation or CVaR of each group over that plant's
+            runs, in scaled units. The columns follow ``guarantee.limits``.
+        guarantee: the policy's guarantee. It covers the plants and noise within the radii only.
+    """
+
+    problem: Problem
+    n_plants: int
+    trajectories: Array = field(repr=False)
+    costs: Array = field(repr=False)
+    limit_names: tuple[str, ...] = field(repr=False)
+    violations: NDArray[np.bool_] = field(repr=False)
+    group_values: Array = field(repr=False)
+    guarantee: Guarantee = field(repr=False)
+
+    @property
+    def outputs(self) -> Array:
+        """Runs × steps × outputs."""
+        return self.problem._scaled.layout.split(self.trajectories)[0]
+
+    @property
+    def inputs(self) -> Array:
+        """Runs × steps × inputs."""
+        return self.problem._scaled.layout.split(self.trajectories)[1]
+
+    @property
+    def mean_cost(self) -> float:
+        return float(self.costs.mean())
+
+    @property
+    def plant_costs(self) -> Array:
+        """The mean cost on each plant, which is what the guarantee bounds."""
+        return self.costs.reshape(self.n_plants, -1).mean(axis=1)
+
+    @property
+    def cost_interval(self) -> tuple[float, float]:
+        """A 95% confidence interval for ``mean_cost``; infinite from a single noise sequence.
+
+        It takes the sequences as independent draws, and likewise the plants if there are several.
+        """
+        by_sequence = self.costs.reshape(self.n_plants, -1).mean(axis=0)
+        factors = [by_sequence, self.plant_costs] if self.n_plants > 1 else [by_sequence]
+        return mean_interval(*factors)
+
+    @property
+    def violation_rate(self) -> float:
+        """The share of runs that violate any limit."""
+        return float(self.violations.any(axis=1).mean())
+
+    @property
+    def limit_violation_rates(self) -> Mapping[str, float]:
+        """The share of runs that violate each limit."""
+        return dict(zip(self.limit_names, self.violations.mean(axis=0).tolist(), strict=True))
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """The closed-loop trajectories with their limits."""
+        title = f"Simulated closed loop: {self.violation_rate:.1%} of runs violate a limit"
+        return plot_trajectories(self.problem, self.trajectories, title=title, path=path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary, for strict JSON: what is not finite becomes None."""
+        worst = self.group_values.max(axis=0).tolist()
+        return {
+            "runs": len(self.costs),
+            "plants": self.n_plants,
+            "mean_cost": self.mean_cost,
+            "cost_interval": [finite_or_none(end) for end in self.cost_interval],
+            "confidence": CONFIDENCE,
+            "worst_plant_cost": float(self.plant_costs.max()),
+            "guaranteed_cost": finite_or_none(self.guarantee.cost),
+            "bound": self.guarantee.bound,
+            "guarantee_holds": self.guarantee.holds,
+            "violation_rate": self.violation_rate,
+            "limits": [
+                {"name": name, "violation_rate": rate}
+                for name, rate in self.limit_violation_rates.items()
+            ],
+            "groups": [
+                {"name": x.name, "worst_plant_value": value, "guaranteed": finite_or_none(x.value)}
+                for x, value in zip(self.guarantee.limits, worst, strict=True)
+            ],
+        }
+
+
+def mean_interval(*factors: Array) -> tuple[float, float]:
+    """Student's interval for a mean, from the means along each independent source of chance."""
+    from scipy.special import stdtrit
+
+    fewest = min(len(means) for means in factors)
+    if fewest < 2:
+        return -math.inf, math.inf
+    spread = math.sqrt(sum(means.var(ddof=1) / len(means) for means in factors))
+    centre, reach = factors[0].mean(), stdtrit(fewest - 1, (1 + CONFIDENCE) / 2) * spread
+    return float(centre - reach), float(centre + reach)
+
+
+def simulate(
+    problem: Problem,
+    policy: Policy,
+    *,
+    plant: Plant | StackedPlant | Sequence[Plant | StackedPlant] | None = None,
+    innovations: ArrayLike | None = None,
+    process_noise: ArrayLike | None = None,
+    measurement_noise: ArrayLike | None = None,
+    state: ArrayLike | None = None,
+    bound: str | None = None,
+) -> Simulation:
+    """Run ``policy`` once for each true plant and each noise sequence. Inputs are not clipped.
+
+    Plants, states and noise are deviations from the operating point, in the signals' own units.
+
+    Args:
+        plant: the true plant, or several. By default the nominal one.
+        innovations: sequences of e, shaped like the problem's samples, which are the default.
+        process_noise, measurement_noise: in place of innovations, w (runs × (T+1) × n) and
+            v (runs × (T+1) × q) for x⁺ = Ax + Bu + w and y = Cx + Du + v. One may be left out.
+        state: the true state at step 0. By default the problem's initial state, or what the
+            true plant's predictor makes of the past window.
+        bound: the guarantee to compare with. By default the one that the policy was designed for.
+    """
+    check_policy_fits(problem, policy)
+    if bound is None:
+        recorded = (policy.guarantee or {}).get("bound")
+        bound = str(recorded) if recorded in BOUNDS else "theorem"
+    guarantee = evaluate_policy(problem, policy, bound=bound)
+    plants = plant if isinstance(plant, Sequence) else [problem.plant if plant is None else plant]
+    if not plants:
+        raise InputError("expected at least one plant", "plant")
+    on_state, on_output = _as_noise(problem, innovations, process_noise, measurement_noise)
+    check_runs(problem, len(plants), len(on_output), "plant")
+    with np.errstate(over="ignore", invalid="ignore"):
+        runs = np.vstack([_run(problem, policy, x, state, on_state, on_output) for x in plants])
+    if not np.all(np.abs(runs) <= LARGEST_MAGNITUDE):
+        raise InputError("the closed loop diverges until it overflows", "policy")
+    return _score(problem, read_only(runs), len(plants), guarantee)
+
+
+def check_runs(problem: Problem, plants: int, sequences: int, key: str) -> None:
+    """Refuse more runs than fit in memory."""
+    most = MAX_SAMPLED_VALUES // problem._scaled.layout.size
+    if plants * sequences > most:
+        raise InputError(
+            f"expected at most {most:,} runs, got {plants:,} plant(s) × {sequences:,} noise "
+            "sequence(s)",
+            key,
+        )
+
+
+def _as_noise(
+    problem: Problem,
+    innovations: ArrayLike | None,
+    process: ArrayLike | None,
+    measurement: ArrayLike | None,
+) -> tuple[Array | None, Array]:
+    """Noise on the state and on the output, runs × steps × channels; None stands for Le."""
+    steps, q = problem.horizon + 1, problem.n_outputs
+    if process is None and measurement is None:
+        given = problem.samples if innovations is None else innovations
+        return None, as_sequences(problem, given, "innovations").reshape(-1, steps, q)
+    if innovations is not None:
+        raise InputError("expected these or process and measurement noise, got both", "innovations")
+    on_output = None
+    if measurement is not None:
+        on_output = as_sequences(problem, measurement, "measurement_noise").reshape(-1, steps, q)
+        if process is None:
+            return np.zeros((len(on_output), steps, 0)), on_output
+    on_state = as_array(process, "process_noise")
+    if on_state.ndim != 3 or on_state.shape[1] != steps or not on_state.size:
+        raise InputError(
+            f"expected shape runs × {steps} × states, got {describe_shape(on_state.shape)}",
+            "process_noise",
+        )
+    if on_output is not None and len(on_output) != len(on_state):
+        raise InputError(
+            f"expected {len(on_state)} runs, as in process_noise, got {len(on_output)}",
+            "measurement_noise",
+        )
+    return on_state, np.zeros((len(on_state), steps, q)) if on_output is None else on_output
+
+
+def _run(
+    problem: Problem,
+    policy: Policy,
+    plant: Plant | StackedPlant,
+    state: ArrayLike | None,
+    on_state: Array | None,
+    on_output: Array,
+) -> Array:
+    start, stacked = start_plant(problem, plant, state)
+    runs, steps, q = on_output.shape
+    m, channels = problem.n_inputs, problem.channels
+    outputs, inputs = np.zeros((runs, steps * q)), np.zeros((runs, steps * m))
+    if isinstance(plant, Plant):
+        assert start is not None
+        states = np.tile(start, (runs, 1))
+        if on_state is not None and on_state.shape[2] not in (0, plant.n_states):
+            raise InputError(
+                f"expected {plant.n_states} value(s) a step, one per state, got "
+                f"{on_state.shape[2]}",
+                "process_noise",
+            )
+    elif on_state is not None:
+        raise InputError("a stacked plant has no state, so it takes innovations only", "plant")
+    else:
+        free = stacked.y0 + on_output.reshape(runs, -1) @ stacked.Theta.T
+
+    for step in range(steps):
+        y, u = slice(step * q, (step + 1) * q), slice(step * m, (step + 1) * m)
+        command = outputs[:, : y.start] @ policy.K[u, : y.start].T + policy.p[u]
+        inputs[:, u] = applied = command - channels.input_offset
+        if isinstance(plant, Plant):
+            measured = states @ plant.C.T + applied @ plant.D.T + on_output[:, step]
+            states = states @ plant.A.T + applied @ plant.B.T
+            if on_state is None:
+                states += on_output[:, step] @ plant.L.T
+            elif on_state.size:
+                states += on_state[:, step]
+        else:
+            measured = free[:, y] + inputs[:, : u.stop] @ stacked.G[y, : u.stop].T
+        outputs[:, y] = measured + channels.output_offset
+    return np.hstack([outputs, inputs + np.tile(channels.input_offset, steps)])
+
+
+def _score(problem: Problem, runs: Array, plants: int, guarantee: Guarantee) -> Simulation:
+    scaled = problem._scaled
+    offset, scale = scaled.layout.offset, scaled.layout.scale
+    columns = np.ascontiguousarray(((runs - offset) / scale).T)
+    # A limit that the user states twice is listed once.
+    violated: dict[str, NDArray[np.bool_]] = {}
+    group_values = np.zeros((plants, len(scaled.groups)))
+    for index, group in enumerate(scaled.groups):
+        values = group.function(columns).reshape(plants, -1)
+        group_values[:, index] = (tail_weights(values, scaled.tail) * values).sum(axis=1)
+        for limit in group.members:
+            function = limit.function.in_units(offset, scale)
+            # A plan that sits on a limit may pass it by the solver's tolerance.
+            allowed = TOLERANCE * limit_size(function, scaled.signal_sizes, columns[:, :1])
+            violated[limit.name] = (function(columns) > allowed) | violated.get(limit.name, False)
+    violations = np.array(list(violated.values()), dtype=bool).reshape(-1, len(runs)).T
+    violations.flags.writeable = False
+    return Simulation(
+        problem=problem,
+        n_plants=plants,
+        trajectories=runs,
+        costs=read_only(scaled.cost(columns)),
+        limit_names=tuple(violated),
+        violations=violations,
+        group_values=read_only(group_values),
+        guarantee=guarantee,
+    )
