@@ -41,6 +41,7 @@ from ._theory.mismatch import (
 from ._theory.perturbation import perturbed_plants
 from ._theory.policy import Policy, PolicyRunner
 from ._theory.radii import ModelRadii, bound_radii, estimate_radii
+from ._theory.realisation import policy_from_responses
 from ._theory.responses import Responses
 from ._theory.simulation import Simulation, simulate
 from ._theory.worst_case import Verification, verify
