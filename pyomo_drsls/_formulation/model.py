@@ -94,7 +94,12 @@ def _assemble(problem: Problem, bound: str, *, extensive: bool, elastic: bool) -
         )
     else:
         model.cost.sample_mean = pyo.Expression(expr=averages.of(0).expression())
-        model.cost.margin = pyo.Expression(expr=cost_margin)
+        if bound == "theorem":
+            model.cost.margin = pyo.Expression(expr=cost_margin)
+        else:
+            # A variable keeps the objective linear, which every solver and file format takes.
+            margin = ledger.add_variable(model.cost, "margin", function_size(scaled.cost, ledger))
+            ledger.add_rows(model.cost, "margin_cap", {0: cost_margin - margin <= 0})
         goal = model.cost.sample_mean + model.cost.margin
     model.objective = pyo.Objective(expr=goal)
     ledger.objective = model.objective.expr

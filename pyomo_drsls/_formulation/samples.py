@@ -36,7 +36,7 @@ def _add_trajectories(model: Any, ledger: Ledger) -> list[list[Variable]]:
             rows[sample, row] = Linear.of(scaled.G[row], own[split:], w[row]).equals((1.0, own[row]))
         for row, gain in enumerate(gains):
             rows[sample, split + row] = Linear.of(w[: len(gain)], gain).equals(
-                (1.0, own[split + row]), (-1.0, response.bias_u[row])
+                (-1.0, response.bias_u[row]), (1.0, own[split + row])
             )
     ledger.add_rows(model.samples, "trajectory", rows)
     return trajectories

@@ -4,190 +4,149 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from .._errors import ModelError
 from .._formulation.ledger import TUNABLES, ledger_of
 from .._problem.arrays import Array, Indices
 from .program import Program
-
-_UNDERSTOOD = (
-    pyo.Block,
-    pyo.Constraint,
-    pyo.Expression,
-    pyo.Objective,
-    pyo.Param,
-    pyo.RangeSet,
-    pyo.Set,
-    pyo.SetOf,
-    pyo.Suffix,
-    pyo.Var,
-    pyo.BuildAction,
-    pyo.BuildCheck,
-)
+from .reading import Reader, Rows, bounds_of, gather_rows
 
 
 class Compiled:
     """A model as a program, and the way back from its columns to the model's variables.
 
     A variable is ``sizes[column] * x[column]``, and the objective is ``objective_size`` times
-    the program's. ``roles`` holds the ledger's role of each row, or ``"user"``.
+    the program's. ``roles`` holds the ledger's role of each row, or ``"user"``. In the model's
+    own linear rows, ``defined`` is the column that the row defines or bounds from below.
     """
 
     def __init__(self, model: Any) -> None:
         self.model = model
         self.ledger = ledger_of(model)
-        self.variables = [own.variable for own in self.ledger.variables]
-        self._columns = {id(variable): index for index, variable in enumerate(self.variables)}
+        self._reader = Reader([own.variable for own in self.ledger.variables])
+        self.variables = self._reader.variables
         self.tunables = {
-            name: self._columns[id(model.component(name))] for name in TUNABLES[self.ledger.bound]
+            name: self._reader.column(model.component(name)) for name in TUNABLES[self.ledger.bound]
         }
-        self.constraints, self.roles = self._gather_rows()
-        self._pairs: dict[tuple[int, int], int] = {}
+        self.constraints, roles = gather_rows(model, self.ledger)
+        self.roles = np.array(roles)
         with self._tunables_freed():
-            rows = self._read_rows(self.constraints)
-            objective = generate_standard_repn(model.objective.expr, quadratic=True)
+            rows = self._reader.read(self.constraints, roles)
+        self.defined = np.array([0, *rows.columns])[rows.starts[1:]]
         self.sizes = np.ones(len(self.variables))
         self.sizes[: len(self.ledger.variables)] = [own.size for own in self.ledger.variables]
-        self.program, self.objective_size = self._scale(rows, objective)
+        bounds = np.array([bounds_of(variable) for variable in self.variables], dtype=float)
+        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T / self.sizes
+        cost, offset = self.read_objective()
+        linear, quadratic, row_lower, row_upper = self._scale_rows(rows)
+        self.program = Program(
+            cost, offset, lower, upper, linear, quadratic, self._pairs(), row_lower, row_upper
+        )
 
     def columns(self, variables: Iterable[Any]) -> Indices:
-        return np.array([self._columns[id(variable)] for variable in variables], dtype=np.intp)
+        return np.array([self._reader.column(x) for x in variables], dtype=np.intp)
 
-    def edited_variables(self, role: str) -> list[Any]:
-        """The model's own variables of a role that a user fixed, bounded or used in a row."""
+    @cached_property
+    def edited(self) -> np.ndarray:
+        """Which columns a user added, fixed, bounded or used in a row."""
+        own = self.ledger.variables
+        edited = np.ones(len(self.variables), dtype=bool)
+        edited[: len(own)] = [x.variable.fixed or x.variable.bounds != x.bounds for x in own]
         rows = self.program.with_rows(np.flatnonzero(self.roles == "user"))
-        used = {*rows.linear.indices.tolist(), *rows.pairs.ravel().tolist()}
-        return [
-            own.variable
-            for column, own in enumerate(self.ledger.variables)
-            if own.role == role
-            and (column in used or own.variable.fixed or own.variable.bounds != own.bounds)
-        ]
+        edited[rows.linear.indices] = edited[rows.pairs.ravel()] = True
+        return edited
+
+    def responses(self, x: Array) -> tuple[Array, Array]:
+        """Φu and φu at a point of the program."""
+        values = x * self.sizes
+        phi = self.ledger.phi.constant.copy()
+        plus, minus = self.phi_columns
+        phi[self.ledger.phi.free] = values[plus] - values[minus]
+        return phi[self.ledger.scaled.layout.output_size :], values[self._bias_columns]
+
+    @cached_property
+    def phi_columns(self) -> tuple[Indices, Indices]:
+        """The positive and the negative parts of Φ's free entries, row by row."""
+        response = self.model.response
+        return self.columns(response.phi_plus.values()), self.columns(response.phi_minus.values())
+
+    @cached_property
+    def _bias_columns(self) -> Indices:
+        return self.columns(self.model.response.bias_u.values())
+
+    def read_objective(self) -> tuple[Array, float]:
+        """The scaled cost and its constant. This sets ``objective_size``."""
+        form = generate_standard_repn(self.model.objective.expr)
+        cost = np.zeros(len(self.variables))
+        cost[self.columns(form.linear_vars)] = form.linear_coefs
+        cost *= self.sizes
+        self.objective_size = float(np.abs(cost).max()) or 1.0
+        return cost / self.objective_size, float(form.constant) / self.objective_size
 
     def reread(self, constraints: list[Any]) -> Indices:
-        """Take up new coefficients of some rows, and return those rows."""
-        position = {id(constraint): row for row, constraint in enumerate(self.constraints)}
-        rows = np.array([position[id(constraint)] for constraint in constraints])
-        known = len(self._pairs)
+        """Take up new coefficients of some of the model's own rows, and return those rows."""
+        rows = np.array([self._row_of[id(constraint)] for constraint in constraints])
         with self._tunables_freed():
-            new = self._scale_rows(self._read_rows(constraints))
-        assert len(self._pairs) == known
+            new = self._scale_rows(self._reader.read(constraints, ["core"] * len(rows)))
         old = self.program
         order = np.arange(len(self.constraints))
         order[rows] = len(order) + np.arange(len(rows))
-        self.program = Program(
-            old.cost,
-            old.offset,
-            old.lower,
-            old.upper,
-            sparse.vstack([old.linear, new[0]], format="csr")[order],
-            sparse.vstack([old.quadratic, new[1]], format="csr")[order],
-            old.pairs,
-            np.concatenate([old.row_lower, new[2]])[order],
-            np.concatenate([old.row_upper, new[3]])[order],
+        quadratic = old.quadratic.copy()
+        quadratic.resize(len(order), len(self._reader.pairs))
+        self.program = replace(
+            old,
+            linear=sparse.vstack([old.linear, new[0]], format="csr")[order],
+            quadratic=sparse.vstack([quadratic, new[1]], format="csr")[order],
+            pairs=self._pairs(),
+            row_lower=np.concatenate([old.row_lower, new[2]])[order],
+            row_upper=np.concatenate([old.row_upper, new[3]])[order],
         )
         return rows
 
-    def _gather_rows(self) -> tuple[list[Any], np.ndarray]:
-        model = self.model
-        for component in model.component_objects(active=True):
-            if component.ctype not in _UNDERSTOOD:
-                kind = component.ctype.__name__
-                raise ModelError(f"{component.name} is a {kind}, which no solver here can honour")
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
-        for objective in objectives:
-            if objective.expr is not self.ledger.objective or objective.sense != pyo.minimize:
-                raise ModelError(
-                    f"the objective {objective.name} is not the guaranteed cost that results "
-                    "report; change the problem's cost instead, or export the model"
-                )
-        if not objectives:
-            raise ModelError("the model's objective is switched off; activate it")
-        active = {id(row): row for row in model.component_data_objects(pyo.Constraint, active=True)}
-        for row, expression, _ in self.ledger.rows:
-            if active.pop(id(row), None) is None or row.expr is not expression:
-                raise ModelError(
-                    f"{row.name} was changed or switched off, but the guarantee rests on it; "
-                    "change the problem instead, or export the model"
-                )
-        constraints = [row for row, _, _ in self.ledger.rows] + list(active.values())
-        return constraints, np.array([x[2] for x in self.ledger.rows] + ["user"] * len(active))
+    @cached_property
+    def _row_of(self) -> dict[int, int]:
+        return {id(constraint): row for row, constraint in enumerate(self.constraints)}
 
     @contextmanager
     def _tunables_freed(self) -> Iterator[None]:
         """Keep fixed tunables as columns, so that a grid can move them without compiling again."""
         fixed = [self.variables[x] for x in self.tunables.values() if self.variables[x].fixed]
         for variable in fixed:
-            variable.unfix()
+            variable.fixed = False
         try:
             yield
         finally:
             for variable in fixed:
-                variable.fix(skip_validation=True)
+                variable.fixed = True
 
-    def _column(self, variable: Any) -> int:
-        if id(variable) not in self._columns:
-            self._columns[id(variable)] = len(self.variables)
-            self.variables.append(variable)
-        return self._columns[id(variable)]
-
-    def _pair(self, first: Any, second: Any) -> int:
-        low, high = sorted((self._column(first), self._column(second)))
-        return self._pairs.setdefault((low, high), len(self._pairs))
-
-    def _read_rows(self, constraints: list[Any]) -> _Rows:
-        rows = _Rows()
-        known = self._columns
-        for constraint in constraints:
-            try:
-                lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-                form = generate_standard_repn(body, quadratic=True)
-            except (ValueError, ArithmeticError) as error:
-                raise ModelError(f"{constraint.name} cannot be evaluated: {error}") from None
-            if form.nonlinear_expr is not None:
-                raise ModelError(
-                    f"{constraint.name} is neither linear nor quadratic, so no solver here can "
-                    "honour it; export the model to .nl instead"
-                )
-            rows.values += form.linear_coefs
-            rows.columns += [known.get(id(x)) or self._column(x) for x in form.linear_vars]
-            rows.starts.append(len(rows.values))
-            rows.pair_values += form.quadratic_coefs
-            rows.pair_columns += [self._pair(*pair) for pair in form.quadratic_vars]
-            rows.pair_starts.append(len(rows.pair_values))
-            rows.lower.append(-np.inf if lower is None else lower - form.constant)
-            rows.upper.append(np.inf if upper is None else upper - form.constant)
-        return rows
-
-    def _scale_rows(self, rows: _Rows) -> tuple[sparse.csr_array, sparse.csr_array, Array, Array]:
+    def _scale_rows(self, rows: Rows) -> tuple[sparse.csr_array, sparse.csr_array, Array, Array]:
         """Scale each column by its variable's size, then each row by its largest coefficient."""
         count = len(rows.lower)
-        pair_sizes = self.sizes[self._pair_array()].prod(axis=1)
         largest = np.zeros(count)
         matrices = []
         for values, columns, starts, sizes in (
             (rows.values, rows.columns, rows.starts, self.sizes),
-            (rows.pair_values, rows.pair_columns, rows.pair_starts, pair_sizes),
+            (rows.pair_values, rows.pair_columns, rows.pair_starts, self.sizes[self._pairs()].prod(1)),
         ):
             indices = np.array(columns, dtype=np.int32)
             data = np.array(values, dtype=float) * sizes[indices]
-            np.maximum.at(largest, np.repeat(np.arange(count), np.diff(starts)), np.abs(data))
-            matrices.append(
-                sparse.csr_array((data, indices, np.array(starts, np.int32)), (count, len(sizes)))
+            matrix = sparse.csr_array(
+                (data, indices, np.array(starts, np.int32)), (count, len(sizes))
             )
+            matrix.sum_duplicates()
+            owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
+            np.maximum.at(largest, owners, np.abs(matrix.data))
+            matrices.append(matrix)
         largest[largest == 0] = 1.0
         for matrix in matrices:
             matrix.data /= np.repeat(largest, np.diff(matrix.indptr))
         return matrices[0], matrices[1], rows.lower / largest, rows.upper / largest
 
-    def _pair_array(self) -> Indices:
-        return np.array(list(self._pairs), dtype=np.intp).reshape(-1, 2)
-
-    def _scale(self, rows: _Rows, objective: Any) -> tuple[Program, float]:
-        raise NotImplementedError
+    def _pairs(self) -> Indices:
+        return np.array(list(self._reader.pairs), dtype=np.intp).reshape(-1, 2)

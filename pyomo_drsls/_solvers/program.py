@@ -71,7 +71,8 @@ class Program:
     def cones(self) -> dict[int, Cone]:
         """The rows that say Σ (aⱼxⱼ)² ≤ t² with t ≥ 0."""
         cones = {}
-        for row in np.flatnonzero(np.diff(self.quadratic.indptr) * ~np.diff(self.linear.indptr).astype(bool)):
+        only_products = (np.diff(self.quadratic.indptr) > 0) & (np.diff(self.linear.indptr) == 0)
+        for row in np.flatnonzero(only_products):
             span = slice(self.quadratic.indptr[row], self.quadratic.indptr[row + 1])
             first, second = self.pairs[self.quadratic.indices[span]].T
             weights = self.quadratic.data[span]
