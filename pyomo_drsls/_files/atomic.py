@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -39,6 +39,13 @@ def writing(path: PathLike) -> Iterator[Path]:
         raise InputError(f"cannot write {target}: it is a folder")
     with staging(target.parent) as scratch:
         yield scratch / target.name
+
+
+def refuse_existing(paths: Iterable[Path], remedy: str = "--force") -> None:
+    """Refuse to go on if any of these files exists, since a user may have edited it."""
+    for path in paths:
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists; choose another place, or replace it with {remedy}")
 
 
 def write_text(path: PathLike, text: str) -> None:

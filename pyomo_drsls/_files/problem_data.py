@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 import reprlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from .._errors import InputError
 from .._problem.arrays import Array
 from .._problem.channels import Channels
 from .._problem.plant import PastWindow
+from .reading import check_numbers, under
 from .schema import Section
 from .tables import Table, read_table
 
@@ -25,15 +25,6 @@ _GENERIC_NAMES = {
     "inputs": re.compile(r"(u|in|inputs?)[ _]?\d*", re.IGNORECASE),
     "outputs": re.compile(r"(y|out|outputs?)[ _]?\d*", re.IGNORECASE),
 }
-
-
-@contextmanager
-def under(key: str) -> Iterator[None]:
-    """Place the key of any input error under ``key``."""
-    try:
-        yield
-    except InputError as error:
-        raise error.within(key) from None
 
 
 class DataFiles:
@@ -49,7 +40,10 @@ class DataFiles:
         for key, value in values.items():
             if key not in _PLAIN_KEYS:
                 with under(section.key(key)):
-                    values[key] = self._matrix(key, value) if _is_file(value) else _checked(value)
+                    if _is_file(value):
+                        values[key] = self._matrix(key, value)
+                    else:
+                        check_numbers(value, " without quotes, or the name of one data file")
         return values
 
     def path(self, name: Any) -> Path:
@@ -103,23 +97,6 @@ class DataFiles:
 
 def _is_file(value: Any) -> bool:
     return isinstance(value, str) and bool(re.search(r"\.[A-Za-z]\w*$", value))
-
-
-def _checked(value: Any) -> Any:
-    """NumPy would take true for 1 in a list of numbers, and say little about text."""
-    pending = [value]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, list):
-            pending += item
-        elif isinstance(item, str):
-            raise InputError(
-                "expected numbers without quotes, or the name of one data file, "
-                f"got {reprlib.repr(item)}"
-            )
-        elif isinstance(item, bool):
-            raise InputError(f"expected numbers, got {str(item).lower()}")
-    return value
 
 
 def _channel_columns(table: Table, names: Sequence[str]) -> list[int]:

@@ -18,9 +18,9 @@ from .._problem.sizes import check_size
 from .._problem.uncertainty import RADII, Uncertainty
 from .atomic import PathLike
 from .examples import PROBLEM_FILE, examples
-from .problem_data import DataFiles, under
+from .problem_data import DataFiles
 from .problem_terms import Places, read_cost, read_limits
-from .reading import MEGABYTE, as_path, check_version, naming, read_text
+from .reading import MEGABYTE, as_path, check_version, naming, read_text, under
 from .schema import FORMAT_VERSION, TABLES, TOP_KEYS, Section
 
 MAX_PROBLEM_BYTES = 10 * MEGABYTE

@@ -6,7 +6,8 @@ from .._errors import InputError
 from .._problem.arrays import as_choice, as_number
 from .._problem.costs import QUADRATIC_REFUSAL, Cost, CostSum, NormCost, RateCost
 from .._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
-from .problem_data import DataFiles, under
+from .problem_data import DataFiles
+from .reading import under
 from .schema import BOX_KEYS, COST_KINDS, LIMIT_LISTS, TERM_KEYS, Section, keys_of
 
 # The file's name for each place in a Problem, such as limits[2], where the two differ.

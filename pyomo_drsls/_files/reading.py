@@ -1,4 +1,4 @@
-"""Getting a file's bytes or text, within a size limit and in whatever encoding it has."""
+"""What every reader shares: size limits, encodings, and errors that name their place."""
 
 from __future__ import annotations
 
@@ -36,6 +36,15 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
+@contextmanager
+def under(key: str) -> Iterator[None]:
+    """Place the key of any input error under ``key``."""
+    try:
+        yield
+    except InputError as error:
+        raise error.within(key) from None
+
+
 def as_path(value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or "\0" in str(value) or not str(value):
         raise InputError(f"expected a file name, got {reprlib.repr(value)}", "path")
@@ -49,6 +58,19 @@ def check_version(value: object, newest: int) -> None:
             "so upgrade to read it",
             "format_version",
         )
+
+
+def check_numbers(value: object, hint: str = "") -> None:
+    """NumPy would take true for 1 in a list of numbers, and say little about text."""
+    pending = [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, list):
+            pending += item
+        elif isinstance(item, str):
+            raise InputError(f"expected numbers{hint}, got {reprlib.repr(item)}")
+        elif isinstance(item, bool):
+            raise InputError(f"expected numbers, got {str(item).lower()}")
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:

@@ -1,0 +1,228 @@
+"""Writing a problem as a TOML file, with its larger arrays as CSV files beside it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from .._errors import InputError
+from .._problem.arrays import Array, as_instance
+from .._problem.channels import Channels
+from .._problem.costs import Cost, NormCost
+from .._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
+from .._problem.plant import InitialState, PastWindow, Plant
+from .._problem.problem import Problem
+from .._problem.uncertainty import RADII
+from .atomic import PathLike, refuse_existing, staging
+from .examples import PROBLEM_FILE
+from .reading import as_path
+from .schema import COST_KINDS, FORMAT_VERSION, keys_of
+from .tables import write_table
+
+# An array with more values than this goes into a file of its own.
+_LARGEST_IN_PLACE = 400
+_LINE_LENGTH = 80
+
+
+@dataclass
+class ProblemDocument:
+    """A problem that is ready to be written.
+
+    ``toml`` is a tomlkit document with every table present, so comments can be added, as in
+    ``toml["constraints"].add(tomlkit.comment("input_max = [1.0]"))``. ``tables`` holds the
+    header and the rows of each data file, by its name.
+    """
+
+    name: str
+    toml: Any = field(default_factory=tomlkit.document)
+    tables: dict[str, tuple[Sequence[str], Array]] = field(default_factory=dict)
+
+    @property
+    def file_names(self) -> list[str]:
+        return [self.name, *self.tables]
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write every file into ``folder``, or none, and return the problem file's path."""
+        target = Path(folder)
+        if not overwrite:
+            refuse_existing([target / name for name in self.file_names], "overwrite=True")
+        with staging(target) as scratch:
+            for name, (header, rows) in self.tables.items():
+                write_table(scratch / name, header, rows.tolist())
+            (scratch / self.name).write_text(tomlkit.dumps(self.toml), encoding="utf-8")
+        return target / self.name
+
+
+def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -> Path:
+    """Write a problem that :func:`load_problem` reads back exactly, and return the file's path.
+
+    ``path`` ends in .toml, or is a folder that gets a problem.toml. The samples and other large
+    arrays go into CSV files beside it. No file is replaced unless ``overwrite`` is true.
+    """
+    file = as_path(path)
+    if file.suffix.lower() != ".toml" or os.path.isdir(file):  # noqa: PTH112
+        file /= PROBLEM_FILE
+    return problem_document(problem, name=file.name).save(file.parent, overwrite=overwrite)
+
+
+def problem_document(
+    problem: Problem, *, name: str = PROBLEM_FILE, heading: str = ""
+) -> ProblemDocument:
+    """The files of a problem. Each line of ``heading`` becomes a comment at the top."""
+    as_instance(problem, "problem", Problem)
+    document = ProblemDocument(name)
+    for line in heading.splitlines():
+        document.toml.add(tomlkit.comment("".join(x if x.isprintable() else "?" for x in line)))
+    document.toml.add("format_version", FORMAT_VERSION)
+    document.toml.add("horizon", problem.horizon)
+    writer, names = _Writer(document), problem.channels.outputs
+    labels = [f"{name} step {step}" for step in range(problem.horizon + 1) for name in names]
+    for key, content in {
+        "channels": _channels(problem.channels),
+        "plant": _plant(problem),
+        "initial": _initial(problem, writer),
+        "samples": {"file": writer.file("samples", labels, problem.samples)},
+        "uncertainty": {key: getattr(problem.uncertainty, key) for key in RADII},
+        "cost": _cost(problem.cost),
+        "constraints": _constraints(problem),
+    }.items():
+        document.toml.add(key, writer.table(content, key))
+    return document
+
+
+class _Writer:
+    """Turns nested dictionaries of arrays into TOML items and data files."""
+
+    def __init__(self, document: ProblemDocument) -> None:
+        self._document = document
+        # Two problems in one folder must not share their data files.
+        stem = Path(document.name).stem.replace("\\", "-")
+        self._prefix = "" if document.name == PROBLEM_FILE else f"{stem}-"
+
+    def file(self, stem: str, header: Sequence[str], rows: Array) -> str:
+        name = f"{self._prefix}{stem}.csv"
+        self._document.tables[name] = (header, rows)
+        return name
+
+    def table(self, content: dict[str, Any], place: str) -> Any:
+        table = tomlkit.table()
+        for key, value in content.items():
+            if isinstance(value, np.ndarray):
+                table.add(key, self._array(value, f"{place}-{key}"))
+            elif not isinstance(value, list):
+                table.add(key, list(value) if isinstance(value, tuple) else value)
+        # Lists of tables come last, since any key after one would belong to it.
+        for key, value in content.items():
+            if isinstance(value, list) and value:
+                entries = tomlkit.aot()
+                for index, entry in enumerate(value):
+                    entries.append(self.table(entry, f"{place}-{key}{index + 1}"))
+                table.add(key, entries)
+        return table
+
+    def _array(self, array: Array, stem: str) -> Any:
+        if array.ndim == 0:
+            return float(array)
+        if array.size > _LARGEST_IN_PLACE and array.ndim > 1 and len(array) > 1:
+            return self.file(stem, (), array.reshape(-1, array.shape[-1]))
+        # Parsing the text is much quicker than tomlkit's own conversion of a long list.
+        text = repr(array.tolist())
+        if array.ndim > 1 and len(array) > 1 and len(text) > _LINE_LENGTH:
+            text = "[\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "]"
+        return tomlkit.array(text)
+
+
+def _arguments(item: Any) -> dict[str, Any]:
+    """The arguments of a cost or a limit that differ from their defaults."""
+    given = {}
+    for argument in fields(item):
+        value, default = getattr(item, argument.name), argument.default
+        is_default = default is not MISSING and np.ndim(value) == 0 and value == default
+        if not is_default or argument.name == "norm":
+            given[argument.name] = value
+    return given
+
+
+def _channels(channels: Channels) -> dict[str, Any]:
+    content = {key: getattr(channels, key) for key in keys_of(Channels)}
+    neutral = {"output_offset": 0, "input_offset": 0, "output_scale": 1, "input_scale": 1}
+    return {key: x for key, x in content.items() if key not in neutral or np.any(x != neutral[key])}
+
+
+def _plant(problem: Problem) -> dict[str, Any]:
+    plant = problem.plant
+    if not isinstance(plant, Plant):
+        return {"G": plant.G, "Theta": plant.Theta, "y0": plant.y0}
+    content = _predictor(plant) or {"A": plant.A, "B": plant.B, "C": plant.C, "L": plant.L}
+    return content | ({"D": plant.D} if plant.D.any() else {})
+
+
+def _predictor(plant: Plant) -> dict[str, Array] | None:
+    """The lags of a plant that :meth:`Plant.from_predictor` gives exactly: a much shorter form."""
+    lags, rest = divmod(plant.n_states, plant.n_outputs)
+    if rest or lags < 2:
+        return None
+    content = {
+        "output_lags": plant.L.reshape(lags, plant.n_outputs, -1),
+        "input_lags": (plant.B - plant.L @ plant.D).reshape(lags, plant.n_outputs, -1),
+    }
+    try:
+        again = Plant.from_predictor(**content, D=plant.D)
+    except InputError:
+        return None
+    is_same = all(np.array_equal(getattr(again, key), getattr(plant, key)) for key in "ABC")
+    return content if is_same else None
+
+
+def _initial(problem: Problem, writer: _Writer) -> dict[str, Any]:
+    initial, content = problem.initial, dict[str, Any]()
+    if isinstance(initial, InitialState):
+        content["state"] = initial.state
+    elif isinstance(initial, PastWindow):
+        names = problem.channels.inputs + problem.channels.outputs
+        content["past"] = writer.file("past", names, np.hstack([initial.inputs, initial.outputs]))
+    if problem.previous_input is not None:
+        content["previous_input"] = problem.previous_input
+    return content
+
+
+def _cost(cost: Cost) -> dict[str, Any]:
+    terms, content = list(cost._terms()), {}
+    if terms[0][0] == 1 and isinstance(terms[0][1], NormCost):
+        content = _arguments(terms.pop(0)[1])
+    kinds = {kind: name for name, kind in COST_KINDS.items()}
+    content["terms"] = []
+    for factor, term in terms:
+        as_instance(term, "cost", *kinds)
+        kind = next(name for kind, name in kinds.items() if isinstance(term, kind))
+        scaling = {} if factor == 1 else {"factor": factor}
+        content["terms"].append({"kind": kind, **scaling, **_arguments(term)})
+    return content
+
+
+def _constraints(problem: Problem) -> dict[str, Any]:
+    content: dict[str, Any] = {"boxes": [], "polytopes": [], "budgets": []}
+    placed: set[type] = set()
+    for limits in problem.limits:
+        as_instance(limits, "limits", BoxLimits, RateLimits, PolytopeLimits, CostLimit)
+        if isinstance(limits, CostLimit):
+            budget = {"name": limits.name, "bound": limits.bound}
+            content["budgets"].append(budget | _cost(limits.cost))
+        elif isinstance(limits, PolytopeLimits):
+            content["polytopes"].append(_arguments(limits))
+        elif type(limits) not in placed:
+            placed.add(type(limits))
+            content |= _arguments(limits)
+        elif arguments := _arguments(limits):
+            content["boxes"].append(arguments)
+    if problem.grouping != "step":
+        content["grouping"] = problem.grouping
+    if problem.cvar_tail is not None:
+        content["cvar_tail"] = problem.cvar_tail
+    return content

@@ -1,0 +1,162 @@
+"""NumPy, MATLAB and Excel files. Nothing is unpickled, and sizes are checked before loading."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .cells import is_number, name_key
+from .reading import MAX_FILE_BYTES, MEGABYTE
+from .table_text import MAX_PREAMBLE, Grid, check_table_size
+
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
+    b"\x89HDF": "an HDF5 file; save the table as CSV or .npy",
+    b"\x1f\x8b": "a gzip archive; unpack it first",
+    b"PAR1\x15": "a Parquet file; save the table as CSV or .npy",
+    **{
+        bytes([0x80, protocol]): "a pickle, which is never loaded because it can run code"
+        for protocol in range(2, 6)
+    },
+}
+
+
+def refuse_other_formats(data: bytes) -> None:
+    for start, what in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise InputError(f"expected text, .npy, .mat or .xlsx, got {what}")
+
+
+@contextmanager
+def _decoding(kind: str) -> Iterator[None]:
+    """These libraries fail on a damaged file with errors of every type."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = ascii(str(error)[:100] or type(error).__name__)[1:-1]
+        raise InputError(f"expected {kind}, but it is damaged ({cause})") from None
+
+
+def read_npy(data: bytes, max_rows: int, max_values: int) -> dict[str, np.ndarray]:
+    """The array under the name "", or each field of a record array."""
+    with _decoding("a .npy file"):
+        file, npy = io.BytesIO(data), np.lib.format
+        is_first_version = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+        if dtype.hasobject:
+            raise InputError(
+                "expected an array of numbers, got Python objects, which are never unpickled; "
+                "save it again with .astype(float)"
+            )
+        check_table_size(shape[0] if shape else 1, math.prod(shape), max_rows, max_values)
+        if math.prod(shape) * dtype.itemsize > len(data):
+            raise EOFError("it is shorter than its header says")
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    return {name: array[name] for name in dtype.names} if dtype.names else {"": array}
+
+
+def read_mat(
+    data: bytes, wanted: str | None, max_rows: int, max_values: int
+) -> dict[str, np.ndarray]:
+    """One variable under the name "", or several that are equally long under their own."""
+    from scipy import io as matlab
+    from scipy import sparse
+
+    with _decoding("a .mat file"):
+        if matlab.matlab.matfile_version(io.BytesIO(data))[0] == 2:
+            raise InputError("expected a .mat file up to version 7, got 7.3; save it with -v7")
+        listed = matlab.whosmat(io.BytesIO(data))
+        shapes = {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}
+        names = [wanted] if wanted in shapes else [x for x in shapes if math.prod(shapes[x]) > 1]
+        names = names or list(shapes)
+        if not names:
+            kinds = ", ".join(f"{name!r} ({kind})" for name, _, kind in listed) or "no variable"
+            raise InputError(f"expected a matrix of numbers, got {kinds}")
+        values = sum(math.prod(shapes[name]) for name in names)
+        check_table_size(max(shapes[name][0] for name in names), values, max_rows, max_values)
+        loaded = matlab.loadmat(io.BytesIO(data), variable_names=names)
+        arrays = {
+            x: loaded[x].toarray() if sparse.issparse(loaded[x]) else loaded[x] for x in names
+        }
+    if len(names) == 1:
+        return {"": arrays[names[0]]}
+    arrays = {name: array.T if len(array) == 1 else array for name, array in arrays.items()}
+    if wanted not in (None, "past") or len({len(array) for array in arrays.values()}) > 1:
+        sizes = ", ".join(f"{x!r} ({' × '.join(map(str, shapes[x]))})" for x in names)
+        choice = f"one named {wanted}" if wanted else "several of equal length"
+        raise InputError(f"expected one variable, or {choice}, got {sizes}")
+    return arrays
+
+
+def read_xlsx(data: bytes, wanted: str | None, max_rows: int, max_values: int) -> Grid:
+    """The sheet named ``wanted``, or else the only one with numbers."""
+    import openpyxl
+
+    with _decoding("an .xlsx workbook"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if "[Content_Types].xml" not in archive.namelist():
+                raise InputError(
+                    "expected text, .npy, .mat or .xlsx, got another kind of zip archive, "
+                    "such as .npz or .ods"
+                )
+            if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+                raise InputError(f"expected at most {MAX_FILE_BYTES // MEGABYTE} MB once unpacked")
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        named = [sheet for sheet in sheets if wanted and name_key(sheet.title) == name_key(wanted)]
+        grids = {sheet.title: _read_sheet(sheet, max_rows, max_values) for sheet in named or sheets}
+    # A sheet of notes may hold a number here and there.
+    for least in (0.5, 0):
+        tables = [title for title, grid in grids.items() if _share_of_numbers(grid) > least]
+        if len(tables) > 1:
+            choice = f", or one named {wanted}" if wanted else ""
+            listed = ", ".join(map(repr, tables))
+            raise InputError(f"expected one sheet with numbers{choice}, got {listed}")
+        if tables:
+            return grids[tables[0]]
+    raise InputError("expected a sheet with numbers, got none")
+
+
+def _read_sheet(sheet: Any, max_rows: int, max_values: int) -> Grid:
+    # Some programs record a sheet's size wrongly.
+    sheet.reset_dimensions()
+    rows, numbers, width = [], [], 0
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [_as_text(value) for value in values]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells and not cells[0].startswith(("# ", "% ")):
+            rows.append(cells)
+            numbers.append(number)
+            width = max(width, len(cells))
+        check_table_size(number - MAX_PREAMBLE, len(rows) * width, max_rows, max_values)
+    return Grid([row + [""] * (width - len(row)) for row in rows], numbers)
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, float):
+        # With an exponent, 1.234 cannot be taken for a number with a thousands mark.
+        return f"{value:.17e}"
+    if isinstance(value, datetime.timedelta):
+        return repr(value.total_seconds())
+    return "" if value is None else str(value).strip()
+
+
+def _share_of_numbers(grid: Grid) -> float:
+    cells = [cell for row in grid.rows[-20:] for cell in row[:50] if cell]
+    return sum(map(is_number, cells)) / max(len(cells), 1)

@@ -1,0 +1,219 @@
+"""Telling a table's title, header and index column from its data."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+from .._errors import InputError
+from .cells import is_missing, is_number, is_value, read_name
+from .table_text import MAX_PREAMBLE, Grid, split_line
+
+_INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?", re.IGNORECASE)
+_STARTS_AS_NUMBER = re.compile(r"\s*[-+]?\d*[.,]\d")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%/].*|-|deg ?[CF]?|sec(onds?)?|min|rpm|rad|psi|volts?|hh:mm.*"
+    r"|[mkcµ]?(s|m|V|A|W|N|g|Pa|bar|Hz|K)"
+)
+# Only so many cells of a row are looked at to tell what kind of row it is.
+_GLANCE = 50
+
+
+@dataclass(frozen=True)
+class Body:
+    """A table's data by column. ``remark`` says why a row of text is not its header."""
+
+    columns: list[tuple[str, ...]]
+    row_numbers: list[int]
+    header: tuple[str, ...] | None
+    header_is_numbers: bool
+    remark: str
+
+
+def find_body(grid: Grid) -> Body:
+    start = _first_full_row(grid.rows)
+    width = _usual_length(grid.rows[start:])
+    filled = _usual_length([_trimmed(row) for row in _spread(grid.rows[start:])])
+    header, header_at = _find_header(grid, start, filled, width)
+    # A damaged first row is data all the same, to be reported rather than skipped.
+    above = range(header_at + 1, start)
+    start = next((x for x in above if _is_damaged_data(grid.rows[x], filled)), start)
+    rows, numbers = grid.rows[start:], grid.numbers[start:]
+    counts = header is None and _counts_columns(rows)
+    if counts:
+        header, rows, numbers = _trimmed(rows[0]), rows[1:], numbers[1:]
+    remark = _unmatched_header(grid, start, filled) if header is None and start else ""
+    columns = _columns(rows, numbers, max(width, len(header or ())), len(header or ()))
+    names = [read_name(cell) for cell in header or ()]
+    names += [""] * (len(columns) - len(names))
+    first = 0
+    while first < len(columns) - 1 and _is_margin(columns[first], names[first], bool(header)):
+        first += 1
+    return Body(
+        columns[first:],
+        numbers,
+        tuple(names[first:]) if header else None,
+        counts and bool(names[0]),
+        remark,
+    )
+
+
+def _spread(rows: list[list[str]]) -> list[list[str]]:
+    return rows[:: len(rows) // 25 + 1]
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    end = len(row)
+    while end and not row[end - 1].strip():
+        end -= 1
+    return row[:end]
+
+
+def _usual_length(rows: list[list[str]]) -> int:
+    return Counter(map(len, rows)).most_common(1)[0][0]
+
+
+def _first_full_row(rows: list[list[str]]) -> int:
+    """The first row that has a value in every column that usually has one."""
+    sample = _spread(rows[len(rows) // 2 :]) + rows[-1:]
+    found = [{i for i, cell in enumerate(row[:_GLANCE]) if is_value(cell)} for row in sample]
+    found = [columns for columns in found if columns]
+    counts = Counter(index for columns in found for index in columns)
+    usual = [index for index, count in counts.items() if 2 * count >= len(found)] or list(counts)
+    for wanted in (all, any):
+        for position, row in enumerate(rows[:MAX_PREAMBLE]):
+            cells = [row[index] if index < len(row) else "" for index in usual] or row[:_GLANCE]
+            if wanted(map(is_value, cells)):
+                return position
+    got = f"text such as {' '.join(rows[-1])[:40]!r}" if rows else "an empty file"
+    raise InputError(f"expected rows of numbers, got {got}")
+
+
+def _is_damaged_data(row: list[str], width: int) -> bool:
+    cells = [cell for cell in row[:_GLANCE] if cell.strip()]
+    values = sum(is_value(cell) or bool(_STARTS_AS_NUMBER.match(cell)) for cell in cells)
+    gaps = sum(map(is_missing, cells))
+    if len(cells) == 1 and width > 1:
+        return is_number(cells[0]) or bool(gaps and len(row) > 1 and "-" not in cells[0])
+    if len(_trimmed(row)) != width and not (is_number(cells[0]) or is_missing(cells[0])):
+        return False
+    return bool(cells) and (is_number(cells[0]) or 2 * (values + gaps) >= len(cells))
+
+
+def _find_header(grid: Grid, start: int, filled: int, width: int) -> tuple[list[str] | None, int]:
+    """The row of names above the data, if there is one, and the last row that belongs to it."""
+    found = []
+    for position in range(start):
+        row = grid.rows[position]
+        line = grid.lines[grid.numbers[position] - 1] if grid.lines else ""
+        names = _as_names(row, line, grid, start, filled, width)
+        if names:
+            found.append((names, position))
+    if found:
+        last = found[-1][1]
+        while len(found) > 1 and _is_units(found[-1][0]):
+            found.pop()
+        # Rows of data above a repeated header must not be dropped as a title.
+        if not any(len(x) >= filled and all(map(is_number, x[:2])) for x in grid.rows[:last]):
+            return found[-1][0], last
+    # NumPy and MATLAB users write the header as a comment.
+    comments = [text for number, text in grid.comments.items() if number < grid.numbers[start]]
+    if comments and grid.separator:
+        row = split_line(comments[-1], grid.separator)
+        names = _as_names(row, comments[-1], grid, start, filled, width)
+        if names and len(names) <= width:
+            return names, -1
+    return None, -1
+
+
+def _as_names(
+    row: list[str], line: str, grid: Grid, start: int, filled: int, width: int
+) -> list[str] | None:
+    """The names in a row, if it has one for each column."""
+    spellings = [row]
+    if grid.separator == " ":
+        with_units = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line)
+        spellings = [re.split(r"\s{2,}|\t", line.strip()), line.split(","), with_units, row]
+        spellings = [row] if '"' in line else spellings
+    for cells in spellings:
+        names = _trimmed(cells)
+        if not names or _is_damaged_data(names, len(names)):
+            continue
+        if filled <= len(names) <= width:
+            return names
+        # R, and pandas when it prints, give the index column no cell in the header.
+        if len(names) == filled - 1 > 1 and _is_index([x[0] for x in grid.rows[start:]], 1):
+            return ["", *names]
+    names = _trimmed(row)
+    if grid.separator != " " and names and not _is_damaged_data(names, len(names)):
+        is_padded = len(row) >= filled and 2 * len(names) > filled
+        if is_padded or (len(names) > filled and row is grid.rows[start - 1]):
+            return names
+    return None
+
+
+def _is_units(names: list[str]) -> bool:
+    cells = [name.strip() for name in names if name.strip()]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def _counts_columns(rows: list[list[str]]) -> bool:
+    """Whether the first row is the 0, 1, 2, … that pandas writes for columns with no names."""
+    cells = [cell.strip() for cell in _trimmed(rows[0])]
+    labels = cells if cells[0] else cells[1:]
+    if len(rows) < 2 or labels[0] not in ("0", "1"):
+        return False
+    if labels != [str(int(labels[0]) + index) for index in range(len(labels))]:
+        return False
+    if not cells[0] or len(labels) > 3:
+        return True
+    # So short a row is more likely data, unless no other row has a whole number.
+    others = [cell.strip(" +-") for row in _spread(rows[1:]) for cell in row]
+    return labels[0] == "0" and len(labels) > 1 and not any(map(str.isdigit, others))
+
+
+def _unmatched_header(grid: Grid, start: int, width: int) -> str:
+    names, number = len(_trimmed(grid.rows[start - 1])), grid.numbers[start - 1]
+    remark = f"row {number} has {names} name(s) for {width} columns"
+    cells = [cell.strip(" +-") for row in _spread(grid.rows[start:]) for cell in row]
+    if grid.separator == "," and 1 < names < width <= 2 * names and "." not in "".join(cells):
+        raise InputError(f"{remark}; with decimal commas, separate the columns by semicolons")
+    return remark
+
+
+def _columns(
+    rows: list[list[str]], numbers: list[int], widest: int, named: int
+) -> list[tuple[str, ...]]:
+    """The columns, once every row is known to reach the last one that is in use."""
+    width = named
+    for row in rows:
+        if len(row) > width:
+            width = max(width, len(_trimmed(row[:widest])))
+    usual = named or _usual_length([_trimmed(row) for row in _spread(rows)])
+    for row, number in zip(rows, numbers, strict=True):
+        if len(row) != width and (len(row) < width or len(_trimmed(row)) > width):
+            expected = width
+            if usual <= len(row) < width:
+                # This row is like most, so the fault is in the longest one.
+                longest = max(range(len(rows)), key=lambda index: len(_trimmed(rows[index])))
+                row, number, expected = rows[longest], numbers[longest], usual
+            raise InputError(
+                f"row {number}: expected {expected} values, as in the "
+                f"{'header' if expected == named else 'other rows'}, got {len(_trimmed(row))}"
+            )
+    return list(zip(*rows, strict=False))[:width]
+
+
+def _is_margin(column: tuple[str, ...], name: str, has_header: bool) -> bool:
+    """Whether a leading column is empty, or is an index with no name."""
+    if not name and not any(cell.strip() for cell in column):
+        return True
+    return has_header and bool(_INDEX_NAME.fullmatch(name)) and _is_index(list(column))
+
+
+def _is_index(cells: list[str], step: int | None = None) -> bool:
+    if not all(cell.strip().isdecimal() and len(cell) < 20 for cell in cells):
+        return False
+    return step is None or all(int(b) - int(a) == step for a, b in pairwise(cells))

@@ -1,0 +1,137 @@
+"""Cutting delimited text into rows of cells."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from .._errors import InputError
+from .cells import SPREADSHEET_ERROR, is_value
+
+# A space stands for any run of white space. Of two that fit equally well, the first wins.
+_SEPARATORS = (";", "\t", "|", ",", " ")
+_COMMENT = re.compile(r'\s*"?(#+|%+|//)')
+_TRAILING_COMMENT = re.compile(r'(?<=[\d,;])\s+[#%] +[^\W\d][^"]*$')
+_DATE_AND_CLOCK = re.compile(
+    r"(?<!\S)((?:\d{1,4}[-./]\w{1,3}[-./]\d{1,4} )?\d+:\d\d\S*(?: [AP]M)?)|(\S+)"
+)
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
+_NO_INTEGER_PAIR = re.compile(r",0\d|^\s*-0,")
+# Titles, comments and headers, which do not count as rows.
+MAX_PREAMBLE = 1_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows that are not empty, with their numbers in the file. Comments are kept apart."""
+
+    rows: list[list[str]]
+    numbers: list[int]
+    separator: str | None = None
+    lines: list[str] = field(default_factory=list)
+    comments: dict[int, str] = field(default_factory=dict)
+
+
+def check_table_size(rows: int, values: int, max_rows: int, max_values: int) -> None:
+    if rows > max_rows:
+        raise InputError(f"expected at most {max_rows:,} rows, got more")
+    if values > max_values:
+        raise InputError(f"expected at most {max_values:,} values, got more")
+
+
+def split_text(text: str, max_rows: int, max_values: int) -> Grid:
+    # Every other line may be empty.
+    if text.count("\n") > 2 * (max_rows + MAX_PREAMBLE):
+        check_table_size(text.count("\n"), 0, max_rows, max_values)
+    lines = text.split("\n")
+    declared = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0], re.IGNORECASE)
+    if declared:
+        lines[0] = ""
+    check_table_size(len(lines) - lines.count("") - MAX_PREAMBLE, 0, max_rows, max_values)
+    comments = _take_comments(lines) if any(mark in text for mark in ("#", "%", "//")) else {}
+    used = [line for line in lines if line and not line.isspace()]
+    sample = used[:: len(used) // 20 + 1] + used[-5:]
+    separator = declared[1] if declared else _find_separator([line[:1000] for line in sample], used)
+    if separator == " ":
+        per_line = sum(len(line.split(maxsplit=max_values // len(used))) for line in sample)
+        count = per_line * len(used) // max(len(sample), 1)
+    else:
+        count = text.count(separator)
+    check_table_size(0, count, max_rows, max_values)
+    rows, numbers = [], []
+    for number, cells in _records(lines, separator):
+        if cells and (cells[0].strip() or "".join(cells).strip()):
+            rows.append(cells)
+            numbers.append(number)
+    return Grid(rows, numbers, separator, lines, comments)
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    if separator != " ":
+        return _split_quoted(line, separator)
+    line = line.strip().removesuffix(";")
+    if '"' in line:
+        return _split_quoted(line.replace("\t", " "), " ")
+    if ":" in line:
+        return [clock or word for clock, word in _DATE_AND_CLOCK.findall(line)]
+    return line.split()
+
+
+def _split_quoted(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def _take_comments(lines: list[str]) -> dict[int, str]:
+    """Blank the comments in ``lines``, and return those that fill a line, by its number."""
+    comments = {}
+    for index, line in enumerate(lines):
+        if mark := _COMMENT.match(line):
+            # A row that starts with #N/A is damaged data, which must not vanish.
+            if not SPREADSHEET_ERROR.match(line, mark.start(1)):
+                comments[index + 1], lines[index] = line[mark.end() :], ""
+        elif ("#" in line or "%" in line) and line.lstrip(" \t+-.")[:1].isdigit():
+            lines[index] = _TRAILING_COMMENT.sub("", line)
+    return comments
+
+
+def _find_separator(sample: list[str], lines: list[str]) -> str:
+    """The separator that leaves the most digits in cells that are values."""
+
+    def digits(separator: str) -> int:
+        split = [split_line(line, separator) for line in sample]
+        values = [cell for cells in split if len(cells) > 1 for cell in cells if is_value(cell)]
+        return sum(character.isdigit() for character in "".join(values))
+
+    scores = {separator: digits(separator) for separator in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    whole = sum(sum(map(str.isdigit, line)) for line in sample if is_value(line.strip('"')))
+    if best == ",":
+        # One column of decimal commas looks like two of integers, until one starts with a zero.
+        body = lines[1:] or lines
+        if all(map(_DECIMAL_COMMA.fullmatch, body)) and any(map(_NO_INTEGER_PAIR.search, body)):
+            return ";"
+    # In one column, only a title or a header has anything to split.
+    return ";" if best == " " and whole > scores[best] else best
+
+
+def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    if separator == " ":
+        yield from ((index + 1, split_line(line, " ")) for index, line in enumerate(lines))
+        return
+    reader = csv.reader((f"{x}\n" for x in lines), delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            # A name may wrap inside its quotes, but a stray quote would swallow rows of data.
+            for line in lines[number : reader.line_num]:
+                if is_value(line.partition(separator)[0]):
+                    raise csv.Error
+            yield number, cells
+            number = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"row {number}: a quote is never closed, or a cell is too long") from None
