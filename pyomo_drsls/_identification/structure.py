@@ -43,14 +43,25 @@ class Structure:
 def affordable_lags(lengths: Sequence[int], outputs: int, inputs: int, steps: int) -> int:
     """The longest past that leaves enough rows to fit on, and enough windows to hold out."""
     channels = outputs + inputs
-    in_memory = _MOST_REGRESSOR_VALUES // (sum(lengths) * channels)
-    for lags in range(1, min(MAX_STATES // outputs, in_memory) + 2):
+    in_memory = max(_MOST_REGRESSOR_VALUES // (sum(lengths) * channels), 1)
+    most = min(MAX_STATES // outputs, in_memory)
+    for lags in range(1, most + 1):
         rows = sum(max(length - lags, 0) for length in lengths)
         windows = sum(max(length - lags - steps + 1, 0) for length in lengths)
         coefficients = 1 + inputs + lags * channels
-        if rows < _ROWS_PER_COEFFICIENT * coefficients or windows < 3 * steps:
-            break
-    return lags - 1
+        if rows < _ROWS_PER_COEFFICIENT * coefficients or windows < _fewest_windows(steps):
+            return lags - 1
+    return most
+
+
+def fewest_rows(outputs: int, inputs: int, steps: int) -> int:
+    """The shortest single log that affords one lag."""
+    to_fit = _ROWS_PER_COEFFICIENT * (1 + outputs + 2 * inputs)
+    return max(to_fit + 1, _fewest_windows(steps) + steps)
+
+
+def _fewest_windows(steps: int) -> int:
+    return max(2 * steps, 40)
 
 
 def choose_structure(

@@ -1,0 +1,187 @@
+"""drsls identify: a problem from measured logs, and a report on the fit."""
+
+from __future__ import annotations
+
+import argparse
+import shlex
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .options import add_seed
+
+if TYPE_CHECKING:
+    from .._identification.identification import Identification
+    from .._identification.validation import PredictionScore
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("logs", nargs="+", metavar="LOG", help="one or more logs of the same plant")
+    for kind in ("inputs", "outputs"):
+        parser.add_argument(
+            f"--{kind}",
+            nargs="+",
+            action="extend",
+            required=True,
+            metavar="COL",
+            help=f"the columns of the {kind}, by header name or by position from 1",
+        )
+    parser.add_argument("--horizon", type=int, required=True, metavar="T", help="steps to plan")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="DIR", help="the folder for problem.toml"
+    )
+    parser.add_argument("--force", action="store_true", help="replace files that are in DIR")
+    clock = parser.add_mutually_exclusive_group()
+    clock.add_argument("--time", metavar="COL", help="the time column (default: found)")
+    clock.add_argument(
+        "--no-time",
+        dest="time",
+        action="store_const",
+        const=False,
+        help="take the rows as evenly spaced",
+    )
+    parser.add_argument(
+        "--past-horizon", type=int, metavar="N", help="rows to look back (default: chosen by AIC)"
+    )
+    parser.add_argument(
+        "--feedthrough",
+        action=argparse.BooleanOptionalAction,
+        help="whether an input acts on the output in its own row (default: chosen by BIC)",
+    )
+    parser.add_argument(
+        "--confidence", type=float, default=0.95, metavar="C", help="of γ₁ to γ₃ (default 0.95)"
+    )
+    parser.add_argument(
+        "--kappa",
+        choices=("cross-validated", "distance"),
+        default="cross-validated",
+        help="the paper's suggestion (default), or the larger distance that the guarantee assumes",
+    )
+    parser.add_argument(
+        "--samples", type=int, default=100, metavar="N", help="innovation samples (default 100)"
+    )
+    parser.add_argument(
+        "--validate",
+        nargs="+",
+        default=[],
+        metavar="LOG",
+        help="other logs to predict, which the fit does not use",
+    )
+    add_seed(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._files.examples import PROBLEM_FILE
+    from .._files.reading import as_path
+    from .._identification.identification import PLOT_FILE, check_unused
+    from .._identification.identify import identify
+    from .._identification.logs import read_log
+    from .destinations import check_folder
+    from .output import print_json
+
+    folder = as_path(arguments.output)
+    check_folder(folder)
+    if not arguments.force:
+        check_unused(folder, [PROBLEM_FILE])
+    columns = {key: getattr(arguments, key) for key in ("inputs", "outputs", "time")}
+    logs = [read_log(path, **columns) for path in arguments.logs]
+    others = {path: read_log(path, **columns) for path in arguments.validate}
+    keys = ("horizon", "past_horizon", "feedthrough", "confidence", "kappa", "samples", "seed")
+    try:
+        found = identify(logs, **{key: getattr(arguments, key) for key in keys})
+    except InputError as error:
+        if error.key not in keys:
+            raise
+        raise InputError(error.reason, "--" + error.key.replace("_", "-")) from None
+    scores = {path: found.score(log) for path, log in others.items()}
+    written = found.save(folder, overwrite=arguments.force)
+    if arguments.json:
+        validation = {path: score.to_dict() for path, score in scores.items()}
+        files = {"problem": str(written), "plot": str(folder / PLOT_FILE)}
+        print_json(found.to_dict() | {"validation": validation} | files)
+    else:
+        _print_fit(found, scores)
+        _print_radii(found)
+        _print_verdict(found, written, folder / PLOT_FILE)
+    return 0
+
+
+def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> None:
+    import numpy as np
+
+    from .output import print_table
+
+    problem, channels = found.problem, found.problem.channels
+    rows = " + ".join(f"{len(log):,}" for log in found.logs)
+    spacing = f"sample time {found.sample_time:.4g}" if found.sample_time else "no time column"
+    print(
+        f"{rows} rows, {spacing}. Past horizon {found.past_horizon}, "
+        f"{'with' if found.feedthrough else 'no'} feedthrough, {problem.n_samples} samples.\n"
+    )
+    print_table(
+        ["channel", "kind", "operating point", "scale"],
+        (
+            [name, kind, float(offset), _rounded(scale)]
+            for kind, *columns in (
+                ("output", channels.outputs, channels.output_offset, channels.output_scale),
+                ("input", channels.inputs, channels.input_offset, channels.input_scale),
+            )
+            for name, offset, scale in zip(*columns, strict=True)
+        ),
+    )
+    titled = [("held-out rows", found.prediction), *scores.items()]
+    for title, score in titled:
+        headers = ["output", "model", "persistence", "ratio"]
+        errors = (score.model_error, score.persistence_error)
+        figures = [*(np.sqrt(np.mean(error**2, axis=0)) for error in errors), score.error_ratio]
+        if score is found.prediction:
+            headers.append("whiteness p")
+            figures.append(found.whiteness)
+        print_table(
+            headers,
+            (
+                [name, *map(_rounded, values)]
+                for name, *values in zip(channels.outputs, *figures, strict=True)
+            ),
+            f"\nRMS prediction error over steps 0 to {problem.horizon}, on {title}",
+        )
+
+
+def _print_radii(found: Identification) -> None:
+    from .._identification.identification import KAPPA_PROMISES
+    from .output import print_table
+
+    radii = found.problem.uncertainty
+    bootstrap = f"bootstrap, {100 * found.confidence:g}% confidence for the three together"
+    print_table(
+        ["radius", "value", "from"],
+        [[key, _rounded(getattr(radii, key)), bootstrap] for key in ("gamma1", "gamma2", "gamma3")]
+        + [
+            [
+                "kappa",
+                _rounded(value),
+                f"{method} (in use)" if method == found.kappa_method else f"--kappa {method}",
+            ]
+            for method, value in found.kappas.items()
+        ],
+        "\nRadii, in 1-norms of (signal − operating point) / scale",
+    )
+    _print_paragraph(f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}')
+
+
+def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:
+    for concern in found.concerns:
+        _print_paragraph(f"Concern: {concern}")
+    if not found.concerns:
+        _print_paragraph("No concerns: the model beats persistence, and its residuals look white.")
+    print(f"\nWrote {problem} and {plot}. Set your reference and limits in the first, then run")
+    print(f"  drsls joint {shlex.quote(str(problem))} --bound sharp")
+
+
+def _print_paragraph(text: str) -> None:
+    print("\n" + textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
