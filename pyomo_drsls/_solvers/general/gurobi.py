@@ -1,0 +1,100 @@
+"""Gurobi in nonconvex mode, through gurobipy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gurobipy as gp
+import numpy as np
+from gurobipy import GRB
+
+from ..._errors import SolverLicenceError
+from ..program import Program
+from ..registry import GUROBI_LIMITS
+from .messages import Answer, Caller, Task
+from .terms import row_terms
+
+_PARAMETERS = {
+    "NonConvex": 2,
+    "FeasibilityTol": 1e-8,
+    "OptimalityTol": 1e-8,
+    "BarQCPConvTol": 1e-8,
+    # Without this, an infeasible program can end as "infeasible or unbounded".
+    "DualReductions": 0,
+}
+_WAY_OUT = "or use the default highs solver, which needs no licence"
+
+
+def solve(task: Task, caller: Caller) -> Answer:
+    try:
+        environment = gp.Env(params={"OutputFlag": 0})
+    except gp.GurobiError as error:
+        raise SolverLicenceError(
+            f"Gurobi has no usable licence ({error}); point GRB_LICENSE_FILE at one, {_WAY_OUT}"
+        ) from None
+    with environment, gp.Model(env=environment) as model:
+        try:
+            return _optimise(model, task, caller)
+        except gp.GurobiError as error:
+            if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
+                return Answer("failed", message=f"Gurobi failed: {error}")
+    rows, columns = task.program.linear.shape
+    raise SolverLicenceError(
+        f"this model has {columns:,} variables and {rows:,} rows, but Gurobi's size-limited "
+        f"licence allows {GUROBI_LIMITS}; point GRB_LICENSE_FILE at a full licence, {_WAY_OUT}"
+    )
+
+
+def _optimise(model: Any, task: Task, caller: Caller) -> Answer:
+    variables = _state(model, task.program)
+    if task.start is not None:
+        model.setAttr("Start", variables, task.start.tolist())
+    for key, value in (
+        _PARAMETERS | {"MIPGap": task.gap, "TimeLimit": task.seconds_left()}
+    ).items():
+        if value is not None:
+            model.setParam(key, value)
+
+    def follow(model: Any, where: int) -> None:
+        if where == GRB.Callback.MIPSOL:
+            if model.cbGet(GRB.Callback.MIPSOL_OBJ) <= model.cbGet(GRB.Callback.MIPSOL_OBJBST):
+                caller.report(np.array(model.cbGetSolution(variables)), None)
+        elif where == GRB.Callback.MIP:
+            caller.report(None, _finite(model.cbGet(GRB.Callback.MIP_OBJBND)))
+        if caller.wants_stop():
+            model.terminate()
+
+    model.optimize(follow)
+    if model.Status == GRB.INFEASIBLE:
+        return Answer("infeasible", message="Gurobi proved that there is no feasible point")
+    x = np.array(model.getAttr("X", variables)) if model.SolCount else None
+    bound = _finite(model.ObjBound) if model.IsMIP else None
+    if model.Status == GRB.OPTIMAL:
+        # A convex program is solved without branching, and then has no separate bound.
+        return Answer("optimal", x, bound if model.IsMIP else model.ObjVal, "Gurobi closed the gap")
+    if model.Status in (GRB.TIME_LIMIT, GRB.INTERRUPTED):
+        return Answer("stopped", x, bound)
+    names = {getattr(GRB.Status, name): name for name in dir(GRB.Status) if name.isupper()}
+    return Answer("failed", x, message=f"Gurobi ended with status {names[model.Status]}")
+
+
+def _state(model: Any, program: Program) -> list[Any]:
+    x = model.addMVar(len(program.cost), program.lower, program.upper, program.cost).tolist()
+    model.ObjCon = program.offset
+    for row in row_terms(program):
+        body: Any = gp.LinExpr([(value, x[column]) for value, column in row.linear])
+        if row.quadratic:
+            body += gp.quicksum(value * x[i] * x[j] for value, i, j in row.quadratic)
+        if row.lower == row.upper:
+            model.addConstr(body == row.upper)
+            continue
+        # Two rows, because a range would cost one more variable.
+        if row.lower > -np.inf:
+            model.addConstr(body >= row.lower)
+        if row.upper < np.inf:
+            model.addConstr(body <= row.upper)
+    return x
+
+
+def _finite(bound: float) -> float | None:
+    return bound if abs(bound) < GRB.INFINITY else None
