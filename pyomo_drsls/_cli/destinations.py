@@ -22,3 +22,10 @@ def check_file(path: str | Path) -> None:
     check_folder(Path(path).parent)
     if os.path.isdir(path):  # noqa: PTH112  (Path.is_dir raises on a name that is too long)
         raise InputError(f"cannot write {path}: it is a folder")
+
+
+def check_csv(path: str | Path) -> None:
+    # The suffix also keeps a slip from replacing a problem or a policy file.
+    if Path(path).suffix.lower() != ".csv":
+        raise InputError("expected a name ending in .csv", str(path))
+    check_file(path)

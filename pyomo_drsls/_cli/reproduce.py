@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
             scheduler=arguments.scheduler,
             progress=progress,
         )
-        files = study.save(arguments.output)
+        files = study.save(arguments.output, jobs=arguments.jobs)
     summary = study.to_dict()
     if arguments.json:
         print_json(summary | {"output": arguments.output, "files": files})

@@ -23,7 +23,11 @@ _PART_COLOURS = ("0.8", "C2", "C4", "C8", "C9")
 
 
 def plot_sweep(
-    radius: str, stated: float, curves: Mapping[str, Sequence[Point]], *, path: PathLike | None = None
+    radius: str,
+    stated: float,
+    curves: Mapping[str, Sequence[Point]],
+    *,
+    path: PathLike | None = None,
 ) -> Figure:
     """The cost under each bound, and beside it each bound's split into its sources."""
     figure = new_figure(4.0 * (1 + len(curves)), 4.2)

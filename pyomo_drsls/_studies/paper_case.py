@@ -85,7 +85,9 @@ def run_model(samples: Array, runs: int, seed: np.random.SeedSequence) -> ModelC
     assert truth._state is not None
     process, measurement = process[: paper.SAMPLES], measurement[: paper.SAMPLES]
     idle = np.zeros(measurement.shape)
-    met = paper.innovations_of(truth._state, idle, paper.respond(state, idle, process, measurement)[0])
+    met = paper.innovations_of(
+        truth._state, idle, paper.respond(state, idle, process, measurement)[0]
+    )
     return ModelCase(trials, failures, wasserstein_distance(samples, met))
 
 

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import joblib
 import numpy as np
 import scipy.linalg  # noqa: F401  (it brings its own BLAS, which must be loaded to be limited)
 from threadpoolctl import threadpool_limits
 
-from .._errors import DRSLSError, InputError, MissingExtraError, install_hint
-from .._problem.arrays import as_instance, as_integer
+from .._errors import DRSLSError, InputError
+from .._problem.arrays import as_integer
+from .cluster import ClusterError, cluster_backend
 
 Case = TypeVar("Case")
 Value = TypeVar("Value")
 Progress = Callable[[str], None]
 
 MAX_JOBS = 256
-CONNECT_SECONDS = 10
 
 # A Dask worker may have several threads, but BLAS limits and Pyomo's state are process-wide.
 _ONE_CASE_AT_A_TIME = threading.RLock()
@@ -84,6 +83,9 @@ def run_cases(
                 if alone:
                     record(pending[0], Outcome(error="the worker process died"))
                 crashed = not alone
+            except ClusterError as error:
+                # What was finished before the cluster failed is kept.
+                outcomes = dict.fromkeys(pending, Outcome(error=str(error))) | outcomes
     return [outcomes[index] for index in range(len(listed))]
 
 
@@ -105,35 +107,5 @@ def _workers(jobs: int, scheduler: str | None, cases: int) -> Iterator[None]:
         ):
             yield
     else:
-        with (
-            _connect(scheduler) as client,
-            joblib.parallel_config("dask", client=client, n_jobs=-1),
-        ):
+        with cluster_backend(scheduler) as backend, joblib.parallel_config(backend, n_jobs=-1):
             yield
-
-
-@contextlib.contextmanager
-def _connect(address: str) -> Iterator[Any]:
-    as_instance(address, "scheduler", str)
-    if not address.strip():
-        raise InputError("expected an address such as tcp://host:8786", "scheduler")
-    try:
-        import distributed
-    except ImportError:
-        raise MissingExtraError(f"a scheduler needs Dask: {install_hint('dask')}") from None
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    try:
-        # Dask logs a traceback for a bad address before it raises.
-        logger.setLevel(logging.CRITICAL)
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot connect to {address}: {error}", "scheduler") from None
-    finally:
-        logger.setLevel(level)
-    with contextlib.closing(client):
-        try:
-            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
-        except TimeoutError:
-            raise InputError(f"the cluster at {address} has no workers", "scheduler") from None
-        yield client

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+import io
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._errors import DRSLSError
 from .._files.atomic import PathLike, staging
 from .._files.tables import write_table
 from .._plots.study import plot_comparison, plot_method
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 _MAX_MODELS = 10_000
 _MAX_RUNS_IN_ALL = 250_000
+_FIGURES = {"n-sls.png": "n-sls", "dr-sls.png": "dr-sls", "comparison.png": None}
 _COLUMNS = (
     "format_version",
     "method",
@@ -70,6 +73,27 @@ class Reproduction:
 
     def plot(self, path: PathLike | None = None, *, method: str | None = None) -> Figure:
         """The costs and violations of all methods, or the trajectories of one ``method``."""
+        return self._drawing(method)(path=path)
+
+    def save(self, folder: PathLike, *, jobs: int = 1) -> list[str]:
+        """Write the three figures, every run and the summary, and return the files' names.
+
+        The figures are drawn on ``jobs`` local processes.
+        """
+        drawings = map(self._drawing, _FIGURES.values())
+        images = run_cases(_as_png, drawings, jobs=jobs)
+        with staging(folder) as scratch:
+            for name, image in zip(_FIGURES, images, strict=True):
+                if image.value is None:
+                    raise DRSLSError(f"cannot draw {name}: {image.error}")
+                (scratch / name).write_bytes(image.value)
+            write_table(scratch / "runs.csv", _COLUMNS, self._rows())
+            summary = {"format_version": FORMAT_VERSION} | self.to_dict()
+            (scratch / "summary.json").write_text(json.dumps(summary, indent=1) + "\n", "utf-8")
+            return sorted(file.name for file in scratch.iterdir())
+
+    def _drawing(self, method: str | None) -> Callable[..., Figure]:
+        """A figure's function with just its own data, which is cheap to send to a worker."""
         if method is None:
             by_model = {
                 name: np.reshape(
@@ -77,29 +101,18 @@ class Reproduction:
                 )
                 for name, trials in zip(METHODS, map(self._trials, METHODS), strict=True)
             }
-            return plot_comparison(by_model, path=path)
+            return functools.partial(plot_comparison, by_model)
         trials = self._trials(as_choice(method, "method", METHODS))
         # Only its channels and limits are drawn, and those are the same for every model.
         problem = paper.make_problem(PastWindow([0.0], [0.0]), self._samples)
         size = problem._scaled.layout.size
-        return plot_method(
+        return functools.partial(
+            plot_method,
             problem,
             np.reshape([x.prediction for x in trials], (-1, size)),
             np.reshape([x.trajectories for x in trials], (-1, size)),
             title=f"{method} on {len(trials)} perturbed model(s), simulated",
-            path=path,
         )
-
-    def save(self, folder: PathLike) -> list[str]:
-        """Write the three figures, every run and the summary, and return the files' names."""
-        with staging(folder) as scratch:
-            self.plot(scratch / "n-sls.png", method="n-sls")
-            self.plot(scratch / "dr-sls.png", method="dr-sls")
-            self.plot(scratch / "comparison.png")
-            write_table(scratch / "runs.csv", _COLUMNS, self._rows())
-            summary = {"format_version": FORMAT_VERSION} | self.to_dict()
-            (scratch / "summary.json").write_text(json.dumps(summary, indent=1) + "\n", "utf-8")
-            return sorted(file.name for file in scratch.iterdir())
 
     def _trials(self, method: str) -> list[Trial]:
         return [case.trials[method] for case in self._cases if method in case.trials]
@@ -166,6 +179,12 @@ def reproduce(
     )
     cases = (x.value or ModelCase({}, dict.fromkeys(METHODS, str(x.error))) for x in outcomes)
     return Reproduction(int(seed), models, runs, samples, tuple(cases))
+
+
+def _as_png(drawing: Callable[[], Figure]) -> bytes:
+    image = io.BytesIO()
+    drawing().savefig(image, format="png")
+    return image.getvalue()
 
 
 def _mean(values: list[float]) -> float | None:

@@ -13,7 +13,14 @@ from numpy.typing import ArrayLike
 from .._errors import InputError
 from .._files.atomic import PathLike
 from .._plots.sweep import plot_sweep
-from .._problem.arrays import as_array, as_choice, as_instance, as_number, describe_shape, induced_norm
+from .._problem.arrays import (
+    as_array,
+    as_choice,
+    as_instance,
+    as_number,
+    describe_shape,
+    induced_norm,
+)
 from .._problem.problem import Problem
 from .._problem.uncertainty import RADII, Uncertainty
 from .._theory.guarantee import BOUNDS, finite_or_none

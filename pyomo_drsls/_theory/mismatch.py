@@ -145,6 +145,10 @@ def _distance(first: Array, second: Array, key: str) -> float:
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 
+    if first.shape[1] == 1:
+        from scipy.stats import wasserstein_distance as on_a_line
+
+        return float(on_a_line(first[:, 0], second[:, 0]))
     rows, columns = len(first), len(second)
     common = math.lcm(rows, columns)
     fits_transport = rows * columns <= _MAX_TRANSPORT_PAIRS

@@ -196,8 +196,7 @@ def _check_effort(plant: Plant, bounds: dict[str, Array], length: int, steps: in
     entries = sum(np.count_nonzero(bound) for bound in bounds.values())
     q, size = plant.n_outputs, plant.n_states + plant.n_outputs
     operations = size**2 * (
-        length * (entries + length * size)
-        + (q + plant.n_inputs) * steps * (entries + steps * size)
+        length * (entries + length * size) + (q + plant.n_inputs) * steps * (entries + steps * size)
     )
     if operations > _MAX_OPERATIONS or entries * (size + steps * q) > _MAX_STORED:
         raise InputError(

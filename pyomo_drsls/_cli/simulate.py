@@ -1,0 +1,198 @@
+"""drsls simulate: a policy in closed loop on random plants within the radii."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .options import add_problem, add_seed
+
+if TYPE_CHECKING:
+    from .._problem.arrays import Array
+    from .._problem.problem import Problem
+    from .._theory.simulation import Simulation
+
+FORMAT_VERSION = 1
+_MOST_LISTED = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    parser.add_argument(
+        "policy_file",
+        nargs="?",
+        metavar="POLICY",
+        help="a policy file; without one, the problem is first solved jointly under --bound",
+    )
+    parser.add_argument("--policy", metavar="FILE", help="the same as POLICY")
+    parser.add_argument(
+        "--bound",
+        choices=("theorem", "sharp"),
+        help="the guarantee to compare with (default: the policy's own, or theorem)",
+    )
+    parser.add_argument(
+        "--plants", type=int, default=50, metavar="N", help="perturbed plants (default 50)"
+    )
+    parser.add_argument(
+        "--perturb",
+        choices=("state-space", "stacked", "none"),
+        help="move A, B, C and D (the default where possible), or G, Θ and y₀, or nothing",
+    )
+    parser.add_argument(
+        "--innovations",
+        metavar="FILE",
+        help="noise sequences laid out like the samples (default: the problem's samples)",
+    )
+    parser.add_argument(
+        "--runs",
+        type=int,
+        metavar="N",
+        help="runs per plant, drawn from those sequences with replacement (default: each once)",
+    )
+    parser.add_argument("--plot", metavar="FILE", help="draw the trajectories with their limits")
+    parser.add_argument("-o", "--output", metavar="FILE", help="write one CSV row per run")
+    add_seed(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._files.problem_file import load_problem
+    from .._theory.perturbation import perturbed_plants
+    from .._theory.simulation import simulate
+    from .output import print_json, progress_line
+
+    paths = [path for path in (arguments.policy_file, arguments.policy) if path is not None]
+    if len(paths) > 1:
+        raise InputError("give the policy once: as POLICY, or with --policy")
+    _check_options(arguments)
+    problem = load_problem(arguments.problem)
+    count = 1 if arguments.perturb == "none" else arguments.plants
+    innovations = _innovations(problem, arguments, count)
+    plants = [problem.plant]
+    if arguments.perturb != "none":
+        with progress_line() as progress:
+            progress(f"drawing {count:,} plant(s)")
+            try:
+                plants = perturbed_plants(
+                    problem, count, kind=arguments.perturb, seed=arguments.seed
+                )
+            except InputError as error:
+                option = "--plants" if error.key == "count" else "--perturb"
+                raise InputError(error.reason, option) from None
+
+    if paths:
+        from .._files.policy_file import load_policy
+
+        policy = load_policy(paths[0], horizon=problem.horizon)
+    else:
+        from .._tuning.joint import solve_joint
+        from .report import exit_code, print_result
+
+        with progress_line() as progress:
+            result = solve_joint(problem, bound=arguments.bound, progress=progress)
+        if result.policy is None:
+            if arguments.json:
+                print_json(result.to_dict())
+            else:
+                print_result(result)
+            return exit_code(result)
+        policy = result.policy
+
+    runs = simulate(problem, policy, plant=plants, innovations=innovations, bound=arguments.bound)
+    if arguments.plot is not None:
+        runs.plot(arguments.plot)
+    if arguments.output is not None:
+        _write_runs(arguments.output, runs)
+    if arguments.json:
+        print_json(runs.to_dict() | {"plot": arguments.plot, "output": arguments.output})
+    else:
+        _print_report(runs)
+        for path in filter(None, (arguments.plot, arguments.output)):
+            print(f"Wrote {path}")
+    return 0
+
+
+def _check_options(arguments: argparse.Namespace) -> None:
+    """Done first, so that a slip does not cost a whole solve."""
+    from .._plots.figures import check_figure_path
+    from .._problem.arrays import as_integer
+    from .destinations import check_csv, check_file
+
+    as_integer(arguments.plants, "--plants", minimum=1)
+    as_integer(arguments.seed, "--seed", minimum=0)
+    if arguments.runs is not None:
+        as_integer(arguments.runs, "--runs", minimum=1)
+    if arguments.plot is not None:
+        check_figure_path(arguments.plot)
+        check_file(arguments.plot)
+    if arguments.output is not None:
+        check_csv(arguments.output)
+
+
+def _innovations(problem: Problem, arguments: argparse.Namespace, plants: int) -> Array:
+    import numpy as np
+
+    from .._files.tables import read_table
+    from .._theory.simulation import check_runs
+    from .._theory.true_plant import as_sequences
+
+    sequences = problem.samples
+    if arguments.innovations is not None:
+        table = read_table(arguments.innovations)
+        sequences = as_sequences(problem, table.numbers(), arguments.innovations)
+    check_runs(problem, plants, arguments.runs or len(sequences), "--plants and --runs")
+    if arguments.runs is None:
+        return sequences
+    # A stream of its own, so that the noise is independent of the plants.
+    return np.random.default_rng([arguments.seed, 1]).choice(sequences, arguments.runs)
+
+
+def _write_runs(path: str, runs: Simulation) -> None:
+    from .._files.tables import write_table
+
+    each = len(runs.costs) // runs.n_plants
+    rows = []
+    for index, (cost, violated) in enumerate(zip(runs.costs, runs.violations, strict=True)):
+        names = [runs.limit_names[place] for place in violated.nonzero()[0]]
+        rows.append(
+            (FORMAT_VERSION, *divmod(index, each), float(cost), len(names), "; ".join(names))
+        )
+    write_table(path, ("format_version", "plant", "run", "cost", "violations", "violated"), rows)
+
+
+def _print_report(runs: Simulation) -> None:
+    from .output import print_table
+
+    guarantee, (low, high) = runs.guarantee, runs.cost_interval
+    each = len(runs.costs) // runs.n_plants
+    interval = f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "needs two runs a plant"
+    promised = f"{guarantee.cost:.6g}" if math.isfinite(guarantee.cost) else "none: γ₁‖Φu‖ ≥ 1"
+    rows = [
+        ["mean cost", f"{runs.mean_cost:.6g}"],
+        ["95% interval", interval],
+        ["mean cost on the worst plant", f"{runs.plant_costs.max():.6g}"],
+        [f"guaranteed cost ({guarantee.bound})", promised],
+        ["runs with a violation", f"{runs.violation_rate:.2%}"],
+    ]
+    print_table(
+        ["figure", "value"], rows, f"Simulated: {runs.n_plants:,} plant(s) × {each:,} run(s)"
+    )
+
+    violated = [item for item in runs.limit_violation_rates.items() if item[1]]
+    if violated:
+        violated.sort(key=lambda item: -item[1])
+        listed = [[name, f"{rate:.2%}"] for name, rate in violated[:_MOST_LISTED]]
+        title = f"\n{len(violated)} of {len(runs.limit_names)} limit(s) are violated in some run"
+        print_table(["limit", "runs"], listed, title)
+        if len(violated) > _MOST_LISTED:
+            print("--json lists them all.")
+    if guarantee.limits:
+        measure = "expectation" if runs.problem.cvar_tail is None else "CVaR"
+        unmet = sum(not limit.met for limit in guarantee.limits)
+        print(
+            f"\nThis policy has no guarantee for {unmet} of {len(guarantee.limits)} group(s) of "
+            "limits."
+            if unmet
+            else f"\nWithin the radii, the limits are guaranteed in {measure}, not on every run."
+        )
