@@ -72,9 +72,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from .._files.atomic import refuse_existing
     from .._files.examples import PROBLEM_FILE
     from .._files.reading import as_path
-    from .._identification.identification import PLOT_FILE, check_unused
+    from .._identification.identification import PLOT_FILE
     from .._identification.identify import identify
     from .._identification.logs import read_log
     from .destinations import check_folder
@@ -83,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
     folder = as_path(arguments.output)
     check_folder(folder)
     if not arguments.force:
-        check_unused(folder, [PROBLEM_FILE])
+        refuse_existing([folder / PROBLEM_FILE])
     columns = {key: getattr(arguments, key) for key in ("inputs", "outputs", "time")}
     logs = [read_log(path, **columns) for path in arguments.logs]
     others = {path: read_log(path, **columns) for path in arguments.validate}

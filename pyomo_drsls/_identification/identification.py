@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._files.atomic import PathLike, staging
+from .._files.atomic import PathLike, refuse_existing, staging
 from .._files.examples import PROBLEM_FILE
 from .._files.reading import as_path
 from .._plots.fit import plot_fit
 from .._problem.arrays import Array
 from .._problem.problem import Problem
 from .logs import Log, as_logs, label
-from .problem_notes import write_problem
+from .problem_notes import annotated_document
 from .regression import Predictor, Rows
 from .validation import Fold, PredictionScore, prediction_errors, score_folds
 
@@ -119,11 +119,16 @@ class Identification:
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write problem.toml, its data files and fit.png, or none of them. Returns the first."""
         target = as_path(folder)
+        document = annotated_document(
+            self.problem, self.logs, self.sample_time, self._radii_notes()
+        )
+        files = [target / name for name in (*document.file_names, PLOT_FILE)]
+        _refuse_logs(files, self.logs)
+        if not overwrite:
+            refuse_existing(files, "--force (overwrite=True in Python)")
         with staging(target) as scratch:
-            write_problem(self.problem, self.logs, self._radii_notes(), scratch / PROBLEM_FILE)
+            document.save(scratch)
             self.plot(scratch / PLOT_FILE)
-            if not overwrite:
-                check_unused(target, sorted(file.name for file in scratch.iterdir()))
         return target / PROBLEM_FILE
 
     def to_dict(self) -> dict[str, Any]:
@@ -173,11 +178,9 @@ class Identification:
         ]
 
 
-def check_unused(folder: Path, names: Sequence[str]) -> None:
-    """Refuse to replace files: a problem may hold the user's limits, and a data file their log."""
-    for name in names:
-        if os.path.lexists(folder / name):
-            raise InputError(
-                f"{folder / name} exists; choose another folder, or replace it with --force "
-                "(overwrite=True in Python)"
-            )
+def _refuse_logs(files: Sequence[Path], logs: Sequence[Log]) -> None:
+    """A problem can be made again, but a log cannot, so not even force replaces one."""
+    sources = {os.path.realpath(log.source) for log in logs if log.source}
+    for file in files:
+        if os.path.realpath(file) in sources:
+            raise InputError(f"{file} is one of the logs; choose another folder, or rename it")
