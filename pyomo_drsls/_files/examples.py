@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
+import shutil
+from collections.abc import Sequence
 from pathlib import Path
+
+from .._errors import InputError
+from .atomic import refuse_existing, staging
 
 PROBLEM_FILE = "problem.toml"
 DEFAULT_EXAMPLE = "unstable"
@@ -19,9 +25,31 @@ def examples() -> dict[str, Path]:
     return {}
 
 
-def describe_example(folder: Path) -> str | None:
-    """The comment on the first line of an example's problem file, if it has one."""
-    problem = folder / PROBLEM_FILE
-    if not problem.is_file():
-        return None
-    return problem.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+def describe_example(folder: Path) -> str:
+    """The first line of an example's problem file, or of its notes if it has only data."""
+    for file in (folder / PROBLEM_FILE, *sorted(folder.glob("README*"))):
+        if file.is_file():
+            return file.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+    return "Simulated data for drsls identify."
+
+
+def suggest_example(name: str, choices: Sequence[str]) -> str:
+    nearest = difflib.get_close_matches(name, choices, n=1)
+    return f"did you mean {nearest[0]}?" if nearest else f"the examples are {', '.join(choices)}"
+
+
+def copy_example(name: str, folder: Path, *, overwrite: bool = False) -> list[Path]:
+    """Copy every file of an example into ``folder``, or none, and return the new paths."""
+    folders = examples()
+    if name not in folders:
+        raise InputError(f"{name}: no such example; {suggest_example(name, list(folders))}")
+    files = [file for file in folders[name].iterdir() if file.is_file()]
+    files.sort(key=lambda file: (file.name != PROBLEM_FILE, file.name))
+    copies = [folder / file.name for file in files]
+    if not overwrite:
+        refuse_existing(copies)
+    with staging(folder) as scratch:
+        for file in files:
+            # Contents only: an installed package's files may be read-only.
+            shutil.copyfile(file, scratch / file.name)
+    return copies

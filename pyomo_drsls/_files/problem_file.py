@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import os
 import re
 import tomllib
@@ -17,7 +16,7 @@ from .._problem.problem import Problem
 from .._problem.sizes import check_size
 from .._problem.uncertainty import RADII, Uncertainty
 from .atomic import PathLike
-from .examples import PROBLEM_FILE, examples
+from .examples import PROBLEM_FILE, examples, suggest_example
 from .problem_data import DataFiles
 from .problem_terms import Places, read_cost, read_limits
 from .reading import MEGABYTE, as_path, check_version, naming, read_text, under
@@ -59,9 +58,7 @@ def find_problem(path: PathLike) -> Path:
         raise InputError(f"{given}: this folder has no {PROBLEM_FILE}")
     if name in folders:
         raise InputError(f"{name}: this example has data but no problem; see drsls init {name}")
-    nearest = difflib.get_close_matches(name, problems, n=1)
-    hint = f"did you mean {nearest[0]}?" if nearest else f"the examples are {', '.join(problems)}"
-    raise InputError(f"{given}: no such file or example; {hint}")
+    raise InputError(f"{given}: no such file or example; {suggest_example(name, problems)}")
 
 
 def _parse(text: str) -> dict[str, Any]:
