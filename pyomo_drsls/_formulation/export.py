@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.core.base.component import ActiveComponent
+from pyomo.opt import WriterFactory
+from pyomo.repn import generate_standard_repn
+from pyomo.repn.plugins.nl_writer import NLWriter
 
+from .. import __version__
 from .._errors import InputError, ModelError
 from .._files.atomic import PathLike, writing
 from .._problem.problem import Problem
+from .export_names import Labeler
+from .ledger import TUNABLES, ledger_of
 from .model import build_model
 from .settings import bound_of, checked_settings
 
-_FORMATS = {".nl": "nl", ".lp": "lp", ".mps": "mps"}
+FORMAT_VERSION = 1
+
+_SUFFIXES = (".nl", ".lp", ".mps")
+_WRITABLE = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix)
 
 
 def export_model(
@@ -24,46 +36,118 @@ def export_model(
     sigma: float | None = None,
     delta: float | None = None,
     bound: str | None = None,
-) -> None:
+) -> list[Path]:
     """Write a problem, or a model from :func:`build_model`, in the format of ``path``'s suffix.
 
-    The values that are given are fixed, and the rest stay free. Beside an .nl file go .row and
-    .col files with its names. The .lp and .mps formats hold quadratic rows but no other
-    nonlinear ones.
+    The values that are given are fixed, and the rest stay as they are. The .lp and .mps formats
+    hold quadratic rows but no other nonlinear ones. Returns the files written: beside an .nl
+    file go .row and .col files with its names.
     """
     target = Path(path)
-    if target.suffix.lower() not in _FORMATS:
-        raise InputError(f"expected a name ending in {', '.join(_FORMATS)}", str(path))
-    kind = _FORMATS[target.suffix.lower()]
-    bound = bound_of(problem, bound)
-    settings = checked_settings(bound, rho=rho, sigma=sigma, delta=delta)
+    suffix = target.suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise InputError(f"expected a name ending in {', '.join(_SUFFIXES)}", str(path))
+    model = _fixed_copy(problem, bound, rho=rho, sigma=sigma, delta=delta)
+    _check_fits(model, suffix)
+    with writing(target) as scratch:
+        try:
+            (_write_nl if suffix == ".nl" else _write_rows)(model, scratch)
+        except (PyomoException, ValueError, RuntimeError) as error:
+            raise ModelError(f"the model cannot be written as {suffix}: {error}") from None
+    beside = (".row", ".col") if suffix == ".nl" else ()
+    return [target, *map(target.with_suffix, beside)]
+
+
+def _fixed_copy(source: Any, bound: str | None, **given: float | None) -> Any:
+    bound = bound_of(source, bound)
+    settings = checked_settings(bound, **given)
     for name, values in settings.items():
         if len(values) != 1:
             raise InputError(f"expected one value, got {len(values)}", name)
-    model = build_model(problem, bound=bound) if isinstance(problem, Problem) else problem.clone()
-    for name, values in settings.items():
-        variable = model.component(name)
-        if variable.lb > values[0]:
-            raise InputError(
-                f"expected at least {variable.lb:g}, as no policy needs less, got {values[0]:g}",
-                name,
-            )
-        variable.fix(values[0])
-    if kind != "nl":
-        _check_degree(model, kind)
-    with writing(target) as scratch:
-        model.write(str(scratch), format=kind, io_options={"symbolic_solver_labels": True})
-        if kind == "lp":
-            # SCIP reads "^2" but not the "^ 2" that Pyomo writes.
-            scratch.write_bytes(scratch.read_bytes().replace(b" ^ 2", b"^2"))
+    model = build_model(source, bound=bound) if isinstance(source, Problem) else source.clone()
+    for name, (value,) in settings.items():
+        model.component(name).fix(value, skip_validation=True)
+    # A fixed variable is written as a number, which would drop its bounds unnoticed.
+    for variable in model.component_data_objects(pyo.Var):
+        if not variable.fixed:
+            continue
+        value, (lower, upper) = variable.value, variable.bounds
+        if value is None:
+            raise ModelError(f"{variable.name} is fixed but has no value")
+        if lower is not None and value < lower:
+            raise InputError(f"expected at least {lower!r}, got {value:g}", variable.name)
+        if upper is not None and value > upper:
+            raise InputError(f"expected at most {upper!r}, got {value:g}", variable.name)
+    return model
 
 
-def _check_degree(model: Any, kind: str) -> None:
-    for row in model.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
-        body = row.body if row.ctype is pyo.Constraint else row.expr
-        degree = body.polynomial_degree()
-        if degree is None or degree > 2:
+def _check_fits(model: Any, suffix: str) -> None:
+    """Refuse by name what the format cannot hold. Pyomo would drop some of it silently."""
+    for component in model.component_objects(active=True):
+        if isinstance(component, ActiveComponent) and component.ctype not in _WRITABLE:
             raise ModelError(
-                f"the .{kind} format cannot hold {row.name}, which is neither linear nor "
-                "quadratic; use .nl"
+                f"the {suffix} format cannot hold {component.name}, which is a "
+                f"{component.ctype.__name__}; transform it into constraints first"
             )
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        raise ModelError(f"expected one active objective, got {len(objectives)}")
+    own = {id(expression) for _, expression, _ in ledger_of(model).rows}
+    _check_expression(objectives[0], objectives[0].expr, suffix)
+    for row in model.component_data_objects(pyo.Constraint, active=True):
+        if id(row.expr) not in own:
+            _check_expression(row, row.body, suffix)
+
+
+def _check_expression(owner: Any, expression: Any, suffix: str) -> None:
+    try:
+        form = generate_standard_repn(expression, quadratic=True)
+    except (ValueError, ArithmeticError, TypeError) as error:
+        raise ModelError(f"{owner.name} cannot be evaluated: {error}") from None
+    if not all(map(math.isfinite, [form.constant, *form.linear_coefs, *form.quadratic_coefs])):
+        raise ModelError(f"{owner.name} has a coefficient that is not finite")
+    if form.nonlinear_expr is not None and suffix != ".nl":
+        raise ModelError(
+            f"the {suffix} format cannot hold {owner.name}, which is neither linear nor "
+            "quadratic; use .nl"
+        )
+
+
+def _write_nl(model: Any, path: Path) -> None:
+    # Some readers, such as CasADi's, take no names or shared expressions inside the file.
+    with path.open("w", newline="") as file:
+        written = NLWriter().write(
+            model, file, linear_presolve=False, scale_model=False, export_defined_variables=False
+        )
+    header, rest = path.read_bytes().split(b"\n", 1)
+    path.write_bytes(header.partition(b"#")[0] + f"# {_notes(model)[0]}\n".encode() + rest)
+    label = Labeler(ledger_of(model).scaled.layout)
+    for suffix, items in (
+        (".col", written.variables),
+        (".row", [*written.constraints, *written.objectives]),
+    ):
+        path.with_suffix(suffix).write_bytes("".join(f"{label(x)}\n" for x in items).encode())
+
+
+def _write_rows(model: Any, path: Path) -> None:
+    kind = path.suffix.lower()[1:]
+    options: dict[str, Any] = {"labeler": Labeler(ledger_of(model).scaled.layout)}
+    if kind == "mps":
+        # Otherwise a variable that occurs only in products is never declared.
+        options |= {"include_all_variable_bounds": True, "output_fixed_variable_bounds": True}
+    model.name = "drsls"
+    WriterFactory(kind)(model, str(path), lambda _capability: True, options)
+    mark = "*" if kind == "mps" else "\\"
+    notes = "".join(f"{mark} {note}\n" for note in _notes(model))
+    # SCIP reads "^2" but not the "^ 2" that Pyomo writes.
+    path.write_bytes(notes.encode() + path.read_bytes().replace(b" ^ 2", b"^2"))
+
+
+def _notes(model: Any) -> list[str]:
+    bound = ledger_of(model).bound
+    tunables = [model.component(name) for name in TUNABLES[bound]]
+    states = [f"{x.name} = {float(x.value)!r}" if x.fixed else f"{x.name} free" for x in tunables]
+    return [
+        f"pyomo-drsls {__version__}, format version {FORMAT_VERSION}",
+        f"{bound} bound, {', '.join(states)}",
+    ]

@@ -15,7 +15,6 @@ from .._problem.arrays import as_choice
 
 SOLVERS = ("highs", "gurobi", "ipopt", "scip")
 IPOPT_VARIABLE = "DRSLS_IPOPT"
-GUROBI_LIMITS = "2,000 variables and 2,000 rows, or 200 variables once a term is quadratic"
 
 # The ways to reach each solver, best first. All but "executable" are Python packages.
 _ROUTES = {
@@ -26,7 +25,7 @@ _ROUTES = {
 }
 _LICENCES = {
     "highs": "MIT",
-    "gurobi": f"commercial; the licence that comes with pip allows {GUROBI_LIMITS}",
+    "gurobi": "commercial; size-limited from pip",
     "ipopt": "EPL 2.0",
     "scip": "Apache 2.0",
 }

@@ -10,7 +10,6 @@ from gurobipy import GRB
 
 from ..._errors import SolverLicenceError
 from ..program import Program
-from ..registry import GUROBI_LIMITS
 from .messages import Answer, Caller, Task
 from .terms import row_terms
 
@@ -22,6 +21,7 @@ _PARAMETERS = {
     # Without this, an infeasible program can end as "infeasible or unbounded".
     "DualReductions": 0,
 }
+_SIZE_LIMITS = "2,000 variables and 2,000 rows, or 200 variables once a term is quadratic"
 _WAY_OUT = "or use the default highs solver, which needs no licence"
 
 
@@ -41,7 +41,7 @@ def solve(task: Task, caller: Caller) -> Answer:
     rows, columns = task.program.linear.shape
     raise SolverLicenceError(
         f"this model has {columns:,} variables and {rows:,} rows, but Gurobi's size-limited "
-        f"licence allows {GUROBI_LIMITS}; point GRB_LICENSE_FILE at a full licence, {_WAY_OUT}"
+        f"licence allows {_SIZE_LIMITS}; point GRB_LICENSE_FILE at a full licence, {_WAY_OUT}"
     )
 
 

@@ -24,23 +24,21 @@ def solve(task: Task, caller: Caller) -> Answer:
     # Differentiating the linear part as well would take longer than the solve.
     jacobian = linear + casadi.jacobian(curved, x)
     watcher = _Watcher(caller)
-    solver = casadi.nlpsol(
-        "drsls",
-        "ipopt",
-        {"x": x, "f": casadi.dot(casadi.DM(program.cost), x) + program.offset, "g": rows},
-        {
-            "ipopt": OPTIONS,
-            "jac_g": casadi.Function("jac_g", [x, no_parameters], [rows, jacobian]),
-            "iteration_callback": watcher,
-            "print_time": False,
-        },
-    )
+    cost = casadi.dot(casadi.DM(program.cost), x) + program.offset
+    statement: dict[str, Any] = {"x": x, "f": cost, "g": rows}
+    options: dict[str, Any] = {
+        "ipopt": OPTIONS,
+        "jac_g": casadi.Function("jac_g", [x, no_parameters], [rows, jacobian]),
+        "iteration_callback": watcher,
+        "print_time": False,
+    }
+    solver = casadi.nlpsol("drsls", "ipopt", statement, options)
     found = solver(
         x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
     )
     status = solver.stats()["return_status"]
     return verdict(
-        np.array(found["x"]).ravel(),
+        np.array(found["x"].elements()),
         converged=status in ("Solve_Succeeded", "Solved_To_Acceptable_Level"),
         stopped=caller.wants_stop(),
         reason=status.replace("_", " ").lower(),
@@ -59,7 +57,8 @@ def _curved_part(program: Program, x: Any) -> Any:
 
 def _matrix(matrix: sparse.csr_array) -> Any:
     columns = matrix.tocsc()
-    pattern = casadi.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
+    height, width = columns.shape
+    pattern = casadi.Sparsity(height, width, columns.indptr.tolist(), columns.indices.tolist())
     return casadi.DM(pattern, columns.data.tolist())
 
 

@@ -1,0 +1,49 @@
+"""drsls export: the model as a file for another solver."""
+
+from __future__ import annotations
+
+import argparse
+
+from .options import add_bound, add_problem
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="a name ending in .nl, .lp or .mps"
+    )
+    add_bound(parser)
+    parser.add_argument("--rho", type=float, metavar="R", help="fix ρ (default: free)")
+    parser.add_argument("--sigma", type=float, metavar="S", help="fix σ (default: free)")
+    parser.add_argument(
+        "--delta", type=float, metavar="D", help="fix the sharp bound's δ (default: free)"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._files.problem_file import load_problem
+    from .._formulation.export import export_model
+    from .._formulation.ledger import TUNABLES
+    from .destinations import check_file
+    from .output import print_json
+
+    check_file(arguments.output)
+    files = export_model(
+        load_problem(arguments.problem),
+        arguments.output,
+        rho=arguments.rho,
+        sigma=arguments.sigma,
+        delta=arguments.delta,
+        bound=arguments.bound,
+    )
+    values = {name: getattr(arguments, name) for name in TUNABLES[arguments.bound]}
+    if arguments.json:
+        print_json({"files": list(map(str, files)), "bound": arguments.bound, **values})
+        return 0
+    print(f"Wrote {', '.join(map(str, files))}")
+    if free := [name for name, value in values.items() if value is None]:
+        print(
+            f"With {' and '.join(free)} free, the model is bilinear and needs a nonconvex solver. "
+            f"For a convex one, give {' and '.join(f'--{name}' for name in free)}."
+        )
+    return 0

@@ -1,0 +1,40 @@
+"""drsls solvers: what is installed, and how to get the rest."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import asdict
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """This command has none of its own."""
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._solvers.registry import list_solvers
+    from .output import print_json, print_table
+
+    solvers = list_solvers()
+    if arguments.json:
+        print_json({"solvers": [asdict(solver) for solver in solvers]})
+        return 0
+    print_table(
+        ["solver", "installed", "through", "optimum", "licence"],
+        (
+            [
+                solver.name,
+                "yes" if solver.installed else "no",
+                " ".join(filter(None, [solver.route, solver.version])) or None,
+                "global" if solver.is_global else "local",
+                solver.licence,
+            ]
+            for solver in solvers
+        ),
+    )
+    missing: dict[str, list[str]] = {}
+    for solver in solvers:
+        if solver.install is not None:
+            missing.setdefault(solver.install, []).append(solver.name)
+    for command, names in missing.items():
+        print(f"To add {', '.join(names)}: {command}")
+    return 0
