@@ -29,6 +29,7 @@ from ._problem.problem import Problem
 from ._problem.uncertainty import Uncertainty
 from ._solvers.registry import SolverInfo, list_solvers
 from ._studies.baselines import solve_nominal, solve_sample_average
+from ._studies.cross_validation import CrossValidation, cross_validate_kappa
 from ._studies.reproduce import Reproduction, reproduce
 from ._studies.sweep import Sweep, sweep
 from ._theory.guarantee import Guarantee, LimitValue, evaluate_policy
@@ -38,6 +39,7 @@ from ._theory.mismatch import (
     true_responses,
     wasserstein_distance,
 )
+from ._theory.past_window import past_window_length
 from ._theory.perturbation import perturbed_plants
 from ._theory.policy import Policy, PolicyRunner
 from ._theory.radii import ModelRadii, bound_radii, estimate_radii

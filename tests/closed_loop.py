@@ -97,3 +97,19 @@ def error_norms(problem, plant):
             np.linalg.norm((plant.y0 - nominal.y0) / on_y, 1),
         ]
     )
+
+
+def predicted(problem, responses, stacked):
+    """Φw + φ for each sample, one a row, in the signals' own units."""
+    offset, scale = units_of(problem)
+    w = (stacked.y0 + problem.samples @ stacked.Theta.T) / scale[: len(stacked.y0)]
+    return offset + scale * (w @ responses.phi.T + responses.bias)
+
+
+def within_kappa(problem, rng):
+    """Two copies of each sample, moved by κ on average: that coupling proves Assumption 3."""
+    copies = np.tile(problem.samples, (2, 1))
+    moves = rng.normal(size=copies.shape) * (rng.random(copies.shape) < 0.3)
+    moves[0, 0] = 1.0
+    moves *= problem.uncertainty.kappa / np.abs(moves).sum(axis=1).mean()
+    return copies + moves * units_of(problem)[1][: copies.shape[1]]

@@ -5,28 +5,21 @@ import json
 
 import numpy as np
 import pytest
-from closed_loop import error_norms, first_state, moved, random_loop, step_through, units_of
+from closed_loop import (
+    error_norms,
+    first_state,
+    moved,
+    predicted,
+    random_loop,
+    step_through,
+    units_of,
+    within_kappa,
+)
 from peer_problem import evaluate, restate
 from random_problems import random_case
 from scipy.stats import wasserstein_distance_nd
 
 import pyomo_drsls as drsls
-
-
-def predicted(problem, responses, stacked):
-    """Φw + φ for each sample, one a row, in the signals' own units."""
-    offset, scale = units_of(problem)
-    w = (stacked.y0 + problem.samples @ stacked.Theta.T) / scale[: len(stacked.y0)]
-    return offset + scale * (w @ responses.phi.T + responses.bias)
-
-
-def within_kappa(problem, rng):
-    """Two copies of each sample, moved by κ on average: that coupling proves Assumption 3."""
-    copies = np.tile(problem.samples, (2, 1))
-    moves = rng.normal(size=copies.shape) * (rng.random(copies.shape) < 0.3)
-    moves[0, 0] = 1.0
-    moves *= problem.uncertainty.kappa / np.abs(moves).sum(axis=1).mean()
-    return copies + moves * units_of(problem)[1][: copies.shape[1]]
 
 
 @pytest.mark.parametrize("seed", range(30))

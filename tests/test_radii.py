@@ -105,3 +105,9 @@ def test_a_zero_radius_does_not_freeze_the_others():
     problem = random_loop(0)[0].replace(uncertainty=drsls.Uncertainty(gamma1=0.1))
     first, second, third = error_norms(problem, drsls.perturbed_plants(problem, 1)[0])
     assert 0.05 < first <= 0.1 and second == third == 0
+
+
+def test_plants_that_cannot_move_are_not_passed_off_as_perturbed():
+    problem = random_loop(0)[0].replace(uncertainty=drsls.Uncertainty(gamma1=0.1))
+    with pytest.warns(drsls.DRSLSWarning, match="every plant is the nominal one"):
+        drsls.perturbed_plants(problem, 1, kind="state-space")

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import argparse
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
 from .options import add_problem, add_seed
 
 if TYPE_CHECKING:
-    from .._problem.arrays import Array
+    from numpy.random import Generator
+
     from .._problem.problem import Problem
     from .._theory.simulation import Simulation
 
 FORMAT_VERSION = 1
 _MOST_LISTED = 10
+_GAUSSIAN_RUNS = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,8 +51,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--runs",
         type=int,
         metavar="N",
-        help="runs per plant, drawn from those sequences with replacement (default: each once)",
+        help="runs per plant, drawn from those sequences with replacement (default: each once, "
+        f"or {_GAUSSIAN_RUNS} of Gaussian noise)",
     )
+    for name, channel in (("process", "state"), ("measurement", "output")):
+        parser.add_argument(
+            f"--{name}-noise",
+            type=float,
+            nargs="+",
+            metavar="SD",
+            help=f"in place of innovations, Gaussian noise on each {channel}: one standard "
+            "deviation for all, or one each",
+        )
     parser.add_argument("--plot", metavar="FILE", help="draw the trajectories with their limits")
     parser.add_argument("-o", "--output", metavar="FILE", help="write one CSV row per run")
     add_seed(parser)
@@ -68,15 +80,15 @@ def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
     problem = load_problem(arguments.problem)
     count = 1 if arguments.perturb == "none" else arguments.plants
-    innovations = _innovations(problem, arguments, count)
+    gaussian = bool(arguments.process_noise or arguments.measurement_noise)
+    noise = (_gaussian_noise if gaussian else _innovations)(problem, arguments, count)
+    kind = arguments.perturb or ("state-space" if gaussian else None)
     plants = [problem.plant]
     if arguments.perturb != "none":
         with progress_line() as progress:
             progress(f"drawing {count:,} plant(s)")
             try:
-                plants = perturbed_plants(
-                    problem, count, kind=arguments.perturb, seed=arguments.seed
-                )
+                plants = perturbed_plants(problem, count, kind=kind, seed=arguments.seed)
             except InputError as error:
                 option = "--plants" if error.key == "count" else "--perturb"
                 raise InputError(error.reason, option) from None
@@ -91,6 +103,8 @@ def run(arguments: argparse.Namespace) -> int:
 
         with progress_line() as progress:
             result = solve_joint(problem, bound=arguments.bound, progress=progress)
+        if result.interrupted:
+            raise KeyboardInterrupt
         if result.policy is None:
             if arguments.json:
                 print_json(result.to_dict())
@@ -99,7 +113,7 @@ def run(arguments: argparse.Namespace) -> int:
             return exit_code(result)
         policy = result.policy
 
-    runs = simulate(problem, policy, plant=plants, innovations=innovations, bound=arguments.bound)
+    runs = simulate(problem, policy, plant=plants, bound=arguments.bound, **noise)
     if arguments.plot is not None:
         runs.plot(arguments.plot)
     if arguments.output is not None:
@@ -108,6 +122,8 @@ def run(arguments: argparse.Namespace) -> int:
         print_json(runs.to_dict() | {"plot": arguments.plot, "output": arguments.output})
     else:
         _print_report(runs)
+        if gaussian or arguments.innovations is not None:
+            print("The guarantee covers this noise only if it is within κ of the samples.")
         for path in filter(None, (arguments.plot, arguments.output)):
             print(f"Wrote {path}")
     return 0
@@ -130,9 +146,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
         check_csv(arguments.output)
 
 
-def _innovations(problem: Problem, arguments: argparse.Namespace, plants: int) -> Array:
-    import numpy as np
-
+def _innovations(problem: Problem, arguments: argparse.Namespace, plants: int) -> dict[str, Any]:
     from .._files.tables import read_table
     from .._theory.simulation import check_runs
     from .._theory.true_plant import as_sequences
@@ -142,10 +156,40 @@ def _innovations(problem: Problem, arguments: argparse.Namespace, plants: int) -
         table = read_table(arguments.innovations)
         sequences = as_sequences(problem, table.numbers(), arguments.innovations)
     check_runs(problem, plants, arguments.runs or len(sequences), "--plants and --runs")
-    if arguments.runs is None:
-        return sequences
-    # A stream of its own, so that the noise is independent of the plants.
-    return np.random.default_rng([arguments.seed, 1]).choice(sequences, arguments.runs)
+    if arguments.runs is not None:
+        sequences = _noise_stream(arguments.seed).choice(sequences, arguments.runs)
+    return {"innovations": sequences}
+
+
+def _gaussian_noise(problem: Problem, arguments: argparse.Namespace, plants: int) -> dict[str, Any]:
+    from .._problem.arrays import per_channel
+    from .._problem.plant import Plant
+    from .._problem.sizes import MAX_SAMPLED_VALUES
+    from .._theory.simulation import check_runs
+
+    if arguments.innovations is not None:
+        raise InputError("give --innovations or process and measurement noise, not both")
+    if not isinstance(problem.plant, Plant) or arguments.perturb == "stacked":
+        raise InputError("process and measurement noise need a state; a stacked plant has none")
+    runs, steps = arguments.runs or _GAUSSIAN_RUNS, problem.horizon + 1
+    check_runs(problem, plants, runs, "--plants and --runs")
+    if runs > (most := MAX_SAMPLED_VALUES // (steps * problem.plant.n_states)):
+        raise InputError(f"expected at most {most:,} for this many states, got {runs:,}", "--runs")
+    random, noise = _noise_stream(arguments.seed), {}
+    for name, width in (("process", problem.plant.n_states), ("measurement", problem.n_outputs)):
+        given, option = getattr(arguments, f"{name}_noise") or [0.0], f"--{name}-noise"
+        spread = per_channel(given[0] if len(given) == 1 else given, option, width)
+        if spread.min() < 0:
+            raise InputError(f"expected numbers of at least 0, got {spread.min():g}", option)
+        noise[f"{name}_noise"] = random.normal(0, spread, (runs, steps, width))
+    return noise
+
+
+def _noise_stream(seed: int) -> Generator:
+    """A stream of its own, so that the noise is independent of the plants."""
+    from numpy.random import default_rng
+
+    return default_rng([seed, 1])
 
 
 def _write_runs(path: str, runs: Simulation) -> None:

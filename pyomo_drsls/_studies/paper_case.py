@@ -17,11 +17,14 @@ from .._theory.mismatch import wasserstein_distance
 from .._theory.perturbation import draw_state_space
 from .._theory.simulation import Simulation, simulate
 from . import paper_example as paper
+from .solving import solve_case, uninterrupted
 
 if TYPE_CHECKING:
     from .._tuning.result import Result
 
-METHODS = ("dr-sls", "n-sls", "n-sls-least-norm", "n-sls-pure-feedback", "sample-average")
+# "n-sls" itself has the default tie-break, the least gain.
+_OTHER_TIE_BREAKS = ("least-norm", "pure-feedback", "latest-output")
+METHODS = ("dr-sls", "n-sls", *(f"n-sls-{name}" for name in _OTHER_TIE_BREAKS), "sample-average")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ def run_model(samples: Array, runs: int, seed: np.random.SeedSequence) -> ModelC
     trials, failures = {}, {}
     for method, design in _designs(problem).items():
         try:
-            result = design()
+            result = uninterrupted(design())
             if result.policy is None:
                 failures[method] = result.status
                 continue
@@ -93,15 +96,17 @@ def run_model(samples: Array, runs: int, seed: np.random.SeedSequence) -> ModelC
 
 def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
     # Imported here so that a process which only hands out the cases never loads Pyomo.
-    from .._tuning.joint import solve_joint
     from .baselines import break_tie, solve_nominal, solve_sample_average
 
     nominal = functools.cache(lambda: solve_nominal(problem))
+
+    def nominal_with(tie_break: str) -> Result:
+        return break_tie(nominal(), tie_break)
+
     return {
-        "dr-sls": lambda: solve_joint(problem),
+        "dr-sls": lambda: solve_case(problem),
         "n-sls": nominal,
-        "n-sls-least-norm": lambda: break_tie(nominal(), "least-norm"),
-        "n-sls-pure-feedback": lambda: break_tie(nominal(), "pure-feedback"),
+        **{f"n-sls-{name}": functools.partial(nominal_with, name) for name in _OTHER_TIE_BREAKS},
         "sample-average": lambda: solve_sample_average(problem),
     }
 

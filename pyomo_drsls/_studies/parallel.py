@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -103,7 +104,12 @@ def _run_case(work: Callable[[Case], Value], index: int, case: Case) -> tuple[in
 def _workers(jobs: int, scheduler: str | None, cases: int) -> Iterator[None]:
     if scheduler is None:
         with joblib.parallel_config(
-            "loky", n_jobs=max(min(jobs, cases), 1), inner_max_num_threads=1
+            "loky",
+            n_jobs=max(min(jobs, cases), 1),
+            inner_max_num_threads=1,
+            # Ctrl-C reaches the workers too. Only this process should answer, by ending them.
+            initializer=signal.signal,
+            initargs=(signal.SIGINT, signal.SIG_IGN),
         ):
             yield
     else:

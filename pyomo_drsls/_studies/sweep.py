@@ -13,18 +13,12 @@ from numpy.typing import ArrayLike
 from .._errors import InputError
 from .._files.atomic import PathLike
 from .._plots.sweep import plot_sweep
-from .._problem.arrays import (
-    as_array,
-    as_choice,
-    as_instance,
-    as_number,
-    describe_shape,
-    induced_norm,
-)
+from .._problem.arrays import as_array, as_choice, as_instance, describe_shape, induced_norm
 from .._problem.problem import Problem
 from .._problem.uncertainty import RADII, Uncertainty
 from .._theory.guarantee import BOUNDS, finite_or_none
 from .parallel import Progress, run_cases
+from .solving import check_time_limit, solve_case
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,8 +89,7 @@ def sweep(
     as_choice(radius, "radius", (*RADII, "all"))
     if radius == "all" and problem.uncertainty == Uncertainty():
         raise InputError("expected one radius by name: all four are zero in this problem", "radius")
-    if time_limit is not None and as_number(time_limit, "time_limit") <= 0:
-        raise InputError(f"expected a positive number of seconds, got {time_limit}", "time_limit")
+    check_time_limit(time_limit)
     stated = 1.0 if radius == "all" else getattr(problem.uncertainty, radius)
     if values is None:
         values = np.multiply(_FACTORS, stated or _starting_value(problem, radius))
@@ -115,13 +108,10 @@ def sweep(
 def _solve(
     problem: Problem, radius: str, time_limit: float | None, case: tuple[float, str]
 ) -> SweepPoint:
-    # Imported here so that a process which only hands out the cases never loads Pyomo.
-    from .._tuning.joint import solve_joint
-
     value, bound = case
     radii = problem.uncertainty
     radii = radii.scaled(value) if radius == "all" else replace(radii, **{radius: value})
-    result = solve_joint(problem.replace(uncertainty=radii), bound=bound, time_limit=time_limit)
+    result = solve_case(problem.replace(uncertainty=radii), bound, time_limit)
     parts = None if result.guarantee is None else dict(result.guarantee.cost_parts)
     lower_bound = finite_or_none(result.lower_bound)
     return SweepPoint(

@@ -45,7 +45,16 @@ def perturbed_plants(
         raise InputError("expected 'stacked': the problem has no state-space model", "kind")
     as_integer(count, "count", minimum=1, maximum=min(MAX_PLANTS, MAX_SAMPLED_VALUES // size))
     random = np.random.default_rng(as_integer(seed, "seed", minimum=0))
-    return [draw(problem, random) for _ in range(count)]
+    plants = [draw(problem, random) for _ in range(count)]
+    has_room = max(radii.gamma1, radii.gamma2, radii.gamma3) > 0
+    if has_room and kind == "state-space" and _share_of_radii(problem, plants[0]) < 1e-6:
+        warnings.warn(
+            "these radii leave A, B, C and D no room, so every plant is the nominal one; "
+            "the stacked kind moves G, Θ and y₀ separately",
+            DRSLSWarning,
+            stacklevel=2,
+        )
+    return plants
 
 
 def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | StackedPlant:
@@ -83,7 +92,7 @@ def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | S
     return best
 
 
-def _share_of_radii(problem: Problem, plant: Plant) -> float:
+def _share_of_radii(problem: Problem, plant: Plant | StackedPlant) -> float:
     radii = problem.uncertainty
     try:
         with warnings.catch_warnings(action="ignore", category=DRSLSWarning):
