@@ -96,7 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
     if paths:
         from .._files.policy_file import load_policy
 
-        policy = load_policy(paths[0], horizon=problem.horizon)
+        policy = load_policy(paths[0])
     else:
         from .._tuning.joint import solve_joint
         from .report import exit_code, print_result
