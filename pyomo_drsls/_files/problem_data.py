@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +14,14 @@ from .._problem.channels import Channels
 from .._problem.plant import PastWindow
 from .reading import check_numbers, under
 from .schema import Section
-from .tables import Table, read_table
+from .signal_files import channel_columns, read_past, read_samples
+from .tables import read_table
 
 # Keys that never hold an array, so that a string is no file name.
 _PLAIN_KEYS = frozenset({"norm", "per_step", "steps", "constant"})
 # Keys for which one row of a file is a matrix. For the others it is a flat list.
 _MATRIX_KEY = re.compile(r"[A-Z]\w*|\w*weights|\w+_lags|outputs|inputs")
 _BOUND_KEY = re.compile(r"\w+_(min|max)|bounds")
-_GENERIC_NAMES = {
-    "inputs": re.compile(r"(u|in|inputs?)[ _]?\d*", re.IGNORECASE),
-    "outputs": re.compile(r"(y|out|outputs?)[ _]?\d*", re.IGNORECASE),
-}
 
 
 class DataFiles:
@@ -52,33 +49,14 @@ class DataFiles:
         # A problem that was written on Windows should load anywhere.
         return self._folder / name.replace("\\", "/")
 
-    def samples(self, name: Any) -> Array:
-        table = read_table(self.path(name))
-        _check_time_major(table, self.channels.outputs)
-        return table.numbers().reshape(table.shape)
+    def samples(self, name: Any, steps: int) -> Array:
+        return read_samples(self.path(name), steps, self.channels.outputs)
 
     def past(self, name: Any) -> PastWindow:
-        table = read_table(self.path(name))
-        inputs, outputs = self.channels.inputs, self.channels.outputs
-        columns = _channel_columns(table, inputs + outputs)
-        if len(columns) != len(inputs + outputs):
-            raise InputError(
-                f"{table.path}: expected {len(inputs + outputs)} columns, inputs then outputs "
-                f"({', '.join(inputs + outputs)}), got {table.n_columns}"
-            )
-        for position, column in enumerate(columns):
-            here, other = ("inputs", "outputs") if position < len(inputs) else ("outputs", "inputs")
-            label = table.name(column)
-            is_own = (inputs + outputs)[position].casefold() == label.casefold()
-            if not is_own and _GENERIC_NAMES[other].fullmatch(label):
-                raise InputError(
-                    f"{table.path}: expected inputs then outputs, got {label!r} among the {here}"
-                )
-        values = table.numbers(columns)
-        return PastWindow(values[:, : len(inputs)], values[:, len(inputs) :])
+        return read_past(self.path(name), self.channels)
 
     def _matrix(self, key: str, name: str) -> Array:
-        table = read_table(self.path(name))
+        table = read_table(self.path(name), part=key)
         if table.header_is_numbers:
             raise InputError(
                 f"{table.path}: its first row counts the columns, so it may be a header or "
@@ -86,7 +64,7 @@ class DataFiles:
             )
         side = {"output": self.channels.outputs, "input": self.channels.inputs}
         channels = side.get(key.partition("_")[0].removesuffix("s"), ())
-        columns = _channel_columns(table, channels)
+        columns = channel_columns(table, channels)
         values = table.numbers(columns, allow_inf=bool(_BOUND_KEY.fullmatch(key)))
         if len(columns) == table.n_columns:
             values = values.reshape(table.shape)
@@ -97,38 +75,3 @@ class DataFiles:
 
 def _is_file(value: Any) -> bool:
     return isinstance(value, str) and bool(re.search(r"\.[A-Za-z]\w*$", value))
-
-
-def _channel_columns(table: Table, names: Sequence[str]) -> list[int]:
-    """The columns that the header gives to ``names`` if it has them all, or else every column."""
-    everything = list(range(table.n_columns))
-    if table.header == tuple(names):
-        return everything
-    named = [table.columns_named(name) for name in names]
-    complete = bool(names) and all(len(found) == 1 for found in named)
-    columns = sorted(found[0] for found in named) if complete else everything
-    if len(columns) == len(names) and any(
-        found and column not in found for column, found in zip(columns, named, strict=True)
-    ):
-        raise InputError(
-            f"{table.path}: expected the columns in the order {', '.join(names)}, got "
-            f"{', '.join(table.name(column) for column in columns)}; reorder or rename them"
-        )
-    return columns
-
-
-def _check_time_major(table: Table, outputs: Sequence[str]) -> None:
-    """Refuse samples whose header shows the outputs in another order, or one after another."""
-    patterns = [re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])") for name in outputs]
-    owners = [
-        [index for index, pattern in enumerate(patterns) if pattern.search(label)]
-        for label in table.header or ()
-    ]
-    if all(len(found) == 1 for found in owners):
-        for column, (owner,) in enumerate(owners):
-            if owner != column % len(outputs):
-                raise InputError(
-                    f"{table.path}: expected the columns step by step, with "
-                    f"{', '.join(outputs)} in each step, got {table.name(column)!r} "
-                    f"in column {column + 1}"
-                )

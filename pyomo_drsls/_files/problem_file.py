@@ -93,7 +93,7 @@ def _build(top: Section, files: DataFiles) -> Problem:
         "initial": _initial(tables["initial"], plant, files),
         "cost": read_cost(tables["cost"], files, places),
         "limits": read_limits(constraints, files, places),
-        "samples": _samples(tables["samples"], files, places),
+        "samples": _samples(tables["samples"], horizon, files, places),
         **files.values(tables["initial"], ["previous_input"]),
         **{key: constraints[key] for key in ("grouping", "cvar_tail") if key in constraints},
     }
@@ -173,7 +173,7 @@ def _initial(
         return InitialState(state)
 
 
-def _samples(section: Section, files: DataFiles, places: Places) -> Any:
+def _samples(section: Section, horizon: int, files: DataFiles, places: Places) -> Any:
     if "values" in section:
         if "file" in section:
             raise InputError("expected file or values, got both", "samples")
@@ -182,4 +182,4 @@ def _samples(section: Section, files: DataFiles, places: Places) -> Any:
     section.require("file", expected="the name of a file with one sample a row")
     with under("samples.file"):
         places["samples"] = f"samples.file: {files.path(section['file'])}"
-        return files.samples(section["file"])
+        return files.samples(section["file"], horizon + 1)

@@ -12,6 +12,7 @@ from .cells import is_missing, is_number, is_value, read_name
 from .table_text import MAX_PREAMBLE, Grid, split_line
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?", re.IGNORECASE)
+_WHOLE_NUMBER = re.compile(r"\s*\d{1,18}\s*")
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+]?\d*[.,]\d")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%/].*|-|deg ?[CF]?|sec(onds?)?|min|rpm|rad|psi|volts?|hh:mm.*"
@@ -38,7 +39,7 @@ def find_body(grid: Grid) -> Body:
     filled = _usual_length([_trimmed(row) for row in _spread(grid.rows[start:])])
     header, header_at = _find_header(grid, start, filled, width)
     # A damaged first row is data all the same, to be reported rather than skipped.
-    above = range(header_at + 1, start)
+    above = [x for x in range(header_at + 1, start) if not (header and _is_legend(grid.rows[x]))]
     start = next((x for x in above if _is_damaged_data(grid.rows[x], filled)), start)
     rows, numbers = grid.rows[start:], grid.numbers[start:]
     counts = header is None and _counts_columns(rows)
@@ -87,7 +88,7 @@ def _first_full_row(rows: list[list[str]]) -> int:
             cells = [row[index] if index < len(row) else "" for index in usual] or row[:_GLANCE]
             if wanted(map(is_value, cells)):
                 return position
-    got = f"text such as {' '.join(rows[-1])[:40]!r}" if rows else "an empty file"
+    got = f"only text, such as {' '.join(rows[-1])[:40]!r}" if rows else "an empty file"
     raise InputError(f"expected rows of numbers, got {got}")
 
 
@@ -159,6 +160,14 @@ def _is_units(names: list[str]) -> bool:
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
+def _is_legend(row: list[str]) -> bool:
+    """Whether a row under the header has only units, or dashes for none or as a rule."""
+    cells = [cell.strip() for cell in row[:_GLANCE] if cell.strip(" -")]
+    return not any(is_value(cell) or is_missing(cell) for cell in cells) and (
+        not cells or _is_units(cells)
+    )
+
+
 def _counts_columns(rows: list[list[str]]) -> bool:
     """Whether the first row is the 0, 1, 2, … that pandas writes for columns with no names."""
     cells = [cell.strip() for cell in _trimmed(rows[0])]
@@ -214,6 +223,6 @@ def _is_margin(column: tuple[str, ...], name: str, has_header: bool) -> bool:
 
 
 def _is_index(cells: list[str], step: int | None = None) -> bool:
-    if not all(cell.strip().isdecimal() and len(cell) < 20 for cell in cells):
+    if not all(_WHOLE_NUMBER.fullmatch(cell) for cell in cells):
         return False
     return step is None or all(int(b) - int(a) == step for a, b in pairwise(cells))

@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import InputError
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, Indices, describe_shape
 from .atomic import PathLike, writing
-from .cells import decimal_marks, guard_name, guard_text, is_missing, is_value, name_key, readings
+from .cells import decimal_marks, guard_name, guard_text, is_missing, is_number, name_key, readings
 from .reading import as_path, decode, naming, read_bytes
 from .table_binary import read_mat, read_npy, read_xlsx, refuse_other_formats
 from .table_layout import find_body
@@ -94,6 +94,18 @@ class Table:
             hint = f"did you mean {by_key[nearest[0]]!r}? It has" if nearest else "expected one of"
             hint += f" {listed}" + ("" if nearest else f", or {choices}")
         raise InputError(f"{self.path}: no column {text!r}; {hint}")
+
+    def has_numbers(self, index: int) -> bool:
+        """Whether any cell of a column is a number."""
+        cells = self._columns[index]
+        return isinstance(cells, np.ndarray) or any(map(is_number, cells))
+
+    def counts_rows(self, index: int) -> bool:
+        """Whether a column is 0, 1, 2, … or 1, 2, 3, …, and too long for that to be chance."""
+        cells = self._columns[index]
+        if isinstance(cells, np.ndarray) or len(cells) < 3 or cells[0].strip() not in ("0", "1"):
+            return False
+        return all(cell.strip() == str(row) for row, cell in enumerate(cells, int(cells[0])))
 
     def numbers(self, indices: Sequence[int] | None = None, *, allow_inf: bool = False) -> Array:
         """The chosen columns, all by default, as rows × columns of finite numbers."""
@@ -220,7 +232,7 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[o
 def _as_cell(value: object) -> object:
     if isinstance(value, np.generic):
         value = value.item()
-    return guard_text(value) if isinstance(value, str) and not is_value(value) else value
+    return guard_text(value) if isinstance(value, str) and not is_number(value) else value
 
 
 def _from_grid(path: Path, grid: Grid) -> Table:

@@ -27,7 +27,10 @@ def as_array(value: Any, key: str, *, allow_inf: bool = False) -> Array:
         raise InputError("expected rows of equal length", key) from None
     if raw.dtype.kind not in "iuf":
         raise InputError(f"expected real numbers, got {reprlib.repr(value)}", key)
-    array = np.array(raw, dtype=float)
+    if np.ma.is_masked(value):
+        raise InputError("expected numbers, got masked (missing) values", key)
+    # In any other order, flattening would give a copy that can be written to.
+    array = np.array(raw, dtype=float, order="C")
     bad = ~(np.abs(array) <= LARGEST_MAGNITUDE)
     if allow_inf:
         bad &= ~np.isinf(array)

@@ -53,9 +53,9 @@ class Channels:
         for key in ("output_scale", "input_scale"):
             if np.any(getattr(self, key) < 1 / LARGEST_MAGNITUDE):
                 raise InputError(f"expected positive numbers, got {getattr(self, key)}", key)
-        names = self.outputs + self.inputs
-        for index, name in enumerate(names):
-            if name in names[:index]:
+        first_places: dict[str, int] = {}
+        for index, name in enumerate(self.outputs + self.inputs):
+            if first_places.setdefault(name, index) != index:
                 key = "outputs" if index < len(self.outputs) else "inputs"
                 raise InputError(f"expected distinct names, got {name!r} twice", key)
 

@@ -28,6 +28,7 @@ from .arrays import (
 )
 from .functions import Atom, ConvexFunction
 from .layout import Layout, as_steps
+from .sizes import check_term_size
 
 QUADRATIC_REFUSAL = (
     "a quadratic cost is not Lipschitz, so no finite radius bounds its worst case; the nearest "
@@ -123,6 +124,8 @@ class NormCost(Cost):
         ):
             weights = _as_weights(getattr(self, key), key, count, steps * count)
             has_terminal = key == "output_weights" and self.terminal_weights is not None
+            repeats = steps if weights.shape[1] == count else 1
+            check_term_size(repeats * len(weights), layout.size, key)
             if weights.shape[1] == count:
                 for step in range(steps - has_terminal):
                     by_step[step].append(place(weights, step))
@@ -134,6 +137,7 @@ class NormCost(Cost):
                 by_step[0].append(place(weights, 0))
         if self.terminal_weights is not None:
             terminal = _as_weights(self.terminal_weights, "terminal_weights", q)
+            check_term_size(len(terminal), layout.size, "terminal_weights")
             by_step[-1].append(layout.on_outputs(terminal, steps - 1))
         blocks = [np.vstack(rows) for rows in by_step if rows]
         return _norms([(rows, -rows @ reference) for rows in blocks], self.norm, self.per_step)
@@ -157,6 +161,7 @@ class RateCost(Cost):
 
     def _function(self, layout: Layout) -> ConvexFunction:
         weights = _as_weights(self.weights, "weights", layout.n_inputs)
+        check_term_size(layout.steps * len(weights), layout.size, "weights")
         changes = [layout.on_input_change(weights, step) for step in range(layout.steps)]
         return _norms([change for change in changes if change], self.norm, self.per_step)
 
@@ -218,6 +223,9 @@ class MaxAffineCost(Cost):
         if not self.per_step:
             offset = per_channel(self.offsets, "offsets", len(on_y))
             return ConvexFunction((Atom.from_rows("max", np.hstack([on_y, on_u]), offset),))
+        chosen = layout.chosen(as_steps(self.steps))
+        key = "inputs" if self.outputs is None else "outputs"
+        check_term_size(len(chosen) * len(on_y), layout.size, key)
         offsets = per_step(np.asarray(self.offsets), "offsets", layout.steps, len(on_y))
         return ConvexFunction(
             tuple(
@@ -226,7 +234,7 @@ class MaxAffineCost(Cost):
                     layout.on_outputs(on_y, step) + layout.on_inputs(on_u, step),
                     offsets[step],
                 )
-                for step in layout.chosen(as_steps(self.steps))
+                for step in chosen
             )
         )
 

@@ -15,6 +15,7 @@ from .arrays import Array, as_instance, as_number, freeze_arrays, per_step, set_
 from .costs import Cost, coefficient_pair
 from .functions import Atom, ConvexFunction
 from .layout import Layout, as_steps
+from .sizes import check_term_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,16 +114,18 @@ class PolytopeLimits(Limits):
 
     def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
         on_y, on_u = coefficient_pair(self.outputs, self.inputs, layout.n_outputs, layout.n_inputs)
+        chosen = layout.chosen(as_steps(self.steps))
+        key = "inputs" if self.outputs is None else "outputs"
+        check_term_size(len(chosen) * len(on_y), layout.size, key)
         channels = layout.channels.outputs + layout.channels.inputs
         names = []
         for index, row in enumerate(np.hstack([on_y, on_u])):
             if not row.any():
-                key = "inputs" if self.outputs is None else "outputs"
                 raise InputError(f"expected a nonzero coefficient in row {index}", key)
             names.append(_describe_sum(row, channels))
         upper = per_step(np.asarray(self.bounds), "bounds", layout.steps, len(names))
         lower = np.full(upper.shape, -np.inf)
-        for step in layout.chosen(as_steps(self.steps)):
+        for step in chosen:
             rows = layout.on_outputs(on_y, step) + layout.on_inputs(on_u, step)
             yield from _between(names, rows, np.zeros(len(names)), lower, upper, step)
 

@@ -18,7 +18,7 @@ from .arrays import (
     read_only,
     set_fields,
 )
-from .sizes import MAX_STATES, check_size
+from .sizes import MAX_PAST, MAX_STATES, check_size
 
 # Feedback cancels an unstable plant's growth by subtraction, which keeps 4 of 16 digits here.
 _LARGEST_GROWTH = 1e12
@@ -199,6 +199,9 @@ class PastWindow:
         for key, value in (("inputs", inputs), ("outputs", outputs)):
             array = as_array(value, key)
             set_fields(self, **{key: as_matrix(array, key, columns=1 if array.ndim < 2 else None)})
+        if len(self.inputs) > MAX_PAST:
+            got = len(self.inputs)
+            raise InputError(f"expected at most {MAX_PAST:,} rows, got {got:,}", "inputs")
         if len(self.inputs) != len(self.outputs):
             raise InputError(
                 f"expected {len(self.inputs)} rows, as in inputs, got {len(self.outputs)}",

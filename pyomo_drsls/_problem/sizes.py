@@ -10,6 +10,9 @@ MAX_STATES = 2_000
 MAX_SAMPLES = 1_000_000
 MAX_TRAJECTORY = 4_000
 MAX_SAMPLED_VALUES = 100_000_000
+MAX_PAST = 100_000
+MAX_TERM_ROWS = 100_000
+MAX_TERM_COEFFICIENTS = 40_000_000
 
 
 def check_size(horizon: int, outputs: int, inputs: int, samples: int = 1) -> None:
@@ -30,3 +33,10 @@ def check_size(horizon: int, outputs: int, inputs: int, samples: int = 1) -> Non
     ):
         if size > limit:
             raise InputError(f"expected at most {limit:,} {what}, got {size:,}", key)
+
+
+def check_term_size(rows: int, trajectory: int, key: str) -> None:
+    """Refuse a cost or a limit with too many ``rows``, counted over all of its steps."""
+    limit = min(MAX_TERM_ROWS, MAX_TERM_COEFFICIENTS // trajectory)
+    if rows > limit:
+        raise InputError(f"expected at most {limit:,} rows over all steps, got {rows:,}", key)

@@ -1,0 +1,125 @@
+"""Which columns of a table hold the samples, or the channels of a past window."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError
+from .._problem.arrays import Array
+from .._problem.channels import Channels
+from .._problem.plant import PastWindow
+from .._problem.sizes import MAX_PAST, MAX_SAMPLES
+from .cells import name_key
+from .tables import Table, read_table
+
+# A capital T or K is more likely a temperature.
+_ROW_LABEL = re.compile(
+    r"(t|k|(?i:|unnamed: \d+|index|id|no\.?|row|run|sample|step|date|(date ?)?time( ?stamp)?))"
+    r"( ?[(\[].*[)\]])?"
+)
+_GENERIC_NAMES = {
+    "inputs": re.compile(r"(u|in|inputs?)[ _]?\d*", re.IGNORECASE),
+    "outputs": re.compile(r"(y|out|outputs?)[ _]?\d*", re.IGNORECASE),
+}
+
+
+def read_samples(path: Path, steps: int, outputs: Sequence[str]) -> Array:
+    """One sample a row. The shape is left for the problem to check."""
+    table = read_table(path, part="samples", max_rows=MAX_SAMPLES)
+    columns = _without_labels(table, steps * len(outputs))
+    _check_time_major(table, columns, outputs)
+    values = table.numbers(columns)
+    return values.reshape(table.shape) if len(columns) == table.n_columns else values
+
+
+def read_past(path: Path, channels: Channels) -> PastWindow:
+    table = read_table(path, part="past", max_rows=MAX_PAST)
+    names, split = channels.inputs + channels.outputs, len(channels.inputs)
+    columns = channel_columns(table, names)
+    if len(columns) != len(names):
+        transposed = "; it looks transposed" if table.n_rows == len(names) else ""
+        raise InputError(
+            f"{table.path}: expected {len(names)} columns, inputs then outputs "
+            f"({', '.join(names)}), got {table.n_columns}{transposed}"
+        )
+    for position, column in enumerate(columns):
+        here, other = ("inputs", "outputs") if position < split else ("outputs", "inputs")
+        label = table.name(column)
+        if name_key(label) != name_key(names[position]) and _GENERIC_NAMES[other].fullmatch(label):
+            raise InputError(
+                f"{table.path}: expected inputs then outputs, got {label!r} among the {here}"
+            )
+    for column in range(table.n_columns):
+        if column not in columns and _is_label(table, column):
+            _check_oldest_first(table, column)
+    values = table.numbers(columns)
+    return PastWindow(values[:, :split], values[:, split:])
+
+
+def channel_columns(table: Table, names: Sequence[str]) -> list[int]:
+    """The column of each name if the header has them all, or else the columns as they come."""
+    named = [table.columns_named(name) for name in names]
+    if names and all(len(found) == 1 for found in named):
+        columns = [found[0] for found in named]
+        if len(set(columns)) == len(names):
+            return columns
+    columns = _without_labels(table, len(names))
+    if len(columns) == len(names) and any(
+        found and column not in found for column, found in zip(columns, named, strict=True)
+    ):
+        raise InputError(
+            f"{table.path}: expected the columns in the order {', '.join(names)}, got "
+            f"{', '.join(table.name(column) for column in columns)}; reorder or rename them"
+        )
+    return columns
+
+
+def _without_labels(table: Table, wanted: int) -> list[int]:
+    """The columns but for row labels and remarks, if that leaves as many as are wanted."""
+    everything = list(range(table.n_columns))
+    if not 0 < wanted < table.n_columns:
+        return everything
+    columns = [index for index in everything if table.has_numbers(index)]
+    if len(columns) == wanted + 1 and (
+        _is_label(table, columns[0]) or table.counts_rows(columns[0])
+    ):
+        del columns[0]
+    return columns if len(columns) == wanted else everything
+
+
+def _is_label(table: Table, column: int) -> bool:
+    return table.header is not None and bool(_ROW_LABEL.fullmatch(table.header[column]))
+
+
+def _check_oldest_first(table: Table, column: int) -> None:
+    try:
+        times = table.times(column)
+    except InputError:
+        return
+    if len(times) > 1 and np.all(np.diff(times) < 0):
+        raise InputError(
+            f"{table.path}: expected the oldest row first, but {table.name(column)!r} runs backwards"
+        )
+
+
+def _check_time_major(table: Table, columns: Sequence[int], outputs: Sequence[str]) -> None:
+    """Refuse samples whose header shows the outputs in another order, or one after another."""
+    if table.header is None:
+        return
+    patterns = [re.compile(rf"(?<![^\W_]){re.escape(name_key(x))}(?![^\W_])") for x in outputs]
+    owners = [
+        [index for index, pattern in enumerate(patterns) if pattern.search(label)]
+        for label in (name_key(table.header[column]) for column in columns)
+    ]
+    if all(len(found) == 1 for found in owners):
+        for position, (column, (owner,)) in enumerate(zip(columns, owners, strict=True)):
+            if owner != position % len(outputs):
+                raise InputError(
+                    f"{table.path}: expected the columns step by step, with "
+                    f"{', '.join(outputs)} in each step, got {table.name(column)!r} "
+                    f"in column {column + 1}"
+                )
