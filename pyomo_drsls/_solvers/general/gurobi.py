@@ -68,12 +68,13 @@ def _optimise(model: Any, task: Task, caller: Caller) -> Answer:
     if model.Status == GRB.INFEASIBLE:
         return Answer("infeasible", message="Gurobi proved that there is no feasible point")
     x = np.array(model.getAttr("X", variables)) if model.SolCount else None
-    bound = _finite(model.ObjBound) if model.IsMIP else None
+    # The attribute is missing until there is a bound.
+    bound = _finite(getattr(model, "ObjBound", -GRB.INFINITY))
     if model.Status == GRB.OPTIMAL:
-        # A convex program is solved without branching, and then has no separate bound.
-        return Answer("optimal", x, bound if model.IsMIP else model.ObjVal, "Gurobi closed the gap")
+        return Answer("optimal", x, bound, "Gurobi closed the gap")
     if model.Status in (GRB.TIME_LIMIT, GRB.INTERRUPTED):
-        return Answer("stopped", x, bound)
+        # Only branching keeps a valid bound at every moment; a barrier's iterate is not one.
+        return Answer("stopped", x, bound if model.NodeCount else None)
     names = {getattr(GRB.Status, name): name for name in dir(GRB.Status) if name.isupper()}
     return Answer("failed", x, message=f"Gurobi ended with status {names[model.Status]}")
 

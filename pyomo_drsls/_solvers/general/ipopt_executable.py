@@ -40,18 +40,28 @@ def solve(task: Task, caller: Caller) -> Answer:
         if code or not solution.exists():
             reason = f"it left no solution and {describe_exit(code, log)}"
             return verdict(None, converged=False, stopped=caller.wants_stop(), reason=reason)
-        results = ReaderFactory(ResultsFormat.sol)(str(solution))
-    x = None
-    if len(results.solution) and len(values := results.solution[0].variable):
-        x = start.copy()
-        for position, variable in enumerate(written.variables):
-            x[variable.index()] = values[f"v{position}"]["Value"]
+        try:
+            x, outcome = _read(
+                solution, [variable.index() for variable in written.variables], start
+            )
+        except (ValueError, LookupError):
+            return verdict(None, converged=False, stopped=False, reason="its .sol cannot be read")
     return verdict(
         x,
-        converged=results.solver.id < _FIRST_DOUBTFUL,
+        converged=outcome.id < _FIRST_DOUBTFUL,
         stopped=caller.wants_stop(),
-        reason=str(results.solver.message).replace("\\x3a", ":"),
+        reason=str(outcome.message).replace("\\x3a", ":"),
     )
+
+
+def _read(solution: Path, columns: list[int], start: Array) -> tuple[Array | None, Any]:
+    """The point in a .sol file, if any, and Ipopt's account of it."""
+    results = ReaderFactory(ResultsFormat.sol)(str(solution))
+    if not len(results.solution) or not len(values := results.solution[0].variable):
+        return None, results.solver
+    x = start.copy()
+    x[columns] = [values[f"v{position}"]["Value"] for position in range(len(columns))]
+    return x, results.solver
 
 
 def _run(stub: Path, log: Path, caller: Caller) -> int:
