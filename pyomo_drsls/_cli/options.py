@@ -9,6 +9,8 @@ EXIT_INFEASIBLE = 3
 EXIT_NO_POLICY = 4
 EXIT_INTERRUPTED = 130
 
+SOLVERS = ("highs", "gurobi", "ipopt", "scip")
+
 
 def add_problem(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -34,3 +36,45 @@ def add_workers(parser: argparse.ArgumentParser) -> None:
         "--jobs", type=int, default=1, metavar="N", help="local worker processes (default 1)"
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def add_grid(parser: argparse.ArgumentParser) -> None:
+    for name, symbol, bound in (
+        ("rho", "ρ", "theorem"),
+        ("sigma", "σ", "theorem"),
+        ("delta", "δ", "sharp"),
+    ):
+        parser.add_argument(
+            f"--{name}",
+            type=float,
+            nargs="+",
+            action="extend",
+            metavar=name[0].upper(),
+            help=f"values of {symbol} for the {bound} bound (default: scaled to the problem)",
+        )
+
+
+def add_gap(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--gap", type=float, default=1e-4, metavar="G", help="relative gap to prove (default 1e-4)"
+    )
+
+
+def add_time_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--time-limit",
+        type=float,
+        metavar="S",
+        help="seconds for each solve, after which its best checked policy is returned",
+    )
+
+
+def add_destinations(parser: argparse.ArgumentParser, plotted: str) -> None:
+    parser.add_argument("-o", "--output", metavar="FILE.json", help="save the policy")
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const=f"{parser.prog.split()[-1]}.png",
+        metavar="FILE",
+        help=f"draw {plotted} as .png, .pdf or .svg (default name: %(const)s)",
+    )

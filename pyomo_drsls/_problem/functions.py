@@ -29,11 +29,17 @@ class Atom:
 
     def reduce(self, values: Array) -> Array:
         """Apply the norm or the maximum down the first axis."""
-        if self.kind == "max":
-            return values.max(axis=0)
-        if self.kind == "norm1":
-            return np.abs(values).sum(axis=0)
-        return np.sqrt(np.square(values).sum(axis=0))
+        return reduce_atom(self.kind, values, axis=0)
+
+
+def reduce_atom(kind: AtomKind, values: Array, axis: int) -> Array:
+    if kind == "max":
+        return values.max(axis=axis)
+    if values.shape[axis] == 1:
+        return np.abs(values.squeeze(axis))
+    if kind == "norm1":
+        return np.abs(values).sum(axis=axis)
+    return np.sqrt(np.square(values).sum(axis=axis))
 
 
 @dataclass(frozen=True, eq=False)

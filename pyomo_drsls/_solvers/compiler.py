@@ -43,7 +43,7 @@ class Compiled:
         self.sizes[: len(self.ledger.variables)] = [own.size for own in self.ledger.variables]
         bounds = np.array([bounds_of(variable) for variable in self.variables], dtype=float)
         lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T / self.sizes
-        cost, offset = self.read_objective()
+        cost, offset = self._read_objective(None)
         linear, quadratic, row_lower, row_upper = self._scale_rows(rows)
         self.program = Program(
             cost, offset, lower, upper, linear, quadratic, self._pairs(), row_lower, row_upper
@@ -58,9 +58,21 @@ class Compiled:
         own = self.ledger.variables
         edited = np.ones(len(self.variables), dtype=bool)
         edited[: len(own)] = [x.variable.fixed or x.variable.bounds != x.bounds for x in own]
-        rows = self.program.with_rows(np.flatnonzero(self.roles == "user"))
-        edited[rows.linear.indices] = edited[rows.pairs.ravel()] = True
+        if "user" in self.roles:
+            edited[self._user_rows.linear.indices] = edited[self._user_rows.pairs.ravel()] = True
         return edited
+
+    def user_violation(self, x: Array) -> float:
+        return float(self._user_rows.violation(x).max(initial=0.0))
+
+    @cached_property
+    def _user_rows(self) -> Program:
+        return self.program.with_rows(np.flatnonzero(self.roles == "user"))
+
+    @property
+    def fixed_tunables(self) -> dict[str, float]:
+        variables = {name: self.variables[column] for name, column in self.tunables.items()}
+        return {name: float(x.value) for name, x in variables.items() if x.fixed}
 
     def responses(self, x: Array) -> tuple[Array, Array]:
         """Φu and φu at a point of the program."""
@@ -68,7 +80,7 @@ class Compiled:
         phi = self.ledger.phi.constant.copy()
         plus, minus = self.phi_columns
         phi[self.ledger.phi.free] = values[plus] - values[minus]
-        return phi[self.ledger.scaled.layout.output_size :], values[self._bias_columns]
+        return phi[self.ledger.scaled.layout.output_size :], values[self.bias_columns]
 
     @cached_property
     def phi_columns(self) -> tuple[Indices, Indices]:
@@ -77,16 +89,20 @@ class Compiled:
         return self.columns(response.phi_plus.values()), self.columns(response.phi_minus.values())
 
     @cached_property
-    def _bias_columns(self) -> Indices:
+    def bias_columns(self) -> Indices:
         return self.columns(self.model.response.bias_u.values())
 
-    def read_objective(self) -> tuple[Array, float]:
-        """The scaled cost and its constant. This sets ``objective_size``."""
+    def reread_objective(self, size: float) -> None:
+        """Take up new values of the objective's parameters, and measure it in ``size``."""
+        cost, offset = self._read_objective(size)
+        self.program = replace(self.program, cost=cost, offset=offset)
+
+    def _read_objective(self, size: float | None) -> tuple[Array, float]:
         form = generate_standard_repn(self.model.objective.expr)
         cost = np.zeros(len(self.variables))
         cost[self.columns(form.linear_vars)] = form.linear_coefs
         cost *= self.sizes
-        self.objective_size = float(np.abs(cost).max()) or 1.0
+        self.objective_size = size or float(np.abs(cost).max()) or 1.0
         return cost / self.objective_size, float(form.constant) / self.objective_size
 
     def reread(self, constraints: list[Any]) -> Indices:
@@ -132,7 +148,12 @@ class Compiled:
         matrices = []
         for values, columns, starts, sizes in (
             (rows.values, rows.columns, rows.starts, self.sizes),
-            (rows.pair_values, rows.pair_columns, rows.pair_starts, self.sizes[self._pairs()].prod(1)),
+            (
+                rows.pair_values,
+                rows.pair_columns,
+                rows.pair_starts,
+                self.sizes[self._pairs()].prod(1),
+            ),
         ):
             indices = np.array(columns, dtype=np.int32)
             data = np.array(values, dtype=float) * sizes[indices]

@@ -95,3 +95,6 @@ class Cone:
     axis: int
     sides: Indices
     stretch: Array
+
+    def renumbered(self, position: Indices) -> Cone:
+        return Cone(int(position[self.axis]), position[self.sides], self.stretch)

@@ -1,0 +1,107 @@
+"""``drsls compare``."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from . import options
+
+if TYPE_CHECKING:
+    from .._tuning.compare import Comparison
+    from .._tuning.result import Result
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_problem(parser)
+    parser.add_argument(
+        "--solver",
+        "--solvers",
+        choices=options.SOLVERS,
+        nargs="+",
+        action="extend",
+        help="the joint solvers to run (default: highs)",
+    )
+    options.add_grid(parser)
+    options.add_bound(parser)
+    options.add_gap(parser)
+    options.add_time_limit(parser)
+    options.add_destinations(parser, "the cost over the grid")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._files.problem_file import load_problem
+    from .._tuning.compare import compare
+    from .output import print_json, progress_line
+    from .report import check_destinations, exit_code, save_policy_of
+
+    check_destinations(arguments)
+    problem = load_problem(arguments.problem)
+    with progress_line() as progress:
+        comparison = compare(
+            problem,
+            arguments.solver or "highs",
+            rho=arguments.rho,
+            sigma=arguments.sigma,
+            delta=arguments.delta,
+            bound=arguments.bound,
+            gap=arguments.gap,
+            time_limit=arguments.time_limit,
+            progress=progress,
+        )
+    if arguments.json:
+        print_json(comparison.to_dict())
+    else:
+        _print_comparison(comparison)
+    best = comparison.joint if comparison.joint.policy is not None else comparison.fixed
+    save_policy_of(best, arguments)
+    if arguments.plot is not None:
+        comparison.plot(arguments.plot)
+    for reason in comparison.refusals.values():
+        print(f"drsls: error: {reason}", file=sys.stderr)
+    if comparison.refusals:
+        return options.EXIT_NO_POLICY
+    return 0 if best.policy is not None else exit_code(comparison.joint)
+
+
+def _print_comparison(comparison: Comparison) -> None:
+    from .output import print_table
+
+    fixed, joint, sharp = comparison.fixed, comparison.joint, comparison.sharp
+    labelled = [(f"grid of {len(fixed.grid)}", fixed)]
+    labelled += [(f"joint, {result.solver}", result) for result in comparison.joints]
+    if sharp is not None:
+        labelled.append(("joint, sharp bound", sharp))
+    tuned = ("delta",) if fixed.bound == "sharp" else ("rho", "sigma")
+    symbols = ("δ",) if fixed.bound == "sharp" else ("ρ", "σ")
+    print_table(
+        ("mode", "status", "cost", *symbols, "lower bound", "gap", "seconds"),
+        [_row(label, result, tuned) for label, result in labelled],
+    )
+    print()
+    if (gap := comparison.gap) is not None:
+        # Within the search's own gap, a grid point can come out ahead.
+        print(
+            f"The best grid point costs {abs(gap):.2%} {'less' if gap < -5e-5 else 'more'} "
+            "than joint mode."
+        )
+    if (saving := comparison.sharp_saving) is not None:
+        print(f"The sharp bound would save {max(saving, 0.0):.1%}: use --bound sharp.")
+    for label, result in labelled:
+        if result.message:
+            print(f"Note ({label}): {result.message}")
+    if joint.diagnosis is not None:
+        print(joint.diagnosis)
+
+
+def _row(label: str, result: Result, tuned: tuple[str, ...]) -> list[object]:
+    # A grid's bound covers its own points only, so it would mislead beside the others.
+    lower, gap = (None, None) if result.grid else (result.lower_bound, result.gap)
+    values = [_digits(getattr(result, name), 4) for name in tuned]
+    seconds = round(result.seconds, 2)
+    return [label, result.status, result.objective, *values, lower, _digits(gap, 2), seconds]
+
+
+def _digits(value: float | None, count: int) -> float | None:
+    return None if value is None else float(f"{value:.{count}g}")

@@ -1,0 +1,38 @@
+"""``drsls joint``."""
+
+from __future__ import annotations
+
+import argparse
+
+from . import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_problem(parser)
+    parser.add_argument(
+        "--solver", choices=options.SOLVERS, default="highs", help="default: highs, with no licence"
+    )
+    options.add_bound(parser)
+    options.add_gap(parser)
+    options.add_time_limit(parser)
+    options.add_destinations(parser, "the predicted trajectories")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._files.problem_file import load_problem
+    from .._tuning.joint import solve_joint
+    from .output import progress_line
+    from .report import check_destinations, deliver
+
+    check_destinations(arguments)
+    problem = load_problem(arguments.problem)
+    with progress_line() as progress:
+        result = solve_joint(
+            problem,
+            arguments.solver,
+            bound=arguments.bound,
+            gap=arguments.gap,
+            time_limit=arguments.time_limit,
+            progress=progress,
+        )
+    return deliver(result, arguments)

@@ -1,0 +1,107 @@
+"""A result as text, as a stored policy and as an exit code."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .destinations import check_file
+from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY
+from .output import format_cell, print_json, print_table
+
+if TYPE_CHECKING:
+    from .._theory.guarantee import Guarantee
+    from .._tuning.result import Result
+
+_SOURCES = {
+    "sample_mean": "mean over the samples",
+    "gamma1": "γ₁, error in G",
+    "gamma2": "γ₂, error in Θ",
+    "gamma3": "γ₃, error in y₀",
+    "kappa": "κ, noise distribution",
+    "unused": "δ that the policy leaves unused",
+}
+_MOST_LIMITS = 5
+
+
+def exit_code(result: Result) -> int:
+    if result.policy is not None:
+        return 0
+    return EXIT_INFEASIBLE if result.status == "infeasible" else EXIT_NO_POLICY
+
+
+def check_destinations(arguments: argparse.Namespace) -> None:
+    """Refuse ``-o`` and ``--plot`` before the solve rather than after it."""
+    from .._plots.figures import check_figure_path
+
+    if arguments.output is not None:
+        # The suffix keeps a slip from replacing the problem or its data.
+        if not arguments.output.lower().endswith(".json"):
+            raise InputError("expected a name ending in .json for the policy", arguments.output)
+        check_file(arguments.output)
+    if arguments.plot is not None:
+        check_figure_path(arguments.plot)
+        check_file(arguments.plot)
+
+
+def deliver(result: Result, arguments: argparse.Namespace) -> int:
+    """Print a result, write what was asked for, and give the exit code."""
+    if arguments.json:
+        print_json(result.to_dict())
+    else:
+        print_result(result)
+    save_policy_of(result, arguments)
+    if arguments.plot is not None and result.policy is not None:
+        result.plot(arguments.plot)
+    return exit_code(result)
+
+
+def save_policy_of(result: Result, arguments: argparse.Namespace) -> None:
+    from .._files.policy_file import save_policy
+
+    if arguments.output is not None and result.policy is not None:
+        save_policy(result.policy, arguments.output)
+        if not arguments.json:
+            print(f"\nThe policy is in {arguments.output}.")
+
+
+def print_result(result: Result) -> None:
+    details = [f"{result.solver}, {result.bound} bound, {result.seconds:.2f} s"]
+    if len(result.grid) > 1:
+        details.append(f"best of {len(result.grid)} grid points")
+    print(f"Status: {result.status} ({'; '.join(details)})")
+    if result.message:
+        print(f"Note: {result.message}")
+    if result.guarantee is not None:
+        print(f"Guaranteed cost: {format_cell(result.objective)}")
+    if result.lower_bound is not None and not result.grid:
+        gap = "" if result.gap is None else f" (gap {result.gap:.2g})"
+        print(f"Lower bound: {format_cell(result.lower_bound)}{gap}")
+    if result.guarantee is not None:
+        _print_guarantee(result.guarantee)
+    if result.diagnosis is not None:
+        print(f"\n{result.diagnosis}")
+
+
+def _print_guarantee(guarantee: Guarantee) -> None:
+    values = {
+        "ρ": guarantee.rho,
+        "σ": guarantee.sigma,
+        "δ": guarantee.delta,
+        "ε": guarantee.epsilon,
+    }
+    print(", ".join(f"{name} = {format_cell(x)}" for name, x in values.items() if x is not None))
+    print()
+    print_table(
+        ("part of the cost", "amount"),
+        [(_SOURCES[name], amount) for name, amount in guarantee.cost_parts.items()],
+    )
+    tightest = sorted(guarantee.limits, key=lambda limit: limit.margin)[:_MOST_LIMITS]
+    if tightest:
+        print()
+        print_table(
+            (f"tightest limits, of {len(guarantee.limits)}", "margin"),
+            # A limit that is met to rounding reads better as 0 than as -3e-12.
+            [(x.name, round(max(x.margin, 0.0), 10) if x.met else x.margin) for x in tightest],
+        )

@@ -1,0 +1,54 @@
+"""Where to split a box."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._problem.arrays import Array
+from .relaxation import Point, Relaxation
+
+# Only splits of a tunable are sure to close the gap, so the others may not go on for long.
+_MOST_DETOURS = 3
+_NARROWEST = 1e-9
+
+
+def split(
+    relaxation: Relaxation, box: Array, point: Point, detours: int
+) -> list[tuple[Array, int]]:
+    """Two boxes that cover ``box``, or none if splitting cannot help.
+
+    Each comes with the number of splits in a row that were not of a tunable.
+    """
+    if point.status != "solved" or not point.product_errors.any():
+        return []
+    lower, upper = box
+    at = np.clip(point.x[relaxation.factors], lower, upper)
+    widths = (upper - lower) / np.maximum(np.abs(at), 1e-6)
+    widths = np.where(widths > _NARROWEST, np.minimum(widths, WIDEST), 0.0)
+    is_tunable = np.isin(np.arange(len(at)), relaxation.tunables)
+    widths[is_tunable] *= FAVOUR
+    # Each product's error is shared between its factors, by how loosely each is known.
+    places = relaxation.envelopes.places
+    shares = widths[places] / np.maximum(widths[places].sum(axis=1, keepdims=True), 1e-300)
+    shares *= widths[places].all(axis=1, keepdims=True)
+    scores = np.bincount(places.ravel(), (shares * point.product_errors[:, None]).ravel(), len(at))
+    if detours >= _MOST_DETOURS and scores[is_tunable].any():
+        scores *= is_tunable
+    if not scores.any():
+        return []
+    chosen = int(scores.argmax())
+    low, high, value = lower[chosen], upper[chosen], at[chosen]
+    # A far upper end is cut off first, since an envelope needs both ends to be near.
+    reach = low + REACH * max(value - low, 0.25 * abs(value), 1e-6)
+    middle = (low + high) / 2
+    where = reach if reach < middle else BLEND * value + (1 - BLEND) * middle
+    below, above = box.copy(), box.copy()
+    below[1, chosen] = above[0, chosen] = where
+    count = 0 if is_tunable[chosen] else detours + 1
+    return [(above, count), (below, count)] if value <= where else [(below, count), (above, count)]
+
+
+WIDEST = 20.0
+FAVOUR = 1.0
+REACH = 2.0
+BLEND = 0.6

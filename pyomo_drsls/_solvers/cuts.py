@@ -1,0 +1,238 @@
+"""Supporting hyperplanes of the sample averages, computed for many averages at once.
+
+A trajectory is ηᵢ = η̄ + Φdᵢ with dᵢ = Θ(eᵢ − ē). Cuts are stated in η̄ and Φ, so they hold for
+every ρ, σ and δ, and for every y₀.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._formulation.ledger import Average
+from .._problem.arrays import Array, Indices
+from .._problem.functions import AtomKind, reduce_atom, tail_weights
+from .compiler import Compiled
+from .linear import RowBlock
+
+
+class SampleCuts:
+    """The averages of a compiled model. ``position`` maps the model's columns to the LP's."""
+
+    def __init__(self, compiled: Compiled, position: Indices) -> None:
+        ledger = compiled.ledger
+        scaled = ledger.scaled
+        self._compiled, self._position = compiled, position
+        self._spread = scaled.Theta @ (scaled.samples - scaled.samples.mean(axis=0)).T
+        self._covariance = self._spread @ self._spread.T / len(scaled.samples)
+        self._constant = ledger.phi.constant
+        self._plus, self._minus = np.zeros((2, *self._constant.shape), dtype=np.intp)
+        self._phi_sizes = np.zeros(self._constant.shape)
+        plus, minus = compiled.phi_columns
+        free = ledger.phi.free
+        self._plus[free], self._minus[free] = position[plus], position[minus]
+        self._phi_sizes[free] = compiled.sizes[plus]
+        self._mean, self._mean_sizes = self._locate(compiled.model.response.mean.values())
+        self.columns, self._sizes = self._locate(x.variable for x in ledger.averages)
+        self.restate()
+
+    @property
+    def n_samples(self) -> int:
+        return self._spread.shape[1]
+
+    def restate(self) -> None:
+        """Take up the functions that the ledger holds now."""
+        alike = defaultdict(list)
+        for index, average in enumerate(self._compiled.ledger.averages):
+            atoms = average.function.atoms
+            support = sorted({row for atom in atoms for row in atom.support.tolist()})
+            shape = tuple((atom.kind, len(atom.offset)) for atom in atoms)
+            key = shape, average.tail, len(support), len(average.shifts)
+            alike[key].append((index, average, support))
+        self._batches = [self._batch(members) for members in alike.values()]
+
+    def first_cuts(self, wanted: np.ndarray) -> list[tuple[RowBlock, Indices]]:
+        """Jensen's inequality: an average is at least its function of the mean trajectory."""
+        cuts = []
+        for batch in self._batches:
+            chosen = np.flatnonzero(wanted[batch.members])
+            slopes = _coordinate_slopes(batch)
+            owners = np.repeat(chosen, len(slopes))
+            if len(owners):
+                means = np.tile(slopes, (len(chosen), 1))
+                cuts.append(self._rows(batch, owners, means, None))
+        return cuts
+
+    def ceilings(self, x: Array) -> Array:
+        """Upper bounds on the averages from the covariance alone, in the LP's units."""
+        values = np.empty(len(self.columns))
+        phi = self._phi(x)
+        for batch in self._batches:
+            centre, gains = self._affine(batch, slice(None), x, phi)
+            variances = np.maximum(((gains @ self._covariance) * gains).sum(axis=2), 0.0)
+            at_mean = _outcomes(batch, centre[:, :, None])[:, 0]
+            values[batch.members] = at_mean + np.sqrt(variances / batch.tail).sum(axis=1)
+        return values / self._sizes
+
+    def evaluate(self, x: Array, wanted: np.ndarray) -> Evaluation:
+        """The ``wanted`` averages at x, in the LP's units; the others are left at zero."""
+        values, phi, parts = np.zeros(len(self.columns)), self._phi(x), []
+        for batch in self._batches:
+            chosen = np.flatnonzero(wanted[batch.members])
+            if not len(chosen):
+                continue
+            centre, gains = self._affine(batch, chosen, x, phi)
+            pieces = gains.reshape(centre.size, -1) @ self._spread
+            pieces += centre.reshape(-1, 1)
+            pieces = pieces.reshape(*centre.shape, -1)
+            outcomes = _outcomes(batch, pieces)
+            weights = tail_weights(outcomes, batch.tail) if batch.tail < 1 else None
+            values[batch.members[chosen]] = (
+                outcomes.mean(axis=1) if weights is None else (outcomes * weights).sum(axis=1)
+            )
+            parts.append((batch, chosen, pieces, weights))
+        return Evaluation(values / self._sizes, parts)
+
+    def cuts(self, at: Evaluation, wanted: np.ndarray) -> list[tuple[RowBlock, Indices]]:
+        """Cuts that touch the ``wanted`` averages, each block with the averages that it bounds."""
+        cuts = []
+        for batch, chosen, pieces, weights in at.parts:
+            kept = wanted[batch.members[chosen]]
+            if not kept.any():
+                continue
+            slopes = _slopes(batch, pieces if kept.all() else pieces[kept])
+            share = 1 / self.n_samples
+            if weights is not None:
+                slopes *= weights[kept][:, None, :]
+                share = 1.0
+            moments = slopes.reshape(-1, self.n_samples) @ self._spread.T * share
+            moments = moments.reshape(*slopes.shape[:2], -1)
+            cuts.append(self._rows(batch, chosen[kept], slopes.sum(axis=2) * share, moments))
+        return cuts
+
+    def _rows(
+        self, batch: _Batch, chosen: Indices, means: Array, moments: Array | None
+    ) -> tuple[RowBlock, Indices]:
+        """Rows for subgradients sᵢ with Σωᵢsᵢ = ``means`` and Σωᵢsᵢdᵢᵀ = ``moments``."""
+        owners, support = batch.members[chosen], batch.support[chosen]
+        back = batch.matrix[chosen].transpose(0, 2, 1)
+        count, shifted = len(chosen), batch.shifts.shape[1]
+        constant = (means * batch.offset[chosen]).sum(axis=1)
+        columns = [self.columns[owners, None], self._mean[support], batch.shifts[chosen]]
+        values = [
+            -self._sizes[owners, None],
+            (back @ means[:, :, None])[:, :, 0] * self._mean_sizes[support],
+            -means[:, :shifted] * batch.shift_sizes[chosen],
+        ]
+        if moments is not None:
+            on_phi = back @ moments
+            constant += (on_phi * self._constant[support]).sum(axis=(1, 2))
+            on_plus = (on_phi * self._phi_sizes[support]).reshape(count, -1)
+            columns += [part[support].reshape(count, -1) for part in (self._plus, self._minus)]
+            values += [on_plus, -on_plus]
+        sizes = self._sizes[owners]
+        scaled = np.concatenate(values, axis=1) / sizes[:, None]
+        return RowBlock.at_most(np.concatenate(columns, axis=1), scaled, -constant / sizes), owners
+
+    def _affine(
+        self, batch: _Batch, chosen: Indices | slice, x: Array, phi: Array
+    ) -> tuple[Array, Array]:
+        """Each piece is ``centre + gains @ dᵢ``."""
+        matrix, support = batch.matrix[chosen], batch.support[chosen]
+        mean = x[self._mean] * self._mean_sizes
+        centre = (matrix @ mean[support][:, :, None])[:, :, 0] + batch.offset[chosen]
+        if shifted := batch.shifts.shape[1]:
+            centre[:, :shifted] -= x[batch.shifts[chosen]] * batch.shift_sizes[chosen]
+        return centre, matrix @ phi[support]
+
+    def _phi(self, x: Array) -> Array:
+        return self._constant + (x[self._plus] - x[self._minus]) * self._phi_sizes
+
+    def _locate(self, variables: Iterable[object]) -> tuple[Indices, Array]:
+        columns = self._compiled.columns(variables)
+        return self._position[columns], self._compiled.sizes[columns]
+
+    def _batch(self, members: list[tuple[int, Average, list[int]]]) -> _Batch:
+        indices, averages, supports = zip(*members, strict=True)
+        atoms = averages[0].function.atoms
+        ends = np.cumsum([0, *(len(atom.offset) for atom in atoms)]).tolist()
+        spans = [(atom.kind, slice(*ends[at : at + 2])) for at, atom in enumerate(atoms)]
+        support = np.array(supports, dtype=np.intp)
+        matrix = np.zeros((len(members), ends[-1], support.shape[1]))
+        offset = np.zeros(matrix.shape[:2])
+        for at, average in enumerate(averages):
+            for atom, (_, span) in zip(average.function.atoms, spans, strict=True):
+                matrix[at, span][:, support[at].searchsorted(atom.support)] = atom.matrix
+                offset[at, span] = atom.offset
+        shifts, sizes = self._locate(shift for average in averages for shift in average.shifts)
+        shape = len(members), len(averages[0].shifts)
+        return _Batch(
+            np.array(indices),
+            spans,
+            averages[0].tail,
+            support,
+            matrix,
+            offset,
+            shifts.reshape(shape),
+            sizes.reshape(shape),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Averages of one shape, along the first axis. ``spans`` says which pieces each atom has."""
+
+    members: Indices
+    spans: list[tuple[AtomKind, slice]]
+    tail: float
+    support: Indices
+    matrix: Array
+    offset: Array
+    shifts: Indices
+    shift_sizes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Averages at one point, and what is needed to make their cuts there."""
+
+    values: Array
+    parts: list[tuple[_Batch, Indices, Array, Array | None]]
+
+
+def _outcomes(batch: _Batch, pieces: Array) -> Array:
+    """The function of each average (first axis) on each sample (last axis)."""
+    values = [reduce_atom(kind, pieces[:, span], axis=1) for kind, span in batch.spans]
+    return sum(values[1:], values[0])
+
+
+def _slopes(batch: _Batch, pieces: Array) -> Array:
+    """A subgradient with respect to the pieces, on each sample."""
+    slopes = np.empty(pieces.shape)
+    for kind, span in batch.spans:
+        own, out = pieces[:, span], slopes[:, span]
+        if kind == "norm1":
+            np.copysign(1.0, own, out=out)
+        elif kind == "norm2":
+            np.divide(own, np.maximum(reduce_atom(kind, own, axis=1), 1e-150)[:, None], out=out)
+        else:
+            np.equal(own, own.max(axis=1, keepdims=True), out=out)
+            out /= out.sum(axis=1, keepdims=True)
+    return slopes
+
+
+def _coordinate_slopes(batch: _Batch) -> Array:
+    """Subgradients that pick one piece of one atom, and the first piece of any other maximum."""
+    count = batch.offset.shape[1]
+    others = np.zeros(count)
+    others[[span.start for kind, span in batch.spans if kind == "max"]] = 1.0
+    slopes = []
+    for kind, span in batch.spans:
+        rest = others.copy()
+        rest[span] = 0.0
+        picks = np.eye(count)[span]
+        slopes += [rest + picks] if kind == "max" else [rest + picks, rest - picks]
+    return np.vstack(slopes)

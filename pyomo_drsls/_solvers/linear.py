@@ -1,0 +1,242 @@
+"""One live LP in HiGHS. Its bounds and its claims of infeasibility are rechecked in NumPy."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .._problem.arrays import Array, Indices
+
+_OPTIONS = {
+    "output_flag": False,
+    # The rows come scaled, and each solve starts from the last basis.
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    # Steepest-edge weights would be computed afresh after every change of the matrix.
+    "simplex_dual_edge_weight_strategy": 1,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+# Tried in turn, each from no basis, when a solve ends with nothing that can be checked.
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"simplex_scale_strategy": 2, "presolve": "on"},
+    {"simplex_scale_strategy": 2, "simplex_strategy": 4},
+    {"solver": "ipm", "simplex_scale_strategy": 2},
+)
+_DEFAULTS = _OPTIONS | {"simplex_strategy": 1, "solver": "choose"}
+# A reduced cost this small on an unbounded column is taken for rounding.
+_ROUNDING = 1e-7
+_Model = highspy.HighsModelStatus
+
+
+class OutOfTimeError(Exception):
+    """The deadline has passed."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowBlock:
+    """Rows ``lower ≤ a @ x ≤ upper`` in compressed form; ``counts`` is the length of each."""
+
+    counts: Indices
+    columns: Indices
+    values: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, lower: Array, upper: Array) -> RowBlock:
+        return cls(np.diff(matrix.indptr), matrix.indices, matrix.data, lower, upper)
+
+    @classmethod
+    def at_most(cls, columns: Indices, values: Array, upper: Array) -> RowBlock:
+        """One row for each row of ``values``, without the entries that are only rounding."""
+        kept = np.abs(values) > 1e-12
+        return cls(kept.sum(1), columns[kept], values[kept], np.full(len(upper), -np.inf), upper)
+
+    @classmethod
+    def join(cls, blocks: list[RowBlock]) -> RowBlock:
+        names = cls.__dataclass_fields__
+        return cls(*(np.concatenate([getattr(x, name) for x in blocks]) for name in names))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """``bound`` is proved from the duals: +∞ for an infeasible LP, −∞ if nothing is known."""
+
+    status: Literal["solved", "cut_off", "infeasible", "unbounded", "unknown"]
+    bound: float = -np.inf
+    x: Array = field(default_factory=lambda: np.zeros(0))
+    duals: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class LinearProgram:
+    """Minimise ``cost @ x`` over rows that are added, changed and deleted between solves."""
+
+    def __init__(self, cost: Array, lower: Array, upper: Array) -> None:
+        self.cost, self.lower, self.upper = cost.copy(), lower.copy(), upper.copy()
+        self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
+        self.solves = 0
+        self._rows = self._columns = np.zeros(0, dtype=np.intp)
+        self._values = np.zeros(0)
+        self._highs = highspy.Highs()
+        self._set_options(_OPTIONS)
+        self._highs.addVars(len(cost), lower, upper)
+        self.set_cost(cost)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_lower)
+
+    def set_cost(self, cost: Array) -> None:
+        self.cost = cost.copy()
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+
+    def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower[columns], self.upper[columns] = lower, upper
+        self._highs.changeColsBounds(
+            len(columns), columns.astype(np.int32), self.lower[columns], self.upper[columns]
+        )
+
+    def set_row_bounds(self, rows: Indices, lower: Array, upper: Array) -> None:
+        changed = (self.row_lower[rows] != lower) | (self.row_upper[rows] != upper)
+        self.row_lower[rows], self.row_upper[rows] = lower, upper
+        for row in rows[changed].tolist():
+            self._highs.changeRowBounds(row, self.row_lower[row], self.row_upper[row])
+
+    def set_first_entries(self, values: Array) -> None:
+        """New values for the matrix entries that were added first."""
+        for entry in np.flatnonzero(self._values[: len(values)] != values).tolist():
+            self._highs.changeCoeff(self._rows[entry], self._columns[entry], values[entry])
+        self._values[: len(values)] = values
+
+    def add_rows(self, block: RowBlock) -> Indices:
+        count = len(block.counts)
+        rows = self.n_rows + np.arange(count)
+        starts = (np.cumsum(block.counts) - block.counts).astype(np.int32)
+        columns = block.columns.astype(np.int32)
+        status = self._highs.addRows(
+            count, block.lower, block.upper, len(columns), starts, columns, block.values
+        )
+        if status == highspy.HighsStatus.kError:
+            raise OverflowError("HiGHS refuses a coefficient as too large")
+        self.row_lower = np.concatenate([self.row_lower, block.lower])
+        self.row_upper = np.concatenate([self.row_upper, block.upper])
+        self._append(rows, block)
+        return rows
+
+    def replace_rows(self, rows: Indices, block: RowBlock) -> None:
+        """Give rows new entries and bounds in place, which keeps the basis."""
+        old = np.isin(self._rows, rows)
+        before = dict(self._entries(old))
+        self._keep(~old)
+        self._append(rows, block)
+        after = dict(self._entries(slice(len(self._rows) - len(block.values), None)))
+        for key, value in (dict.fromkeys(before, 0.0) | after).items():
+            if before.get(key) != value:
+                self._highs.changeCoeff(*key, value)
+        self.set_row_bounds(rows, block.lower, block.upper)
+
+    def delete_rows(self, rows: Indices) -> None:
+        """Later rows move up."""
+        self._highs.deleteRows(len(rows), rows.astype(np.int32))
+        kept = np.ones(self.n_rows, dtype=bool)
+        kept[rows] = False
+        self._keep(kept[self._rows])
+        self._rows = (np.cumsum(kept) - 1)[self._rows]
+        self.row_lower, self.row_upper = self.row_lower[kept], self.row_upper[kept]
+
+    def activity(self, x: Array) -> Array:
+        return np.bincount(self._rows, self._values * x[self._columns], self.n_rows)
+
+    def solve(self, cutoff: float, deadline: float) -> Solution:
+        """Solve, or stop early once the optimum is proved to be above ``cutoff``."""
+        if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
+            return Solution("infeasible", np.inf)
+        solution = self._run(cutoff, deadline)
+        if solution.status == "unknown" and cutoff < np.inf:
+            solution = self._run(np.inf, deadline)
+        for options in _RETRIES:
+            if solution.status != "unknown":
+                break
+            self._highs.clearSolver()
+            self._set_options(options)
+            try:
+                solution = self._run(np.inf, deadline)
+            finally:
+                self._set_options(_DEFAULTS)
+        return solution
+
+    def _run(self, cutoff: float, deadline: float) -> Solution:
+        highs, left = self._highs, deadline - time.monotonic()
+        if left <= 0:
+            raise OutOfTimeError
+        # HiGHS counts its time limit over all runs.
+        self._set_options({"time_limit": highs.getRunTime() + left, "objective_bound": cutoff})
+        highs.run()
+        self.solves += 1
+        status = highs.getModelStatus()
+        if status == _Model.kTimeLimit:
+            raise OutOfTimeError
+        if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
+            return Solution("unbounded")
+        if status == _Model.kInfeasible:
+            return Solution("infeasible", np.inf) if self._has_ray() else Solution("unknown")
+        if status not in (_Model.kOptimal, _Model.kObjectiveBound):
+            return Solution("unknown")
+        answer = highs.getSolution()
+        x, duals = np.array(answer.col_value), np.array(answer.row_dual)
+        bound = self._dual_bound(self.cost, duals, np.abs(x) + 1)
+        if bound >= cutoff:
+            return Solution("cut_off", bound)
+        if status == _Model.kOptimal and bound > -np.inf:
+            return Solution("solved", bound, x, duals)
+        return Solution("unknown")
+
+    def _has_ray(self) -> bool:
+        """Whether HiGHS's ray is a Farkas proof that no x meets the rows."""
+        _, found, ray = self._highs.getDualRay()
+        if not found or not np.any(ray):
+            # HiGHS gives no ray for a row without entries.
+            empty = np.bincount(self._rows, self._values != 0, self.n_rows) == 0
+            return bool((empty & ((self.row_lower > 0) | (self.row_upper < 0))).any())
+        ray = np.array(ray) / np.abs(ray).max()
+        return self._dual_bound(np.zeros(len(self.cost)), ray, np.full(len(self.cost), 100.0)) > 0
+
+    def _dual_bound(self, cost: Array, duals: Array, reach: Array) -> float:
+        """Weak duality, which holds for any multipliers. Rounding is charged over ``reach``."""
+        sides = np.where(duals > 0, self.row_lower, self.row_upper)
+        usable = np.isfinite(sides)
+        duals = duals * usable
+        reduced = cost - np.bincount(self._columns, self._values * duals[self._rows], len(cost))
+        ends = np.where(reduced > 0, self.lower, self.upper)
+        finite = np.isfinite(ends)
+        residual = np.abs(reduced[~finite])
+        if not residual.max(initial=0.0) <= _ROUNDING * np.abs(duals).max(initial=1.0):
+            return -np.inf
+        proved = duals[usable] @ sides[usable] + reduced[finite] @ ends[finite]
+        return float(proved - residual @ reach[~finite])
+
+    def _entries(self, which: Any) -> list[tuple[tuple[int, int], float]]:
+        keys = zip(self._rows[which].tolist(), self._columns[which].tolist(), strict=True)
+        return list(zip(keys, self._values[which].tolist(), strict=True))
+
+    def _append(self, rows: Indices, block: RowBlock) -> None:
+        self._rows = np.concatenate([self._rows, np.repeat(rows, block.counts)])
+        self._columns = np.concatenate([self._columns, block.columns])
+        self._values = np.concatenate([self._values, block.values])
+
+    def _keep(self, kept: np.ndarray) -> None:
+        self._rows, self._columns = self._rows[kept], self._columns[kept]
+        self._values = self._values[kept]
+
+    def _set_options(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)

@@ -1,0 +1,130 @@
+"""Fixed mode beside joint mode."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+
+from .._errors import InputError, SolverError
+from .._files.atomic import PathLike
+from .._formulation.settings import bound_of
+from .._plots.landscape import plot_landscape
+from .._problem.problem import Problem
+from .._solvers.registry import require_solver
+from .budget import Progress, as_gap
+from .fixed import solve_fixed
+from .joint import solve_joint
+from .result import Result, relative_excess
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Comparison:
+    """The best grid point and the joint optimum.
+
+    Attributes:
+        joints: one result for each solver, in the order asked for.
+        sharp: the joint result under the sharp bound, where a problem was compared under the
+            theorem.
+        refusals: why a solver could not take the model, by its name.
+    """
+
+    fixed: Result
+    joints: tuple[Result, ...]
+    sharp: Result | None
+    refusals: dict[str, str]
+
+    @property
+    def joint(self) -> Result:
+        """The first solver's result or, if it has no policy, the first that has one."""
+        return next((x for x in self.joints if x.policy is not None), self.joints[0])
+
+    @property
+    def gap(self) -> float | None:
+        """(fixed − joint) / |joint|: what the grid loses."""
+        return relative_excess(self.fixed.objective, self.joint.objective, self.joint.objective)
+
+    @property
+    def sharp_saving(self) -> float | None:
+        """(joint − sharp) / |joint|."""
+        sharp = None if self.sharp is None else self.sharp.objective
+        return relative_excess(self.joint.objective, sharp, self.joint.objective)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``--json`` prints."""
+        return {
+            "format_version": 1,
+            "fixed": self.fixed.to_dict(),
+            "joint": self.joint.to_dict(),
+            "gap": self.gap,
+            "joints": [result.to_dict() for result in self.joints],
+            "sharp": None if self.sharp is None else self.sharp.to_dict(),
+            "sharp_saving": self.sharp_saving,
+            "refusals": dict(self.refusals),
+        }
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """The cost over the grid, with its infeasible points and the joint optimum marked."""
+        return plot_landscape(self.fixed, self.joint, path=path)
+
+
+def compare(
+    problem: Problem | pyo.ConcreteModel,
+    solvers: str | Sequence[str] = "highs",
+    *,
+    rho: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    bound: str | None = None,
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Run :func:`solve_fixed`, then :func:`solve_joint` with each of ``solvers``.
+
+    ``time_limit`` is for each solve. Ctrl-C ends the comparison with what there is.
+    """
+    bound, gap = bound_of(problem, bound), as_gap(gap)
+    names = list(dict.fromkeys([solvers] if isinstance(solvers, str) else solvers))
+    if not names:
+        raise InputError("expected at least one solver", "solvers")
+    for name in names:
+        require_solver(name)
+    shared: dict[str, Any] = {"time_limit": time_limit, "progress": progress}
+    fixed = solve_fixed(problem, rho=rho, sigma=sigma, delta=delta, bound=bound, **shared)
+    joints: list[Result] = []
+    refusals = {}
+    if fixed.interrupted:
+        joints.append(_not_started(fixed, names[0]))
+    for name in names:
+        if any(result.interrupted for result in joints):
+            break
+        try:
+            joints.append(solve_joint(problem, name, bound=bound, gap=gap, **shared))
+        except SolverError as error:
+            # One solver's licence must not cost the user the other solvers' results.
+            refusals[name] = str(error)
+            if len(refusals) == len(names):
+                raise
+    sharp = None
+    if bound == "theorem" and isinstance(problem, Problem) and not joints[-1].interrupted:
+        sharp = solve_joint(problem, bound="sharp", gap=gap, **shared)
+    return Comparison(fixed=fixed, joints=tuple(joints), sharp=sharp, refusals=refusals)
+
+
+def _not_started(fixed: Result, solver: str) -> Result:
+    return Result(
+        problem=fixed.problem,
+        status="unknown",
+        bound=fixed.bound,
+        solver=solver,
+        seconds=0.0,
+        message="stopped by Ctrl-C before it began",
+        interrupted=True,
+    )

@@ -1,0 +1,156 @@
+"""Fixed mode: convex solves at given ρ and σ, or δ, that share their cuts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import pyomo.environ as pyo
+from numpy.typing import ArrayLike
+
+from .._formulation.settings import bound_of, checked_settings
+from .._problem.problem import Problem
+from .._solvers.search import Search
+from .budget import Budget, Progress
+from .elastic import ElasticModel
+from .grid import Grid, Settings
+from .live import Checked, LiveModel, compile_source
+from .outcome import make_result, status_of, stop_message
+from .result import GridPoint, Result
+
+# Enough to rank the points of the default grid. Those that may be best are solved again.
+_RANKING_GAP = 1e-3
+
+
+def solve_fixed(
+    problem: Problem | pyo.ConcreteModel,
+    *,
+    rho: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    bound: str | None = None,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Solve at one point or on a grid, with HiGHS, and return the best point.
+
+    Each of ``rho`` and ``sigma``, or ``delta`` with ``bound="sharp"``, is a number or a list. One
+    that is left out runs over a default grid that is scaled to the problem, unless it is fixed in
+    a model that you pass. The other arguments are those of :func:`solve_joint`.
+    """
+    bound = bound_of(problem, bound)
+    given = checked_settings(bound, rho=rho, sigma=sigma, delta=delta)
+    budget = Budget(time_limit, progress)
+    return solve_grid(LiveModel(compile_source(problem, bound)), given, budget)
+
+
+def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Budget) -> Result:
+    run = GridRun(live, given, budget)
+    searches = list(run.searches.values())
+    best = min(searches, key=lambda search: search.value, default=None)
+    bound = min((search.bound for search in searches), default=-math.inf)
+    if run.is_cut_short:
+        bound = -math.inf
+    if best is None or best.best is None:
+        status = "infeasible" if bound == math.inf else "unknown"
+    else:
+        status = "optimal" if bound >= best.cutoff else "feasible"
+    message = stop_message(status, budget)
+    if status == "infeasible" and len(searches) > 1:
+        message = f"none of the {len(searches)} points of the grid is feasible"
+    return make_result(
+        live.compiled,
+        status,
+        run.best,
+        bound,
+        budget,
+        message=message,
+        grid=tuple(_grid_point(dict(key), search) for key, search in run.searches.items()),
+        fixed=run.common,
+    )
+
+
+class GridRun:
+    """The searches at a grid's points."""
+
+    def __init__(
+        self,
+        live: LiveModel,
+        given: Mapping[str, Sequence[float]],
+        budget: Budget,
+        *,
+        refine: bool = True,
+    ) -> None:
+        self._live, self._budget = live, budget
+        self.searches: dict[tuple[tuple[str, float], ...], Search[Checked]] = {}
+        self.is_cut_short = False
+        held = live.compiled.fixed_tunables
+        values = {**checked_settings(live.bound, **held), **given}
+        self.common = {name: listed[0] for name, listed in values.items() if len(listed) == 1}
+        grid = Grid(live.compiled.ledger, values)
+        self._gap = _RANKING_GAP if grid.is_default else live.fixed_gap
+        try:
+            for settings in grid.coarse():
+                self._cost(settings)
+            if not refine:
+                return
+            grid.refine(self._cost)
+            if self.best is None and grid.is_default and live.problem._scaled.groups:
+                self._find_narrow_region(grid)
+            self._polish()
+        except KeyboardInterrupt:
+            budget.note("Ctrl-C")
+            self.is_cut_short = True
+
+    @property
+    def best(self) -> Checked | None:
+        found = [search for search in self.searches.values() if search.best is not None]
+        return min(found, key=lambda search: search.value).best if found else None
+
+    def _cost(self, settings: Settings) -> float:
+        key = tuple(sorted(settings.items()))
+        if key not in self.searches:
+            if self._budget.stop:
+                self.is_cut_short = True
+                return math.inf
+            self.searches[key] = self._live.search(settings, self._gap, self._budget)
+            if self._budget.progress:
+                cost = "none yet" if self.best is None else f"{self.best.guarantee.cost:.6g}"
+                self._budget.say(f"grid point {len(self.searches)}: best {cost}")
+        return self.searches[key].value
+
+    def _find_narrow_region(self, grid: Grid) -> None:
+        """Feasible points can hide between coarse ones, so follow the shortfall down to them."""
+        elastic = ElasticModel(self._live.problem, self._live.bound)
+        shortfalls: dict[tuple[float, ...], float] = {}
+
+        def shortfall(settings: Settings) -> float:
+            key = tuple(settings.values())
+            if key not in shortfalls and not self._budget.stop:
+                shortfalls[key] = elastic.search(settings, _RANKING_GAP, self._budget).value
+            return shortfalls.get(key, math.inf)
+
+        def merit(settings: Settings) -> float:
+            # Any feasible point ranks before every infeasible one.
+            if (missing := shortfall(settings)) > 1e-7:
+                return missing
+            return math.atan(self._cost(settings)) - 2
+
+        grid.refine(merit)
+
+    def _polish(self) -> None:
+        gap = self._live.fixed_gap
+        if gap == self._gap:
+            return
+        for key, rough in sorted(self.searches.items(), key=lambda item: item[1].value):
+            leader = min(self.searches.values(), key=lambda search: search.value)
+            leader.gap = gap
+            if rough.best is not None and rough.bound < leader.cutoff and not self._budget.stop:
+                fine = self._live.search(dict(key), gap, self._budget)
+                self.searches[key] = fine if fine.value <= rough.value or fine.is_closed else rough
+
+
+def _grid_point(settings: Settings, search: Search[Checked]) -> GridPoint:
+    objective = None if search.best is None else search.best.guarantee.cost
+    rho, sigma, delta = map(settings.get, ("rho", "sigma", "delta"))
+    return GridPoint(rho, sigma, delta, status_of(search), objective)

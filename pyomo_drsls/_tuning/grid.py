@@ -1,0 +1,111 @@
+"""The default grid: coarse to fine, scaled to the problem, and blind to the joint answer."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from .._formulation.ledger import TUNABLES, Ledger
+
+Settings = dict[str, float]
+Position = tuple[float, ...]
+
+_REFINEMENTS = 4
+# The best point may move this often at one spacing, also past the coarse grid's edge.
+_MOST_MOVES = 8
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Position k stands for ``least + first·ratioᵏ``; the coarse positions are 0 to count − 1."""
+
+    least: float
+    first: float
+    ratio: float
+    count: int
+    limit: float = math.inf
+
+    def value(self, position: float) -> float:
+        # Short numbers can be typed again, to repeat a point.
+        value = self.least + self.first * self.ratio**position
+        digits = 3 + max(0, math.ceil(math.log10(value / (value - self.least or value))))
+        return float(f"{value:.{digits}g}")
+
+
+class Grid:
+    """Every combination of the ``given`` values, with the default axis for any other tunable."""
+
+    def __init__(self, ledger: Ledger, given: Mapping[str, Sequence[float]]) -> None:
+        self._given = dict(given)
+        self._axes = {
+            name: _axis(ledger, name) for name in TUNABLES[ledger.bound] if name not in given
+        }
+        if not ledger.scaled.radii.gamma1:
+            # The problem is convex, and the search finds the best σ by itself.
+            least = {"rho": [0.0], "delta": [ledger.scaled.least_delta]}
+            self._given = {key: least[key] for key in self._axes if key in least} | self._given
+            self._axes = {}
+
+    @property
+    def is_default(self) -> bool:
+        return bool(self._axes)
+
+    def coarse(self) -> list[Settings]:
+        points = [
+            given | settings
+            for given in self._combinations()
+            for position in self._coarse_positions()
+            if (settings := self._settings(position)) is not None
+        ]
+        # No feedback at all, which logarithmic axes never reach.
+        edge = {name: axis.least for name, axis in self._axes.items()}
+        return [given | edge for given in self._combinations() if edge] + points
+
+    def refine(self, merit: Callable[[Settings], float]) -> None:
+        """Ask ``merit`` for ever closer neighbours of the best point. It should cache answers."""
+        if not self._axes:
+            return
+
+        def score(given: Settings, position: Position) -> float:
+            settings = self._settings(position)
+            return math.inf if settings is None else merit(given | settings)
+
+        candidates = itertools.product(self._combinations(), self._coarse_positions())
+        given, best = min(candidates, key=lambda candidate: score(*candidate))
+        for level in range(1, _REFINEMENTS + 1):
+            for _ in range(_MOST_MOVES):
+                value = score(given, best)
+                if value == math.inf:
+                    return
+                around = itertools.product(*((x - 0.5**level, x, x + 0.5**level) for x in best))
+                moved = min(around, key=lambda position: score(given, position))
+                gain = value - score(given, moved)
+                best = moved if gain > 0 else best
+                if gain <= 1e-3 * abs(value):
+                    break
+
+    def _combinations(self) -> Iterator[Settings]:
+        for values in itertools.product(*self._given.values()):
+            yield dict(zip(self._given, values, strict=True))
+
+    def _coarse_positions(self) -> Iterator[Position]:
+        return itertools.product(*(range(axis.count) for axis in self._axes.values()))
+
+    def _settings(self, position: Position) -> Settings | None:
+        axes = self._axes.items()
+        settings = {name: axis.value(x) for (name, axis), x in zip(axes, position, strict=True)}
+        return settings if all(settings[name] < axis.limit for name, axis in axes) else None
+
+
+def _axis(ledger: Ledger, name: str) -> _Axis:
+    scaled = ledger.scaled
+    gamma1 = scaled.radii.gamma1
+    if name == "rho":
+        # ρ = γ₁‖Φu‖, and a useful Φu is about as large as the ratio of inputs to outputs.
+        typical = min(gamma1 * ledger.input_size / ledger.output_size, 0.1)
+        return _Axis(0.0, typical / 9, 3.0, 7, limit=1.0)
+    if name == "sigma":
+        return _Axis(1.0, 0.1, 3.0, 6)
+    return _Axis(scaled.least_delta, gamma1 * ledger.input_size / 4, 2.0, 12)

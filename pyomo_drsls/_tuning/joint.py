@@ -1,0 +1,63 @@
+"""Joint mode: the policy is optimised together with ρ and σ, or with δ."""
+
+from __future__ import annotations
+
+import pyomo.environ as pyo
+
+from .._formulation.settings import bound_of
+from .._problem.arrays import as_choice
+from .._problem.problem import Problem
+from .._solvers.registry import SOLVERS
+from .._solvers.search import Search
+from .budget import Budget, Progress, as_gap
+from .general import solve_generally
+from .live import Checked, LiveModel, compile_source
+from .outcome import make_result, status_of, stop_message
+from .result import Result
+
+
+def solve_joint(
+    problem: Problem | pyo.ConcreteModel,
+    solver: str = "highs",
+    *,
+    bound: str | None = None,
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Find the policy with the least guaranteed cost over all ρ and σ, or all δ.
+
+    Args:
+        problem: a problem, or a model from :func:`build_model` with constraints of your own.
+            The model is left as it is, and what you fixed in it stays fixed.
+        solver: ``"highs"``, ``"gurobi"`` or ``"scip"``, which prove a lower bound, or ``"ipopt"``.
+        bound: ``"theorem"`` (the default) or ``"sharp"``.
+        gap: the relative distance to the lower bound at which a policy counts as optimal.
+        time_limit: seconds. At the limit, or on Ctrl-C, the best checked policy is returned.
+        progress: called now and then with a line of text.
+    """
+    bound, gap = bound_of(problem, bound), as_gap(gap)
+    budget = Budget(time_limit, progress)
+    if as_choice(solver, "solver", SOLVERS) != "highs":
+        return solve_generally(problem, solver, bound, gap, budget)
+    return tune(LiveModel(compile_source(problem, bound)), gap, budget)
+
+
+def tune(live: LiveModel, gap: float, budget: Budget) -> Result:
+    size = live.compiled.objective_size
+
+    def report(search: Search[Checked]) -> None:
+        best = "none yet" if search.best is None else f"{search.value * size:.6g}"
+        budget.say(f"node {search.nodes}: best {best}, lower bound {search.bound * size:.6g}")
+
+    search = live.search({}, gap, budget, report=report if budget.progress else None)
+    status = status_of(search)
+    return make_result(
+        live.compiled,
+        status,
+        search.best,
+        search.bound,
+        budget,
+        message=stop_message(status, budget),
+        fixed=live.compiled.fixed_tunables,
+    )

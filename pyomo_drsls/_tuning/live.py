@@ -1,0 +1,143 @@
+"""A model that stays loaded in HiGHS, so that one search after another shares its cuts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from .._errors import InputError
+from .._formulation.model import build_core, restart
+from .._problem.arrays import Array
+from .._problem.problem import Problem
+from .._solvers.compiler import Compiled
+from .._solvers.relaxation import Point, Relaxation
+from .._solvers.search import Search
+from .._theory.guarantee import TOLERANCE, Guarantee, certify
+from .._theory.policy import Policy
+from .._theory.responses import policy_of
+from .budget import Budget
+
+# A fixed solve has no gap of its own to set. Cuts close in on a 2-norm only slowly.
+_LINEAR_GAP, _CONIC_GAP = 1e-6, 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A policy with its guarantee from NumPy, and the model's point that gave it."""
+
+    policy: Policy
+    guarantee: Guarantee
+    x: Array
+
+
+def compile_source(source: Any, bound: str, *, elastic: bool = False) -> Compiled:
+    """Compile a user's model, or the core model of a problem."""
+    with PauseGC():
+        is_problem = isinstance(source, Problem)
+        return Compiled(build_core(source, bound, elastic=elastic) if is_problem else source)
+
+
+def check_point(compiled: Compiled, x: Array, fixed: Mapping[str, float]) -> Checked | None:
+    """The policy at a point of the program, whatever its guarantee turns out to be."""
+    scaled = compiled.ledger.scaled
+    # A user's row may rest on the values that the tunables have here, so those are kept.
+    held = {
+        name: float(x[column] * compiled.sizes[column])
+        for name, column in compiled.tunables.items()
+        if compiled.edited[column]
+    }
+    with np.errstate(all="ignore"):
+        try:
+            policy = policy_of(scaled, *compiled.responses(x))
+        except InputError:  # K has overflowed.
+            return None
+        return Checked(policy, certify(scaled, policy, compiled.ledger.bound, held | {**fixed}), x)
+
+
+class LiveModel:
+    """Settings and results are in the problem's terms; a search's values are the program's."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        self.relaxation = Relaxation(compiled)
+        self.names = tuple(compiled.tunables)
+        self._sizes = compiled.sizes[list(compiled.tunables.values())]
+
+    @property
+    def problem(self) -> Problem:
+        return self.compiled.ledger.problem
+
+    @property
+    def bound(self) -> str:
+        return self.compiled.ledger.bound
+
+    @cached_property
+    def fixed_gap(self) -> float:
+        atoms = (atom for function in self.problem._scaled.functions for atom in function.atoms)
+        return _CONIC_GAP if any(atom.kind == "norm2" for atom in atoms) else _LINEAR_GAP
+
+    def restart(self, problem: Problem) -> None:
+        """Move to a problem that differs only in its initial condition."""
+        model = self.compiled.model
+        averages = restart(model, problem)
+        rows = list(model.response.mean_definition.values())
+        if self.bound == "theorem":
+            rows += model.radius.definition.values()
+        self.relaxation.follow(self.compiled.reread(rows), averages)
+
+    def search(
+        self,
+        fixed: Mapping[str, float],
+        gap: float,
+        budget: Budget,
+        *,
+        within: Mapping[str, tuple[float, float]] | None = None,
+        guess: Array | None = None,
+        most_nodes: float = np.inf,
+        report: Callable[[Search[Checked]], None] | None = None,
+    ) -> Search[Checked]:
+        """Tune what is not ``fixed``, over the ranges in ``within`` where there are any."""
+        box = self.relaxation.root.copy()
+        ranges = {**(within or {}), **{name: (x, x) for name, x in fixed.items()}}
+        for name, place, size in zip(
+            self.names, self.relaxation.tunables, self._sizes, strict=True
+        ):
+            if name in ranges:
+                lower, upper = self.compiled.model.component(name).bounds
+                low = max(ranges[name][0], -np.inf if lower is None else lower)
+                high = min(ranges[name][1], np.inf if upper is None else upper)
+                box[:, place] = low / size, high / size
+        search = Search(
+            self.relaxation,
+            lambda point: self._judge(point, fixed),
+            gap,
+            budget.deadline,
+            most_nodes,
+            report,
+        ).run(box, guess)
+        budget.note(search.stop)
+        return search
+
+    def tunables_at(self, checked: Checked) -> Array:
+        """A guess for :meth:`search`."""
+        return checked.x[list(self.compiled.tunables.values())]
+
+    def _judge(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
+        compiled = self.compiled
+        x = self.relaxation.in_model(point.raised)
+        is_edited = compiled.edited.any()
+        # The guarantee knows nothing of a user's rows, so the model's own point must be feasible.
+        if is_edited and (point.breach > TOLERANCE or compiled.user_violation(x) > TOLERANCE):
+            return None
+        checked = check_point(compiled, x, fixed)
+        if checked is None or not checked.guarantee.holds:
+            return None
+        value = checked.guarantee.cost / compiled.objective_size
+        if is_edited:
+            value = max(value, float(compiled.program.cost @ x) + compiled.program.offset)
+        return value, checked

@@ -1,0 +1,71 @@
+"""From a search, or another solver's checked answer, to a result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from .._solvers.compiler import Compiled
+from .._solvers.search import Search
+from .._theory.policy import Policy
+from .budget import Budget
+from .live import Checked
+from .result import GridPoint, Result
+
+
+def status_of(search: Search[Checked]) -> str:
+    if search.best is None:
+        return "infeasible" if search.is_closed else "unknown"
+    return "optimal" if search.is_closed else "feasible"
+
+
+def stop_message(status: str, budget: Budget) -> str:
+    if status in ("optimal", "infeasible"):
+        return ""
+    left = "before a policy was found" if status == "unknown" else "before the gap was closed"
+    return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
+
+
+def make_result(
+    compiled: Compiled,
+    status: str,
+    best: Checked | None,
+    bound: float | None,
+    budget: Budget,
+    *,
+    solver: str = "highs",
+    message: str = "",
+    grid: tuple[GridPoint, ...] = (),
+    fixed: Mapping[str, float] | None = None,
+) -> Result:
+    """``bound`` is in the program's objective. ``fixed`` is where a diagnosis should look."""
+    lower = None if bound is None or math.isinf(bound) else bound * compiled.objective_size
+    policy = guarantee = None
+    if best is not None:
+        bare, guarantee = best.policy, best.guarantee
+        policy = Policy(
+            bare.K, bare.p, bare.horizon, channels=bare.channels, guarantee=guarantee.to_dict()
+        )
+        if lower is not None and lower > guarantee.cost:
+            if lower - guarantee.cost <= 1e-5 * max(abs(lower), compiled.objective_size):
+                lower = guarantee.cost
+            else:
+                surplus = (
+                    f"the model's objective is at least {lower:.6g}, more than this policy needs"
+                )
+                lower, message = None, "; ".join(filter(None, [message, surplus]))
+    return Result(
+        problem=compiled.ledger.problem,
+        status=status,
+        bound=compiled.ledger.bound,
+        solver=solver,
+        seconds=budget.seconds,
+        policy=policy,
+        guarantee=guarantee,
+        lower_bound=lower,
+        message=message,
+        grid=grid,
+        interrupted=budget.interrupted,
+        _fixed=dict(fixed or {}),
+        _time_limit=budget.time_limit,
+    )

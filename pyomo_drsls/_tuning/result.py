@@ -1,0 +1,162 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import SolverError
+from .._files.atomic import PathLike
+from .._plots.gain import plot_gain
+from .._plots.trajectories import plot_trajectories
+from .._problem.arrays import Array
+from .._problem.problem import Problem
+from .._theory.guarantee import Guarantee, finite_or_none
+from .._theory.policy import Policy
+from .._theory.responses import Responses
+from .diagnosis import Diagnosis, diagnose
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class GridPoint:
+    """One solve of a grid. The values of the other bound, or that were left free, are None."""
+
+    rho: float | None
+    sigma: float | None
+    delta: float | None
+    status: str
+    objective: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A solve's outcome. Every number but the lower bound is recomputed in NumPy from K and p.
+
+    Attributes:
+        status: ``"optimal"`` (the gap is closed), ``"locally_optimal"``, ``"feasible"`` (stopped
+            with a policy), ``"infeasible"`` (proved) or ``"unknown"``.
+        policy, guarantee: None unless a policy passed the check.
+        lower_bound: a cost that no policy beats, or None if none is proved. In fixed mode it,
+            and the status, speak only of the points of ``grid``.
+        message: what there is to know beyond the status.
+        interrupted: whether Ctrl-C ended the solve.
+    """
+
+    problem: Problem
+    status: str
+    bound: str
+    solver: str
+    seconds: float
+    policy: Policy | None = None
+    guarantee: Guarantee | None = None
+    lower_bound: float | None = None
+    message: str = ""
+    grid: tuple[GridPoint, ...] = ()
+    interrupted: bool = False
+    _fixed: Mapping[str, float] = field(default_factory=dict)
+    _time_limit: float | None = None
+
+    @property
+    def objective(self) -> float | None:
+        """The guaranteed cost."""
+        return None if self.guarantee is None else self.guarantee.cost
+
+    @property
+    def gap(self) -> float | None:
+        """(objective − lower bound) / |objective|."""
+        return relative_excess(self.objective, self.lower_bound, self.objective)
+
+    @property
+    def rho(self) -> float | None:
+        return None if self.guarantee is None else self.guarantee.rho
+
+    @property
+    def sigma(self) -> float | None:
+        return None if self.guarantee is None else self.guarantee.sigma
+
+    @property
+    def delta(self) -> float | None:
+        return None if self.guarantee is None else self.guarantee.delta
+
+    @property
+    def epsilon(self) -> float | None:
+        return None if self.guarantee is None else self.guarantee.epsilon
+
+    @property
+    def responses(self) -> Responses | None:
+        return None if self.guarantee is None else self.guarantee.responses
+
+    @property
+    def K(self) -> Array | None:
+        return None if self.policy is None else self.policy.K
+
+    @property
+    def p(self) -> Array | None:
+        return None if self.policy is None else self.policy.p
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis | None:
+        """Why the problem is infeasible, worked out on first use; None for any other status."""
+        if self.status != "infeasible":
+            return None
+        return diagnose(self.problem, self.bound, self._fixed, self._time_limit)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``--json`` prints."""
+        numbers = ("objective", "lower_bound", "gap", "rho", "sigma", "delta", "epsilon", "seconds")
+        return {
+            "format_version": 1,
+            "status": self.status,
+            **{name: finite_or_none(getattr(self, name)) for name in numbers},
+            "bound": self.bound,
+            "solver": self.solver,
+            "message": self.message,
+            "horizon": self.problem.horizon,
+            "outputs": list(self.problem.channels.outputs),
+            "inputs": list(self.problem.channels.inputs),
+            "K": None if self.policy is None else self.policy.K.tolist(),
+            "p": None if self.policy is None else self.policy.p.tolist(),
+            "guarantee": None if self.guarantee is None else self.guarantee.to_dict(),
+            "diagnosis": None if self.diagnosis is None else self.diagnosis.to_dict(),
+            "grid": [asdict(point) for point in self.grid],
+        }
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """The trajectories that the nominal model predicts for the samples, with the limits."""
+        scaled = self.problem._scaled
+        deviations = self._solved()[1].responses.trajectories(scaled.disturbances).T
+        trajectories = scaled.layout.offset + scaled.layout.scale * deviations
+        return plot_trajectories(self.problem, trajectories, title="Predicted", path=path)
+
+    def plot_gain(self, path: PathLike | None = None) -> Figure:
+        """The structure of K."""
+        policy = self._solved()[0]
+        return plot_gain(policy.K, policy.channels, path=path)
+
+    def _solved(self) -> tuple[Policy, Guarantee]:
+        if self.policy is None or self.guarantee is None:
+            raise SolverError(f"there is no policy to plot, since the status is {self.status}")
+        return self.policy, self.guarantee
+
+    def __repr__(self) -> str:
+        names = ("objective", "lower_bound", "rho", "sigma", "delta")
+        known = [f"{name}={x:.6g}" for name in names if (x := getattr(self, name)) is not None]
+        return (
+            f"Result({', '.join([f'status={self.status!r}', *known, f'solver={self.solver!r}'])})"
+        )
+
+
+def relative_excess(high: float | None, low: float | None, size: float | None) -> float | None:
+    """(high − low) / |size|, or None where that is not defined."""
+    if high is None or low is None or size is None:
+        return None
+    if not size:
+        return 0.0 if np.isclose(high, low, rtol=0, atol=1e-12) else None
+    return (high - low) / abs(size)
