@@ -168,7 +168,9 @@ def _print_radii(found: Identification) -> None:
         ],
         "\nRadii, in 1-norms of (signal − operating point) / scale",
     )
-    _print_paragraph(f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}')
+    _print_paragraph(
+        f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}'
+    )
 
 
 def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:

@@ -17,6 +17,8 @@ from .structure import Shape
 _FEWEST_REPLICATES = 500
 _REPLICATES_IN_TAIL = 10
 _VALUES_PER_BATCH = 4_000_000
+# A γ₁ above both this and ten times ‖G‖ says that the logs hold no model at all.
+_HOPELESS = 1e3
 
 
 def model_radii(
@@ -24,6 +26,7 @@ def model_radii(
     nominal: Predictor,
     reference: Shape,
     *,
+    input_names: Sequence[str],
     steps: int,
     confidence: float,
     seed: int,
@@ -55,10 +58,13 @@ def model_radii(
             # The first block column of a block Toeplitz matrix has its largest column sum.
             batches.append([np.abs(error).sum(axis=(1, 2)).max(axis=1) for error in errors])
     radii = _joint_quantile(np.hstack(batches), confidence)
-    if not np.all(radii < LARGEST_MAGNITUDE):
+    gain = np.abs(to_input).sum(axis=(0, 1)).max()
+    if not np.all(radii < LARGEST_MAGNITUDE) or radii[0] > max(_HOPELESS, 10 * gain):
         raise InputError(
-            "the logs leave the model so uncertain that its error overflows; shorten the horizon",
-            "horizon",
+            f"the logs do not determine the effect of {' and '.join(map(repr, input_names))} over "
+            f"the horizon (γ₁ would be {radii[0]:.2g}): an input is nearly collinear with the rows "
+            "before it, as with a single sine wave or feedback with no test signal, or the logs "
+            "are too short; add random steps, log for longer, or shorten the horizon"
         )
     return float(radii[0]), float(radii[1]), float(radii[2:].max())
 

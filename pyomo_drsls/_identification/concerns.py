@@ -28,7 +28,8 @@ def fit_concerns(problem: Problem, prediction: PredictionScore, whiteness: Array
         if ratio >= 1:
             yield (
                 f"On held-out rows the model predicts {name!r} no better than its last "
-                "measured value. Check the choice of inputs, or move them more."
+                "measured value. Check the choice of inputs, or move them more often: a single "
+                "step cannot be both fitted and held out."
             )
         if p_value < WHITENESS_LEVEL and size > _ROUNDING:
             yield (
@@ -55,3 +56,14 @@ def spike_concerns(logs: Sequence[Log], rows: Rows, residuals: Array) -> Iterato
                 f"{label(logs, index)} is {size:.0f} standard deviations from its prediction. If "
                 "that is a fault, correct it or split the log there: it distorts the fit."
             )
+
+
+def level_concerns(logs: Sequence[Log], levels: Array) -> Iterator[str]:
+    """``levels`` has a row per log, with the outputs and then the inputs in their own units."""
+    names = logs[0].output_names + logs[0].input_names
+    for index in np.flatnonzero(levels.any(axis=1)):
+        moved = ", ".join(f"{n!r} {x:+.3g}" for n, x in zip(names, levels[index], strict=True))
+        yield (
+            f"{label(logs, index)} settles at another level than the last log ({moved}), and was "
+            "shifted to it. The radii do not cover a further change of level."
+        )

@@ -15,26 +15,38 @@ from .regression import Rows, least_squares, triangular_factor
 # Loggers round, so two tied inputs rarely agree to more digits than the first allows for.
 _TIED_NOW = 1e-3
 _TIED_TO_PAST = 1e-6
+_NEARLY_TIED = 0.05
 
 # One sine wave follows from two lags of itself, and a ramp from one.
 _FEWEST_LAGS = 3
 
 
-def check_inputs_independent(signals: Array, names: Sequence[str], n_outputs: int) -> None:
-    """Refuse an input that is a fixed combination of the other signals in its row."""
+def check_inputs_independent(signals: Array, names: Sequence[str], n_outputs: int) -> list[str]:
+    """Refuse an input that is a fixed combination of the other signals in its row.
+
+    Returns a concern for each that is nearly a combination of other inputs.
+    """
+    concerns = []
     for index in range(n_outputs, len(names)):
-        inputs_before = list(range(n_outputs, index))
-        for others in (inputs_before, list(range(index))):
-            if not others:
+        for first in (n_outputs, 0):
+            if first == index:
                 continue
-            weights = least_squares(signals[:, others], signals[:, [index]])[:, 0]
-            if np.std(signals[:, index] - signals[:, others] @ weights) < _TIED_NOW:
-                involved = np.flatnonzero(np.abs(weights) > 1e-2 * np.abs(weights).max())
-                tied = " and ".join(repr(names[others[place]]) for place in involved)
+            others, own = signals[:, first:index], signals[:, [index]]
+            weights = least_squares(others, own)
+            left = np.std(own - others @ weights)
+            involved = np.flatnonzero(np.abs(weights) > 0.05 * np.abs(weights).max())
+            tied = " and ".join(repr(names[first + place]) for place in involved)
+            if left < _TIED_NOW:
                 raise InputError(
                     f"input {names[index]!r} is collinear with {tied}, so its own effect cannot "
                     "be identified; add an independent test signal to it, or leave it out"
                 )
+            if left < _NEARLY_TIED and first == n_outputs:
+                concerns.append(
+                    f"Input {names[index]!r} is nearly collinear with {tied}, so their effects "
+                    "are hard to tell apart. Move them independently, or leave one out."
+                )
+    return concerns
 
 
 def supported_lags(

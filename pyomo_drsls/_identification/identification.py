@@ -64,6 +64,7 @@ class Identification:
     autocorrelation: Array
     whiteness: Array
     concerns: tuple[str, ...]
+    _rows: Rows
     _predictor: Predictor
     _folds: Sequence[Fold]
 
@@ -86,13 +87,13 @@ class Identification:
                     f"{label(logs, index)}: too few rows to predict: expected at least "
                     f"{self.past_horizon + steps}, got {len(log)}"
                 )
-        rows = self._rows(logs)
+        rows = self._rows_of(logs)
         whole = Fold(rows.window_starts(steps), self._predictor)
         return score_folds([whole], rows, steps, self.problem.channels.output_scale)
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """The logs with held-out predictions, the errors by step, and the autocorrelation."""
-        rows, steps = self._rows(self.logs), self.problem.horizon + 1
+        rows, steps = self._rows, self.problem.horizon + 1
         channels = self.problem.channels
         measured = np.vstack([np.hstack([log.outputs, log.inputs]) for log in self.logs])
         ends = np.cumsum([len(log) for log in self.logs])
@@ -161,7 +162,7 @@ class Identification:
             f"{len(self.concerns)} concern(s))"
         )
 
-    def _rows(self, logs: Sequence[Log]) -> Rows:
+    def _rows_of(self, logs: Sequence[Log]) -> Rows:
         channels = self.problem.channels
         offset = np.r_[channels.output_offset, channels.input_offset]
         scale = np.r_[channels.output_scale, channels.input_scale]

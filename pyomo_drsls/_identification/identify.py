@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,13 +16,13 @@ from .._problem.problem import Problem
 from .._problem.sizes import check_size
 from .._problem.uncertainty import Uncertainty
 from .bootstrap import model_radii
-from .concerns import fit_concerns, spike_concerns
+from .concerns import fit_concerns, level_concerns, spike_concerns
 from .excitation import check_inputs_independent
 from .identification import KAPPA_PROMISES, Identification
 from .logs import Log, as_logs, label
-from .operating_point import nearest_equilibrium
+from .operating_point import log_levels, nearest_equilibrium
 from .regression import Rows, evenly_spaced, fit_predictor
-from .structure import affordable_lags, choose_structure, fewest_rows
+from .structure import Structure, affordable_lags, choose_structure, fewest_rows
 from .validation import estimate_kappas, hold_out, score_folds, windows
 from .whiteness import ljung_box
 
@@ -78,12 +79,20 @@ def identify(
     measured = [np.hstack([log.outputs, log.inputs]) for log in logs]
     mean, scale = _mean_and_spread(np.vstack(measured), names, q)
     signals = [(values - mean) / scale for values in measured]
-    check_inputs_independent(np.vstack(signals), names, q)
-    structure = choose_structure(
-        signals, names, q, affordable=affordable, past_horizon=past_horizon, feedthrough=feedthrough
+    concerns = check_inputs_independent(np.vstack(signals), names, q)
+    choose = partial(
+        choose_structure,
+        names=names,
+        n_outputs=q,
+        steps=steps,
+        affordable=affordable,
+        past_horizon=past_horizon,
+        feedthrough=feedthrough,
     )
-    shape = structure.nominal
-    _check_length(logs, len(logs) - 1, structure.reference.lags, "to give the initial condition")
+    structure, levels = _structure_and_levels(signals, q, choose)
+    signals = [values - level for values, level in zip(signals, levels, strict=True)]
+    shape, longest = structure.nominal, structure.references[0].lags
+    _check_length(logs, len(logs) - 1, longest, "to give the initial condition")
     about_mean = fit_predictor(Rows.of(signals, q, shape.lags), shape.feedthrough)
     shift, is_steady = nearest_equilibrium(about_mean)
     offset = mean + shift * scale
@@ -120,16 +129,18 @@ def identify(
         ),
     )
 
-    gammas = model_radii(
-        signals, predictor, structure.reference, steps=steps, confidence=confidence, seed=seed
+    radii_about = partial(
+        model_radii, input_names=names[q:], steps=steps, confidence=confidence, seed=seed
     )
+    gammas = np.max([radii_about(signals, predictor, x) for x in structure.references], axis=0)
     folds = hold_out(rows, shape.feedthrough, steps)
     kappas = estimate_kappas(innovations, starts, predictor, folds, rows)
     problem = problem.replace(uncertainty=Uncertainty(*gammas, kappas[kappa]))
     prediction = score_folds(folds, rows, steps, scale[:q])
     autocorrelation, whiteness = ljung_box(residuals, rows.log, shape.lags)
-    concerns = [
+    concerns += [
         *structure.concerns,
+        *level_concerns(logs, levels * scale),
         *spike_concerns(logs, rows, residuals),
         *fit_concerns(problem, prediction, whiteness),
     ]
@@ -150,9 +161,21 @@ def identify(
         autocorrelation=autocorrelation,
         whiteness=whiteness,
         concerns=tuple(concerns),
+        _rows=rows,
         _predictor=predictor,
         _folds=folds,
     )
+
+
+def _structure_and_levels(
+    signals: Sequence[Array], n_outputs: int, choose: Callable[[Sequence[Array]], Structure]
+) -> tuple[Structure, Array]:
+    structure = choose(signals)
+    levels = log_levels(signals, n_outputs, structure.nominal)
+    if levels.any():
+        # The first choice spent lags on the difference in level.
+        structure = choose([values - level for values, level in zip(signals, levels, strict=True)])
+    return structure, levels
 
 
 def _check_lengths(logs: Sequence[Log], steps: int) -> int:

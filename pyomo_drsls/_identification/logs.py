@@ -97,10 +97,9 @@ def read_log(
     table = read_table(path)
     on_inputs, on_outputs = _find(table, inputs, "inputs"), _find(table, outputs, "outputs")
     used = on_inputs + on_outputs
-    if isinstance(time, bool) or time is None:
-        clock = None if time is False else find_time_column(table, used)
-    else:
-        (clock,) = _find(table, [time], "time")
+    clock = None
+    if time is not None and not isinstance(time, bool):
+        clock = _find(table, [time], "time")[0]
     for place, index in enumerate(used):
         if index in used[:place] or index == clock:
             raise InputError(f"{table.path}: {table.name(index)!r} is chosen twice")
@@ -118,12 +117,14 @@ def read_log(
         source=str(table.path),
     )
     set_fields(log, _row_numbers=table.row_numbers)
-    if clock is not None:
-        times = table.times(clock)
-        try:
-            set_fields(log, sample_time=sample_time_of(times, table.row_numbers))
-        except InputError as error:
-            raise InputError(f"{table.path}: {table.name(clock)!r}: {error}") from None
+    is_guessed = time is None or time is True
+    try:
+        clock = find_time_column(table, used) if is_guessed else clock
+        if clock is not None:
+            set_fields(log, sample_time=_sample_time(table, clock))
+    except InputError as error:
+        hint = " (if this column is not the clock, give --time COL or --no-time)"
+        raise InputError(f"{error}{hint if is_guessed else ''}") from None
     return log
 
 
@@ -161,6 +162,14 @@ def label(logs: Sequence[Log], index: int) -> str:
     return logs[index].source or f"log {index + 1}"
 
 
+def _sample_time(table: Table, clock: int) -> float | None:
+    times = table.times(clock)
+    try:
+        return sample_time_of(times, table.row_numbers)
+    except InputError as error:
+        raise InputError(f"{table.path}: {table.name(clock)!r}: {error}") from None
+
+
 def _as_signals(value: ArrayLike, key: str) -> Array:
     array = as_array(value, key)
     return as_matrix(array, key, columns=1 if array.ndim < 2 else None)
@@ -174,7 +183,12 @@ def _find(table: Table, columns: Column | Sequence[Column], key: str) -> list[in
         if isinstance(column, bool) or not isinstance(column, str | int | np.integer):
             got = reprlib.repr(column)
             raise InputError(f"expected a column's name or its position from 1, got {got}", key)
-        found.append(table.find(column if isinstance(column, str) else int(column)))
+        if not isinstance(column, str):
+            found.append(table.find(int(column)))
+        elif table.columns_named(column) or not column.strip(", "):
+            found.append(table.find(column))
+        else:
+            found += [table.find(part) for part in column.split(",") if part.strip()]
     if not found:
         raise InputError("expected at least one column", key)
     return found

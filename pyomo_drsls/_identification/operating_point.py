@@ -1,11 +1,16 @@
-"""The equilibrium about which the fitted plant is written."""
+"""The equilibrium about which the fitted plant is written, and each log's own level."""
 
 from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._problem.arrays import Array
-from .regression import Predictor
+from .regression import Predictor, Rows, criterion_by_lags, least_squares
+from .structure import Shape
 
 # In standard deviations of the log. Farther out, an equilibrium is no place the plant has been.
 _FARTHEST = 3.0
@@ -24,3 +29,29 @@ def nearest_equilibrium(predictor: Predictor) -> tuple[Array, bool]:
     drift = left.T @ predictor.intercept
     held = np.abs(drift) < _FARTHEST * gains
     return right[held].T @ (drift[held] / gains[held]), bool(held.all())
+
+
+def log_levels(signals: Sequence[Array], n_outputs: int, shape: Shape) -> Array:
+    """How far each log's equilibrium is from the last one's, with a row per log.
+
+    Another day has another ambient temperature or sensor zero, which a common fit would take for
+    slow dynamics. The levels are all zero unless BIC finds that they differ.
+    """
+    levels = np.zeros((len(signals), signals[0].shape[1]))
+    if len(signals) == 1:
+        return levels
+    rows = Rows.of(signals, n_outputs, shape.lags)
+    earlier = np.unique(rows.log)[:-1]
+    markers = (rows.log[:, None] == earlier).astype(float)
+    regressors = rows.regressors(shape.feedthrough)
+    common, separate = criterion_by_lags(
+        rows.outputs, regressors[:, 1:], markers[:, None], math.log(len(rows))
+    )
+    if common <= separate:
+        return levels
+    coefficients = least_squares(np.hstack([regressors, markers]), rows.outputs)
+    shared, intercepts = np.split(coefficients, [regressors.shape[1]])
+    predictor = Predictor.unpack(shared, rows.inputs.shape[1], shape.feedthrough)
+    for index, intercept in zip(earlier, intercepts, strict=True):
+        levels[index], _ = nearest_equilibrium(dataclasses.replace(predictor, intercept=intercept))
+    return levels

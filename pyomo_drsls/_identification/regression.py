@@ -14,6 +14,8 @@ from .._problem.plant import Plant
 # Signals are scaled to unit spread. A noise-free log makes surplus lags exactly collinear, and
 # this much ridge picks the smallest of the exact fits without moving any other.
 _RIDGE = 1e-8
+# Below this share of the outputs' spread, residuals are rounding and more lags gain nothing.
+RESIDUAL_FLOOR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +156,21 @@ def fit_predictor(rows: Rows, feedthrough: bool, among: Indices | None = None) -
     chosen = slice(None) if among is None else among
     coefficients = least_squares(rows.regressors(feedthrough)[chosen], rows.outputs[chosen])
     return Predictor.unpack(coefficients, rows.inputs.shape[1], feedthrough)
+
+
+def criterion_by_lags(targets: Array, present: Array, past: Array, penalty: float) -> Array:
+    """An information criterion for the fit of ``targets`` with 0, 1, … lags of ``past``."""
+    count, lags, width = past.shape
+    size = targets.shape[1]
+    factor = triangular_factor(np.ones((count, 1)), present, past.reshape(count, -1), targets)
+    values = []
+    for used in 1 + present.shape[1] + width * np.arange(lags + 1):
+        unexplained = factor[used:, -size:]
+        covariance = unexplained.T @ unexplained / count + RESIDUAL_FLOOR**2 * np.eye(size)
+        # The usual small-sample correction keeps a short log from buying lags it cannot afford.
+        price = penalty * used * size * count / max(count - used - size - 1, 1)
+        values.append(count * np.linalg.slogdet(covariance)[1] + price)
+    return np.array(values)
 
 
 def evenly_spaced(values: Indices, count: int) -> Indices:

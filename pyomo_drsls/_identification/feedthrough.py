@@ -1,0 +1,79 @@
+"""Whether an input that moves with the output of its own row is its cause or its effect."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._problem.arrays import Array
+from .regression import Rows, criterion_by_lags, fit_predictor
+
+# In units of BIC. Weak feedback can pass for this much evidence of D, and show no other trace.
+_CLEAR_EVIDENCE = 30.0
+# The share of an input's news that its own row's outputs leave unexplained.
+_TIED_TO_OUTPUTS = 0.2
+
+_REMEDY = "If you know which it is, give --feedthrough or --no-feedthrough."
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether to fit D, and the choices that the radii must cover."""
+
+    fitted: bool
+    covered: tuple[bool, ...]
+    concerns: tuple[str, ...] = ()
+
+
+def judge_feedthrough(signals: Sequence[Array], n_outputs: int, lags: int) -> Verdict:
+    rows = Rows.of(signals, n_outputs, lags)
+    outputs, inputs, none = rows.outputs, rows.inputs, rows.inputs[:, :0]
+
+    def bic(targets: Array, present: Array) -> float:
+        return float(criterion_by_lags(targets, present, rows.past, math.log(len(rows))).min())
+
+    evidence = bic(outputs, none) - bic(outputs, inputs)
+    if evidence <= 0:
+        return Verdict(False, (True,))
+    evidence_in_inputs = bic(inputs, none) - bic(inputs, outputs)
+    # A controller that passes on the sensor's noise would not hold its inputs still.
+    are_steps = np.all(np.mean(inputs == rows.past[:, 0, n_outputs:], axis=0) > 0.4)
+    if not are_steps and evidence_in_inputs > -2 * len(rows) * math.log(_TIED_TO_OUTPUTS):
+        concern = (
+            "The inputs follow closely from the outputs of the same row. This was read as a "
+            "plant with feedthrough and little noise. If a controller ran with no test signal, the "
+            "model is the inverse of that controller, and says nothing of the plant. "
+        )
+        return Verdict(True, (True,), (concern + _REMEDY,))
+    if not _is_under_feedback(signals, rows):
+        return Verdict(True, (True,) if evidence > _CLEAR_EVIDENCE else (True, False))
+    # A controller that acts at once and a plant that does explain the same correlation. The
+    # wrong explanation tends to spend more lags on it.
+    is_plant = evidence > evidence_in_inputs + 1e-6
+    reading = "feedthrough in the plant" if is_plant else "the controller's doing, with D = 0"
+    concern = (
+        "The inputs seem to be under feedback, and move with the outputs of the same row. This "
+        f"was read as {reading}, and the radii are widened to cover the other reading. "
+    )
+    return Verdict(is_plant, (True, False), (concern + _REMEDY,))
+
+
+def _is_under_feedback(signals: Sequence[Array], rows: Rows) -> bool:
+    """Whether the inputs answer to earlier noise.
+
+    Earlier outputs would not do: in open loop too they sum up old inputs, which foretell new ones.
+    """
+    lags, q = rows.past.shape[1], rows.outputs.shape[1]
+    residuals = fit_predictor(rows, feedthrough=True).residuals(rows)
+    noise = [np.zeros((len(signal), q)) for signal in signals]
+    for index, values in enumerate(noise):
+        values[lags:] = residuals[rows.log == index]
+    own_past, earlier_noise = (
+        rows.past[..., q:].reshape(len(rows), -1),
+        Rows.of(noise, q, lags).past,
+    )
+    by_lags = criterion_by_lags(rows.inputs, own_past, earlier_noise, math.log(len(rows)))
+    return bool(np.argmin(by_lags))
