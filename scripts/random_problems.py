@@ -7,6 +7,7 @@ feasible, and as it is not the optimum, the limits tend to bind.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from pyomo_drsls._problem.channels import Channels
 from pyomo_drsls._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
 from pyomo_drsls._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
-from pyomo_drsls._problem.plant import InitialState, PastWindow, Plant
+from pyomo_drsls._problem.plant import InitialState, PastWindow, Plant, spectral_radius
 from pyomo_drsls._problem.problem import Problem
 from pyomo_drsls._problem.uncertainty import Uncertainty
 from pyomo_drsls._theory.guarantee import evaluate_policy
@@ -33,10 +34,15 @@ def random_problem(seed: int) -> Problem:
     return random_case(seed)[0]
 
 
-def random_case(seed: int) -> tuple[Problem, Policy]:
-    """``random_problem(seed)``, and the feedback policy that its limits were fitted around."""
+def random_case(
+    seed: int, change: Callable[[Problem], Problem] | None = None, *, horizon: int | None = None
+) -> tuple[Problem, Policy]:
+    """``random_problem(seed)``, and the feedback policy that its limits were fitted around.
+
+    ``change`` alters the problem before the limits are fitted.
+    """
     rng = np.random.default_rng(seed)
-    problem, y_unit, u_unit = _plant_and_samples(rng)
+    problem, y_unit, u_unit = _plant_and_samples(rng, horizon)
     policy = _least_squares_policy(problem, y_unit, u_unit, effort=10 ** rng.uniform(-1, 0.7))
     cost, may_be_negative = _cost(rng, problem, y_unit, u_unit)
     problem = problem.replace(
@@ -45,10 +51,37 @@ def random_case(seed: int) -> tuple[Problem, Policy]:
         grouping=str(rng.choice(["step", "step", "each", "horizon"])),
         cvar_tail=float(rng.choice([0.1, 0.25, 0.4, 0.7])) if rng.random() < 0.3 else None,
     )
+    if change:
+        problem = change(problem)
     problem = problem.replace(limits=_limits(rng, problem, policy, u_unit, may_be_negative))
     if rng.random() < _INFLATED:
         problem = problem.replace(uncertainty=problem.uncertainty.scaled(10 ** rng.uniform(1, 2)))
     return problem, policy
+
+
+def features(problem: Problem) -> set[str]:
+    """What a problem exercises, to show that a set of seeds covers everything."""
+    scaled = problem._scaled
+    terms = [term for _, term in problem.cost._terms()]
+    found = {type(item).__name__ for item in (*terms, *problem.limits)}
+    if problem.limits:
+        found.add(f"grouping {problem.grouping}")
+    sizes = scaled.signal_sizes * scaled.layout.scale
+    flags = {
+        "2-norm": any(x.kind == "norm2" for f in scaled.functions for x in f.atoms),
+        "inf-norm": any(getattr(term, "norm", 1) == np.inf for term in terms),
+        "CVaR": bool(problem.cvar_tail and problem.limits),
+        "several channels": problem.n_outputs + problem.n_inputs > 2,
+        "badly scaled": bool(np.abs(np.log10(sizes)).max() > 2),
+        "a zero radius": 0 in astuple(problem.uncertainty),
+        "no uncertainty": not any(astuple(problem.uncertainty)),
+        "past window": isinstance(problem.initial, PastWindow),
+    }
+    if isinstance(problem.plant, Plant):
+        found.add("unstable" if spectral_radius(problem.plant.A) > 1 else "stable")
+    else:
+        found.add("stacked plant")
+    return found | {name for name, present in flags.items() if present}
 
 
 def _units(rng: Generator, q: int, m: int) -> tuple[Array, Array, Channels]:
@@ -70,8 +103,9 @@ def _units(rng: Generator, q: int, m: int) -> tuple[Array, Array, Channels]:
     return y_unit, u_unit, channels
 
 
-def _plant_and_samples(rng: Generator) -> tuple[Problem, Array, Array]:
-    horizon, count = int(rng.integers(2, 8)), int(rng.integers(3, 26))
+def _plant_and_samples(rng: Generator, horizon: int | None) -> tuple[Problem, Array, Array]:
+    drawn, count = int(rng.integers(2, 8)), int(rng.integers(3, 26))
+    horizon = horizon or drawn
     q, m = (int(size) for size in rng.choice([1, 2, 3], 2, p=[0.55, 0.35, 0.1]))
     n = int(rng.integers(1, 4))
     y_unit, u_unit, channels = _units(rng, q, m)
