@@ -39,9 +39,8 @@ def judge_feedthrough(signals: Sequence[Array], n_outputs: int, lags: int) -> Ve
     if evidence <= 0:
         return Verdict(False, (True,))
     evidence_in_inputs = bic(inputs, none) - bic(inputs, outputs)
-    # A controller that passes on the sensor's noise would not hold its inputs still.
-    are_steps = np.all(np.mean(inputs == rows.past[:, 0, n_outputs:], axis=0) > 0.4)
-    if not are_steps and evidence_in_inputs > -2 * len(rows) * math.log(_TIED_TO_OUTPUTS):
+    is_tied = evidence_in_inputs > -2 * len(rows) * math.log(_TIED_TO_OUTPUTS)
+    if is_tied and not _is_test_signal(rows):
         concern = (
             "The inputs follow closely from the outputs of the same row. This was read as a "
             "plant with feedthrough and little noise. If a controller ran with no test signal, the "
@@ -59,6 +58,13 @@ def judge_feedthrough(signals: Sequence[Array], n_outputs: int, lags: int) -> Ve
         f"was read as {reading}, and the radii are widened to cover the other reading. "
     )
     return Verdict(is_plant, (True, False), (concern + _REMEDY,))
+
+
+def _is_test_signal(rows: Rows) -> bool:
+    """Whether the inputs are held steps or white noise, which a controller alone does not give."""
+    unchanged = rows.inputs == rows.past[:, 0, rows.outputs.shape[1] :]
+    by_lags = criterion_by_lags(rows.inputs, rows.inputs[:, :0], rows.past, math.log(len(rows)))
+    return bool(np.all(unchanged.mean(axis=0) > 0.4) or np.argmin(by_lags) == 0)
 
 
 def _is_under_feedback(signals: Sequence[Array], rows: Rows) -> bool:
