@@ -12,7 +12,7 @@ from .._formulation.ledger import TUNABLES, Ledger
 Settings = dict[str, float]
 Position = tuple[float, ...]
 
-_REFINEMENTS = 4
+_REFINEMENTS = 3
 # The best point may move this often at one spacing, also past the coarse grid's edge.
 _MOST_MOVES = 8
 

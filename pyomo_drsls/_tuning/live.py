@@ -65,6 +65,7 @@ class LiveModel:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
         self.relaxation = Relaxation(compiled)
+        self.signal_sizes = compiled.ledger.scaled.signal_sizes
         self.names = tuple(compiled.tunables)
         self._sizes = compiled.sizes[list(compiled.tunables.values())]
 

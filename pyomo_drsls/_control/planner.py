@@ -1,0 +1,111 @@
+"""One policy after another, for problems that differ only in where they start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from .._problem.arrays import Array
+from .._problem.problem import Problem
+from .._theory.policy import Policy
+from .._tuning.budget import Budget
+from .._tuning.elastic import ElasticModel, relax_limits
+from .._tuning.live import LiveModel, compile_source
+
+# An actuator's limits are usually physical, so they are the last to give way.
+_INPUT_PRICE = 1e3
+_RECOVERY_GAP = 1e-2
+_RECOVERY_NODES = 200
+# A model is scaled for the signals that it was built with, and serves this far from their size.
+_MOST_DRIFT = 30.0
+
+Live = TypeVar("Live", bound=LiveModel)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    policy: Policy
+    status: str
+    objective: float | None
+    message: str
+
+
+class Planner:
+    """Keeps a model for the cost and, once it has been needed, one for the least violation."""
+
+    def __init__(self, bound: str, gap: float) -> None:
+        self._bound, self._gap = bound, gap
+        self._live: LiveModel | None = None
+        self._elastic: ElasticModel | None = None
+        self._guess: Array | None = None
+
+    def plan(self, problem: Problem, budget: Budget, gap: float | None = None) -> Plan | None:
+        """A checked policy, or None if there was no time for one."""
+        if not budget.seconds_left:
+            budget.note("the time limit")
+            return None
+        live = _moved(self._live, problem)
+        if live is None:
+            live, self._guess = LiveModel(compile_source(problem, self._bound)), None
+        self._live = live
+        search = live.search({}, self._gap if gap is None else gap, budget, guess=self._guess)
+        _pass_on_interrupt(budget)
+        if search.best is None:
+            return None if budget.stop else self._recover(problem, budget)
+        self._guess = live.tunables_at(search.best)
+        policy, cost = search.best.policy, search.best.guarantee.cost
+        if search.is_closed and gap is None:
+            return Plan(policy, "optimal", cost, "")
+        return Plan(policy, "feasible", cost, "the policy is checked, but not proved optimal")
+
+    def _recover(self, problem: Problem, budget: Budget) -> Plan | None:
+        """Relax the limits as little as possible, then minimise the cost within them."""
+        if not problem._scaled.groups:
+            return None
+        elastic = self._elastic = _moved(self._elastic, problem) or ElasticModel(
+            problem, self._bound, input_price=_INPUT_PRICE
+        )
+        best = elastic.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best
+        _pass_on_interrupt(budget)
+        if best is None:
+            return None
+        amounts = elastic.amounts(best)
+        relaxed = relax_limits(problem, [1.001 * amount for amount in amounts])
+        if not budget.stop:
+            within = LiveModel(compile_source(relaxed, self._bound))
+            best = within.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best or best
+            _pass_on_interrupt(budget)
+        names = [
+            group.members[member].name
+            for group, own in zip(problem._scaled.groups, amounts, strict=True)
+            for member in np.flatnonzero(own)
+        ]
+        which = "the limits" if not names else names[0]
+        which += f" and {len(names) - 1} more" if len(names) > 1 else ""
+        message = f"{which} cannot be met: steering back with the least violation"
+        return Plan(best.policy, "recovery", None, f"{message}; the guarantee is off")
+
+
+def _moved(live: Live | None, problem: Problem) -> Live | None:
+    """``live``, moved on to ``problem``; or None if a new model is needed."""
+    if live is None:
+        return None
+    drift = problem._scaled.signal_sizes / live.signal_sizes
+    if drift.max() > _MOST_DRIFT or drift.min() < 1 / _MOST_DRIFT:
+        return None
+    # A rate at step 0 exists only once an earlier input is known.
+    if _shape(live.problem) != _shape(problem):
+        return None
+    live.restart(problem)
+    return live
+
+
+def _shape(problem: Problem) -> list[list[int]]:
+    return [[len(atom.offset) for atom in x.atoms] for x in problem._scaled.functions]
+
+
+def _pass_on_interrupt(budget: Budget) -> None:
+    if budget.interrupted:
+        raise KeyboardInterrupt
