@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from .._errors import InputError
+import warnings
+
+from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import as_choice, as_number
-from .._problem.costs import QUADRATIC_REFUSAL, Cost, CostSum, NormCost, RateCost
+from .._problem.costs import Cost, CostSum, NormCost, RateCost, refuse_quadratic
 from .._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
 from .problem_data import DataFiles
 from .reading import under
@@ -23,12 +25,13 @@ def read_cost(section: Section, files: DataFiles, places: Places, argument: str 
     if any(key in section for key in _WEIGHTS):
         with under(section.place):
             found.append((1.0, NormCost(**values), section.place))
+        _warn_of_idle_references(section)
     else:
         shared = ("norm", "per_step") if "input_rate_weights" in section else ()
         for key in values:
             if key not in shared:
                 if key == "norm":
-                    _refuse_quadratic(values[key], section.key(key))
+                    refuse_quadratic(values[key], section.key(key))
                 raise InputError(
                     f"has no effect without one of {', '.join(_WEIGHTS)}", section.key(key)
                 )
@@ -91,16 +94,22 @@ def _rate_cost(section: Section, files: DataFiles) -> RateCost:
 def _term(entry: dict[str, object], place: str, files: DataFiles) -> tuple[float, Cost]:
     if "kind" not in entry:
         raise InputError(f"missing; expected one of {', '.join(COST_KINDS)}", f"{place}.kind")
-    _refuse_quadratic(entry["kind"], f"{place}.kind")
+    refuse_quadratic(entry["kind"], f"{place}.kind")
     kind = as_choice(entry["kind"], f"{place}.kind", tuple(COST_KINDS))
     section = Section(entry, place, TERM_KEYS[kind])
     if kind == "rate":
         section.require("weights", expected="a weight for each input")
+    _warn_of_idle_references(section)
     values = files.values(section, keys_of(COST_KINDS[kind]))
     with under(place):
         return as_number(entry.get("factor", 1), "factor", minimum=0), COST_KINDS[kind](**values)
 
 
-def _refuse_quadratic(value: object, key: str) -> None:
-    if isinstance(value, str) and value.lower() in ("quadratic", "squared", "lqr"):
-        raise InputError(QUADRATIC_REFUSAL, key)
+def _warn_of_idle_references(section: Section) -> None:
+    for key, weights in (
+        ("output_reference", ("output_weights", "terminal_weights")),
+        ("input_reference", ("input_weights",)),
+    ):
+        if key in section and not any(name in section for name in weights):
+            message = f"{section.key(key)} has no effect without {weights[0]}"
+            warnings.warn(message, DRSLSWarning, stacklevel=2)

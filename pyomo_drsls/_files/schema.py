@@ -10,7 +10,14 @@ from typing import Any
 
 from .._errors import InputError
 from .._problem.channels import Channels
-from .._problem.costs import QUADRATIC_REFUSAL, LinearCost, MaxAffineCost, NormCost, RateCost
+from .._problem.costs import (
+    QUADRATIC_REFUSAL,
+    LinearCost,
+    MaxAffineCost,
+    NormCost,
+    RateCost,
+    refuse_quadratic,
+)
 from .._problem.limits import BoxLimits, PolytopeLimits, RateLimits
 from .._problem.uncertainty import RADII
 
@@ -80,6 +87,7 @@ class Section:
         for key in content:
             if key not in keys:
                 shown = key if key.isprintable() and 0 < len(key) < 60 else reprlib.repr(key)
+                refuse_quadratic(content[key], self.key(shown))
                 raise InputError(_refusal(key, keys), self.key(shown))
 
     def __contains__(self, key: str) -> bool:

@@ -5,10 +5,13 @@ from __future__ import annotations
 import datetime
 import io
 import math
+import subprocess
+import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -75,7 +78,6 @@ def read_mat(
 ) -> dict[str, np.ndarray]:
     """One variable under the name "", or several that are equally long under their own."""
     from scipy import io as matlab
-    from scipy import sparse
 
     with _decoding("a .mat file"):
         if matlab.matlab.matfile_version(io.BytesIO(data))[0] == 2:
@@ -89,10 +91,7 @@ def read_mat(
             raise InputError(f"expected a matrix of numbers, got {kinds}")
         values = sum(math.prod(shapes[name]) for name in names)
         check_table_size(max(shapes[name][0] for name in names), values, max_rows, max_values)
-        loaded = matlab.loadmat(io.BytesIO(data), variable_names=names)
-        arrays = {
-            x: loaded[x].toarray() if sparse.issparse(loaded[x]) else loaded[x] for x in names
-        }
+        arrays = _load_variables(data, names)
     if len(names) == 1:
         return {"": arrays[names[0]]}
     arrays = {name: array.T if len(array) == 1 else array for name, array in arrays.items()}
@@ -101,6 +100,16 @@ def read_mat(
         choice = f"one named {wanted}" if wanted else "several of equal length"
         raise InputError(f"expected one variable, or {choice}, got {sizes}")
     return arrays
+
+
+def _load_variables(data: bytes, names: list[str]) -> dict[str, np.ndarray]:
+    command = [sys.executable, "-P", str(Path(__file__).with_name("mat_loader.py")), *names]
+    loader = subprocess.run(command, input=data, capture_output=True, check=False)
+    if loader.returncode:
+        lines = loader.stderr.decode(errors="replace").splitlines()
+        raise ValueError(lines[-1] if lines and loader.returncode == 1 else "its reader crashed")
+    arrays = io.BytesIO(loader.stdout)
+    return {name: np.load(arrays, allow_pickle=False) for name in names}
 
 
 def read_xlsx(data: bytes, wanted: str | None, max_rows: int, max_values: int) -> Grid:

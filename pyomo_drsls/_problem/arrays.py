@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from .sizes import MAX_SAMPLED_VALUES
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -27,7 +28,9 @@ def as_array(value: Any, key: str, *, allow_inf: bool = False) -> Array:
         raise InputError("expected rows of equal length", key) from None
     if raw.dtype.kind not in "iuf":
         raise InputError(f"expected real numbers, got {reprlib.repr(value)}", key)
-    if np.ma.is_masked(value):
+    if raw.size > MAX_SAMPLED_VALUES:
+        raise InputError(f"expected at most {MAX_SAMPLED_VALUES:,} values, got {raw.size:,}", key)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError("expected numbers, got masked (missing) values", key)
     # In any other order, flattening would give a copy that can be written to.
     array = np.array(raw, dtype=float, order="C")

@@ -252,6 +252,11 @@ def coefficient_pair(
     return on_y, as_matrix(inputs, "inputs", len(on_y), input_columns)
 
 
+def refuse_quadratic(value: object, key: str) -> None:
+    if isinstance(value, str) and value.lower() in ("quadratic", "squared", "2^2", "lqr"):
+        raise InputError(QUADRATIC_REFUSAL, key)
+
+
 def _require_any(cost: Cost, keys: tuple[str, ...]) -> None:
     if all(getattr(cost, key) is None for key in keys):
         raise InputError(f"expected at least one of {', '.join(keys)}", keys[0])
@@ -259,8 +264,7 @@ def _require_any(cost: Cost, keys: tuple[str, ...]) -> None:
 
 def _as_norm(value: Any) -> float:
     if isinstance(value, str):
-        if value.lower() in ("quadratic", "squared", "2^2", "lqr"):
-            raise InputError(QUADRATIC_REFUSAL, "norm")
+        refuse_quadratic(value, "norm")
         value = {"1": 1, "2": 2, "inf": math.inf}.get(value.lower(), value)
     if isinstance(value, bool) or not np.isscalar(value) or value not in (1, 2, math.inf):
         raise InputError(f"expected 1, 2 or inf, got {reprlib.repr(value)}", "norm")

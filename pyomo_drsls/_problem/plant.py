@@ -41,6 +41,8 @@ class Plant:
     def __init__(
         self, A: ArrayLike, B: ArrayLike, C: ArrayLike, L: ArrayLike, D: ArrayLike | None = None
     ) -> None:
+        if isinstance(A, np.ndarray) and A.ndim:
+            _check_states(len(A), "A")
         a = as_matrix(A, "A")
         states = len(a)
         if a.shape[1] != states:
