@@ -20,8 +20,9 @@ from .live import Checked, LiveModel, check_point
 from .outcome import make_result
 from .result import Result
 
-# General solvers meet their rows to about this, in the scaled program.
-_ROW_TOLERANCE = 1e-6
+# In the scaled program, general solvers meet rows to about the first and a bound to the second.
+_ROW_TOLERANCE, _LEAST_GAP = 1e-6, 2e-7
+_LOCAL_SLACK = 1e-5
 
 
 def solve_generally(source: Any, solver: str, bound: str, gap: float, budget: Budget) -> Result:
@@ -29,93 +30,154 @@ def solve_generally(source: Any, solver: str, bound: str, gap: float, budget: Bu
     budget.say(f"{solver}: writing out every sample")
     with PauseGC():
         model = build_model(source, bound=bound) if isinstance(source, Problem) else source
-        compiled = Compiled(model)
+        run = _Run(Compiled(model), solver, gap, budget)
     try:
-        live = LiveModel(compiled)
-    except ModelError:  # A user's row that only a general solver takes.
-        live = None
-
-    def finish(status: str, best: Checked | None, lower: float | None, message: str) -> Result:
-        fixed = compiled.fixed_tunables
-        return make_result(
-            compiled, status, best, lower, budget, solver=solver, message=message, fixed=fixed
-        )
-
-    start = None
-    if solver == "ipopt" and live is not None:
-        start = GridRun(live, {}, budget, refine=False).best
-        if start is None and not budget.stop:
-            search = live.search({}, math.inf, budget)
-            if search.best is None and search.is_closed:
-                return finish("infeasible", None, None, "proved by highs, looking for a start")
-            start = search.best
-    if budget.stop:
-        status = "unknown" if start is None else "feasible"
-        return finish(status, start, None, f"stopped by {budget.stop} before {solver} began")
-
-    budget.say(f"{solver}: solving")
-    answer = solve_program(
-        solver,
-        compiled.program,
-        start=None if start is None else complete_point(compiled, start.x),
-        # Half of the gap is left for the difference that the check makes.
-        gap=gap / 2,
-        time_limit=budget.seconds_left,
-    )
-    if answer.interrupted:
+        status = run.solve()
+    except KeyboardInterrupt:
         budget.note("Ctrl-C")
-    if answer.status == "infeasible":
-        found = None if live is None else live.search({}, math.inf, budget, most_nodes=400).best
-        if found is None:
-            return finish("infeasible", None, None, "")
-        return finish(
-            "feasible", found, None, f"{solver} said infeasible, but highs found a policy"
+        run.notes.append("stopped by Ctrl-C")
+        status = run.unproved
+    return make_result(
+        run.compiled,
+        status,
+        run.best,
+        run.lower,
+        budget,
+        solver=solver,
+        message="; ".join(filter(None, run.notes)),
+        fixed=run.compiled.fixed_tunables,
+    )
+
+
+class _Run:
+    """One solve. ``best`` has always passed the check, so it can be returned at any moment."""
+
+    def __init__(self, compiled: Compiled, solver: str, gap: float, budget: Budget) -> None:
+        self.compiled, self._solver, self._gap, self._budget = compiled, solver, gap, budget
+        self.best: Checked | None = None
+        self.lower: float | None = None
+        self.notes: list[str] = []
+        self._live: LiveModel | None
+        try:
+            self._live = LiveModel(compiled)
+        except ModelError:  # A user's row that only a general solver takes.
+            self._live = None
+
+    @property
+    def unproved(self) -> str:
+        return "unknown" if self.best is None else "feasible"
+
+    def solve(self) -> str:
+        """Find a start, call the solver, and return the status that its answer earns."""
+        budget, live = self._budget, self._live
+        if live is not None:
+            self.best = GridRun(live, {}, budget, refine=False).best
+            # A global solver finds its own first point, or its own proof that there is none.
+            if self.best is None and self._solver == "ipopt" and not budget.stop:
+                search = live.search({}, math.inf, budget)
+                self.best = search.best
+                if search.best is None and search.is_closed:
+                    self.notes.append("proved by highs, while looking for a start for ipopt")
+                    return "infeasible"
+        if self.best is not None:
+            # A grid point's ρ and σ, or δ, are seldom the least that its policy allows.
+            tight = check_point(self.compiled, self.best.x, {})
+            if tight is not None and tight.guarantee.holds:
+                self.best = tight
+        if budget.stop:
+            self.notes.append(f"stopped by {budget.stop} before {self._solver} began")
+            return self.unproved
+
+        answer = solve_program(
+            self._solver,
+            self.compiled.program,
+            start=None if self.best is None else complete_point(self.compiled, self.best.x),
+            # Half of the gap is left for the difference that the check makes.
+            gap=self._gap / 2,
+            time_limit=budget.seconds_left,
+            progress=self._report if budget.progress else None,
         )
+        if answer.interrupted:
+            budget.note("Ctrl-C")
+        if self._solver == "ipopt":
+            self.notes.append(f"Ipopt route: {answer.route}")
+        return self._doubt_infeasible() if answer.status == "infeasible" else self._judge(answer)
 
-    best, note = _checked(compiled, live, answer, gap)
-    status = "feasible"
-    if start is not None and (best is None or _is_worse(best, start, gap)):
-        best, note = start, f"{solver} did not improve on its start, which is returned"
-    elif best is None:
-        status = "unknown"
-    elif answer.status == "locally_optimal":
-        status = "locally_optimal"
-    lower = answer.lower_bound
-    if best is not None and lower is not None:
-        value = best.guarantee.cost / compiled.objective_size
-        if lower > value + 1e-5 * max(abs(value), 1.0) and not compiled.edited.any():
-            lower, note = (
-                None,
-                f"{solver}'s lower bound is above a checked policy, so it is dropped",
-            )
-        elif value - lower <= max(gap * abs(value), _ROW_TOLERANCE):
-            status = "optimal"
-    said = "" if status in ("optimal", "locally_optimal") else answer.message
-    return finish(status, best, lower, "; ".join(filter(None, [said, note])))
+    def _report(self, so_far: Answer) -> None:
+        program, size = self.compiled.program, self.compiled.objective_size
+        parts = [f"{self._solver}, {self._budget.seconds:.0f} s"]
+        if so_far.x is not None:
+            parts.append(f"best {(program.cost @ so_far.x + program.offset) * size:.6g}")
+        if so_far.lower_bound is not None:
+            parts.append(f"lower bound {so_far.lower_bound * size:.6g}")
+        self._budget.say(", ".join(parts))
 
+    def _doubt_infeasible(self) -> str:
+        if self.best is None and self._live is not None:
+            self.best = self._live.search({}, math.inf, self._budget, most_nodes=400).best
+        if self.best is None:
+            return "infeasible"
+        self.notes.append(f"{self._solver} said infeasible, but highs found a policy")
+        return "feasible"
 
-def _checked(
-    compiled: Compiled, live: LiveModel | None, answer: Answer, gap: float
-) -> tuple[Checked | None, str]:
-    """The solver's policy if it passes; else the best at nearly the same tunables, with a note."""
-    if answer.x is None:
-        return None, ""
-    checked = check_point(compiled, answer.x, {})
-    broken = compiled.program.violation(answer.x).max() if compiled.edited.any() else 0.0
-    if checked is not None and checked.guarantee.holds and broken <= _ROW_TOLERANCE:
-        return checked, ""
-    if live is not None and answer.status in ("optimal", "locally_optimal"):
-        values = answer.x * compiled.sizes
-        near = {
-            name: (values[column] * (1 - 1e-3), values[column] * (1 + 1e-3) + 1e-12)
-            for name, column in compiled.tunables.items()
-            if name not in compiled.fixed_tunables
-        }
-        repaired = live.search({}, gap / 4, Budget(), within=near, most_nodes=100).best
-        if repaired is not None:
-            return repaired, "its point missed a limit by its own tolerance; highs repaired it"
-    return None, "its point fails the check in NumPy"
+    def _judge(self, answer: Answer) -> str:
+        if answer.status in ("stopped", "failed"):
+            self.notes.append(answer.message)
+        found, start = self._checked(answer), self.best
+        excess = math.inf if found is None else self._excess(found, start)
+        # Ipopt stays inside the bounds, so it ends a hair above a start that is already optimal.
+        is_local = answer.status == "locally_optimal" and excess <= _LOCAL_SLACK
+        if excess < 0:
+            self.best = found
+        if self._take_bound(answer.lower_bound):
+            return "optimal"
+        if is_local:
+            return "locally_optimal"
+        if start is not None and excess > -_ROW_TOLERANCE:
+            self.notes.append(f"{self._solver} did not improve on the start that highs found")
+        if answer.status == "optimal" and self.best is not None:
+            self.notes.append(f"{answer.message}, but only within its own tolerances")
+        return self.unproved
 
+    def _take_bound(self, lower: float | None) -> bool:
+        """Keep a lower bound unless a checked policy refutes it. Say whether it closes the gap."""
+        self.lower = lower
+        if lower is None or self.best is None:
+            return False
+        value = self.best.guarantee.cost / self.compiled.objective_size
+        # A user's rows can hold the model's objective above what its policy needs.
+        if lower > value + 1e-5 * max(abs(value), 1.0) and not self.compiled.edited.any():
+            self.lower = None
+            self.notes.append(f"a checked policy beats {self._solver}'s lower bound")
+            return False
+        return value - lower <= max(self._gap * abs(value), _LEAST_GAP)
 
-def _is_worse(one: Checked, other: Checked, gap: float) -> bool:
-    return one.guarantee.cost > other.guarantee.cost + max(gap, 1e-6) * abs(other.guarantee.cost)
+    def _checked(self, answer: Answer) -> Checked | None:
+        """The solver's policy if it passes, or else the best at nearly the same tunables."""
+        if answer.x is None:
+            return None
+        compiled = self.compiled
+        checked = check_point(compiled, answer.x, {})
+        broken = compiled.program.violation(answer.x).max() if compiled.edited.any() else 0.0
+        if checked is not None and checked.guarantee.holds and broken <= _ROW_TOLERANCE:
+            return checked
+        if self._live is not None and answer.status in ("optimal", "locally_optimal"):
+            values = answer.x * compiled.sizes
+            near = {
+                name: (values[column] * (1 - 1e-3), values[column] * (1 + 1e-3) + 1e-12)
+                for name, column in compiled.tunables.items()
+                if name not in compiled.fixed_tunables
+            }
+            search = self._live.search({}, self._gap / 4, self._budget, within=near, most_nodes=100)
+            if search.best is not None:
+                self.notes.append(f"{self._solver}'s point missed a limit, and highs repaired it")
+                return search.best
+        self.notes.append(f"{self._solver}'s point fails the check in NumPy")
+        return None
+
+    def _excess(self, one: Checked, other: Checked | None) -> float:
+        """How much more ``one`` costs, relative to the larger of the cost and its typical size."""
+        if other is None:
+            return -math.inf
+        size = max(abs(other.guarantee.cost), self.compiled.objective_size)
+        return (one.guarantee.cost - other.guarantee.cost) / size

@@ -11,19 +11,26 @@ from ..._errors import InputError, SolverMissingError
 from ..._problem.arrays import Array
 from ..program import Program
 from ..registry import install_command, require_solver
-from .messages import Answer, Task
+from .messages import Answer, Task, Watcher
 from .process import SolverAbortedError, run_task
 
 _FEASIBLE = 1e-6
 
 
 def solve_program(
-    name: str, program: Program, *, start: Array | None, gap: float, time_limit: float | None
+    name: str,
+    program: Program,
+    *,
+    start: Array | None,
+    gap: float,
+    time_limit: float | None,
+    progress: Watcher | None = None,
 ) -> Answer:
     """Solve ``program`` with gurobi, scip or ipopt, from the feasible point ``start`` if any.
 
-    ``gap`` is relative to the objective, offset included. A solver that cannot be loaded raises
-    SolverMissingError, and one whose licence refuses the program SolverLicenceError.
+    ``gap`` is relative to the objective, offset included. ``progress`` is shown the answer so
+    far, about once a second. A solver that cannot be loaded raises SolverMissingError, and one
+    whose licence refuses the program SolverLicenceError.
     """
     routes = require_solver(name)
     if name == "highs":
@@ -32,25 +39,25 @@ def solve_program(
     reasons = []
     for route in routes:
         try:
-            answer = _attempt(Task(route, program, start, gap, deadline))
+            answer = _attempt(Task(route, program, start, gap, deadline), progress)
         except SolverMissingError as error:
             reasons.append(f"{route}: {error}")
         else:
-            return replace(answer, route=f"{name} ({route})" if name == "ipopt" else name)
+            return replace(answer, route=route)
     raise SolverMissingError(
         f"{name} cannot be loaded ({'; '.join(reasons)}); run: {install_command(name)}"
     )
 
 
-def _attempt(task: Task) -> Answer:
+def _attempt(task: Task, progress: Watcher | None) -> Answer:
     try:
-        answer = run_task(task)
+        answer = run_task(task, progress)
     except SolverAbortedError as abort:
         best = _best(task.program, abort.x, task.start)
         if task.route != "pyscipopt" or task.after_abort:
             return Answer("failed", best, message=str(abort))
         # SCIP's aborts have come from its NLP heuristics, which the second attempt leaves out.
-        second = _attempt(replace(task, start=best, after_abort=True))
+        second = _attempt(replace(task, start=best, after_abort=True), progress)
         return replace(second, message=f"{abort}; with nlp/disable set, {second.message}")
     if answer.status == "infeasible" and _best(task.program, task.start) is not None:
         message = f"{answer.message}, but the starting point is feasible"

@@ -34,6 +34,9 @@ class Answer:
     interrupted: bool = False
 
 
+Watcher = Callable[[Answer], None]
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """One attempt by one route. ``deadline`` is on ``time.time``, which processes share."""

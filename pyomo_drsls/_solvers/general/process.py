@@ -7,20 +7,23 @@ to stop; that also happens by itself if the caller is killed.
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import pickle
 import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from ..._errors import SolverError
 from ..._problem.arrays import Array
-from .messages import REPLY_FILE, TASK_FILE, Answer, Task
+from .messages import REPLY_FILE, TASK_FILE, Answer, Task, Watcher
 
 GRACE_SECONDS = 2.0
+_SECONDS_BETWEEN_REPORTS = 1.0
 
 
 class SolverAbortedError(SolverError):
@@ -31,16 +34,21 @@ class SolverAbortedError(SolverError):
         self.x = x
 
 
-def run_task(task: Task) -> Answer:
+def run_task(task: Task, progress: Watcher | None) -> Answer:
     """The solver's answer or, at the deadline or on Ctrl-C, the best that it has so far."""
     if task.seconds_left() == 0:
         return Answer("stopped", message="stopped at the time limit")
     with tempfile.TemporaryDirectory(prefix="drsls-", ignore_cleanup_errors=True) as scratch:
         folder = Path(scratch)
         (folder / TASK_FILE).write_bytes(pickle.dumps(task))
-        log, reply_file = folder / "log.txt", folder / REPLY_FILE
-        code, interrupted = _supervise(_launch(folder, log), task.seconds_left())
-        reply = pickle.loads(reply_file.read_bytes()) if reply_file.exists() else Answer("stopped")
+        log = folder / "log.txt"
+
+        def report() -> None:
+            if progress is not None and isinstance(so_far := _latest_reply(folder), Answer):
+                progress(so_far)
+
+        code, interrupted = _supervise(_launch(folder, log), task, report)
+        reply = _latest_reply(folder)
         if isinstance(reply, SolverError):
             raise reply
         if reply.status != "stopped":
@@ -56,6 +64,11 @@ def describe_exit(code: int, log: Path) -> str:
     ending = f"died ({signal.strsignal(-code)})" if code < 0 else f"ended with exit code {code}"
     lines = log.read_bytes()[-2000:].decode(errors="replace").strip().splitlines()
     return f"{ending}: {lines[-1].strip()}" if lines else ending
+
+
+def _latest_reply(folder: Path) -> Answer | SolverError:
+    file = folder / REPLY_FILE
+    return pickle.loads(file.read_bytes()) if file.exists() else Answer("stopped")
 
 
 def _launch(folder: Path, log: Path) -> subprocess.Popen[bytes]:
@@ -77,15 +90,18 @@ def _launch(folder: Path, log: Path) -> subprocess.Popen[bytes]:
         raise SolverError(f"cannot start a process for the solver: {error}") from None
 
 
-def _supervise(child: subprocess.Popen[bytes], seconds: float | None) -> tuple[int | None, bool]:
+def _supervise(
+    child: subprocess.Popen[bytes], task: Task, report: Callable[[], None]
+) -> tuple[int | None, bool]:
     """The exit code, which is None if the child had to be stopped, and whether Ctrl-C did that."""
     assert child.stdin is not None
     interrupted = False
     try:
         try:
-            return child.wait(seconds), False
-        except subprocess.TimeoutExpired:
-            pass
+            while (left := task.seconds_left()) != 0:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    return child.wait(min(left or math.inf, _SECONDS_BETWEEN_REPORTS)), False
+                report()
         except KeyboardInterrupt:
             interrupted = True
         child.stdin.close()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import os
 import pickle
@@ -35,12 +36,12 @@ def main(folder: Path) -> None:
     threading.Thread(target=_watch_caller, args=(stop,), daemon=True).start()
     task = pickle.loads((folder / TASK_FILE).read_bytes())
     try:
-        _reply(folder, _solve(task, folder, stop))
+        _reply(folder, solve_task(task, folder, stop))
     except SolverError as error:
         _reply(folder, error)
 
 
-def _solve(task: Task, folder: Path, stop: threading.Event) -> Answer:
+def solve_task(task: Task, folder: Path, stop: threading.Event) -> Answer:
     try:
         adapter = importlib.import_module(f".{_ADAPTERS[task.route]}", __package__)
     except (ImportError, OSError) as error:
@@ -57,7 +58,9 @@ def _solve(task: Task, folder: Path, stop: threading.Event) -> Answer:
             best = replace(best, lower_bound=lower_bound)
         if x is not None or time.monotonic() - saved > _SECONDS_BETWEEN_BOUNDS:
             saved = time.monotonic()
-            _reply(folder, best)
+            # Windows refuses while the caller is reading the file; the next report makes up for it.
+            with contextlib.suppress(PermissionError):
+                _reply(folder, best)
 
     start = None if task.start is None else task.start[reduced.columns]
     answer = adapter.solve(

@@ -1,0 +1,291 @@
+"""Solvers that abort, hang, are interrupted or are missing, and the three routes to Ipopt."""
+
+import importlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pyomo_drsls as drsls
+from pyomo_drsls._cli.main import main
+from pyomo_drsls._solvers.compiler import Compiled
+from pyomo_drsls._solvers.general import solve_program
+from pyomo_drsls._solvers.general.messages import Caller, Task
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and shell scripts")
+
+HERE = Path(__file__).parent
+TINY = str(HERE / "reference" / "tiny" / "problem.toml")
+BEST = json.loads((HERE / "reference" / "tiny" / "expected.json").read_text())["joint"]["objective"]
+ADAPTERS = {
+    "gurobipy": "gurobi",
+    "pyscipopt": "scip",
+    "cyipopt": "ipopt_cyipopt",
+    "casadi": "ipopt_casadi",
+}
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    return drsls.load_problem(TINY)
+
+
+@pytest.fixture(scope="module")
+def program(tiny):
+    return Compiled(drsls.build_model(tiny)).program
+
+
+@pytest.fixture(autouse=True)
+def no_real_executable(monkeypatch, tmp_path):
+    monkeypatch.delenv("DRSLS_IPOPT", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path / "on path"))
+    monkeypatch.setenv("IDAES_DATA", str(tmp_path / "idaes"))
+
+
+@pytest.fixture
+def mock_ipopt(monkeypatch, tmp_path):
+    def install(fault="", folder="on path"):
+        script = tmp_path / folder / "ipopt"
+        script.parent.mkdir(parents=True)
+        command = f'exec "{sys.executable}" "{HERE / "mock_ipopt.py"}" "$@"'
+        script.write_text(f"#!/bin/sh\nulimit -c 0\n{command}\n")
+        script.chmod(0o755)
+        monkeypatch.setenv("MOCK_IPOPT", fault)
+        monkeypatch.setenv("MOCK_IPOPT_PID", str(tmp_path / "pid"))
+        return tmp_path / "pid"
+
+    return install
+
+
+@pytest.fixture
+def in_solver_process(monkeypatch, tmp_path):
+    """Have the solver's process run some code as it starts."""
+
+    def install(code):
+        no_core = "import os, resource\nresource.setrlimit(resource.RLIMIT_CORE, (0, 0))\n"
+        (tmp_path / "sitecustomize.py").write_text(no_core + code)
+        monkeypatch.syspath_prepend(tmp_path)
+
+    return install
+
+
+def assert_kept_a_checked_policy(result, problem):
+    assert result.status == "feasible"
+    guarantee = drsls.evaluate_policy(problem, result.policy)
+    assert guarantee.holds
+    assert BEST * (1 - 2e-4) <= guarantee.cost <= result.objective + 1e-9
+
+
+def test_casadi_serves_where_there_is_nothing_else(tiny, monkeypatch):
+    pytest.importorskip("casadi")
+    monkeypatch.setitem(sys.modules, "cyipopt", None)
+    result = drsls.solve_joint(tiny, "ipopt")
+    assert (result.status, result.message) == ("locally_optimal", "Ipopt route: casadi")
+    assert result.objective == pytest.approx(BEST, rel=2e-5)
+
+
+def test_cyipopt_comes_before_casadi(tiny):
+    pytest.importorskip("cyipopt")
+    result = drsls.solve_joint(tiny, "ipopt")
+    assert (result.status, result.message) == ("locally_optimal", "Ipopt route: cyipopt")
+    assert result.objective == pytest.approx(BEST, rel=2e-5)
+
+
+@pytest.mark.parametrize(("folder", "norm"), [("on path", 1), ("idaes/bin", 2)])
+def test_an_executable_comes_first(tiny, mock_ipopt, folder, norm):
+    pytest.importorskip("casadi")
+    mock_ipopt(folder=folder)
+    listed = drsls.list_solvers()[2]
+    assert (listed.name, listed.route, listed.version) == ("ipopt", "executable", "3.14.0")
+    problem = tiny.replace(cost=drsls.NormCost(output_weights=1, input_weights=0.1, norm=norm))
+    result = drsls.solve_joint(problem, "ipopt")
+    assert (result.status, result.message) == ("locally_optimal", "Ipopt route: executable")
+    assert result.objective == pytest.approx(drsls.solve_joint(problem).objective, rel=2e-4)
+
+
+def test_an_executable_that_cannot_start_gives_way_to_the_next_route(program, mock_ipopt):
+    pytest.importorskip("casadi")
+    mock_ipopt("no-library")
+    answer = solve_program("ipopt", program, start=None, gap=1e-4, time_limit=None)
+    assert answer.status == "locally_optimal"
+    assert answer.route in ("cyipopt", "casadi")
+
+
+def test_a_forced_route_that_cannot_start_says_why(tiny, mock_ipopt, monkeypatch):
+    mock_ipopt("no-library")
+    monkeypatch.setenv("DRSLS_IPOPT", "executable")
+    with pytest.raises(drsls.SolverMissingError, match=r"libgfortran.*idaes get-extensions"):
+        drsls.solve_joint(tiny, "ipopt")
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"), [("abort", "MUMPS ran out of memory"), ("garbage", "cannot be read")]
+)
+def test_an_executable_that_fails_leaves_the_warm_start(tiny, mock_ipopt, fault, reason):
+    mock_ipopt(fault)
+    result = drsls.solve_joint(tiny, "ipopt")
+    assert_kept_a_checked_policy(result, tiny)
+    assert reason in result.message
+
+
+ABORTING_SCIP = """
+import pyscipopt
+
+class Model(pyscipopt.Model):
+    def optimizeNogil(self):
+        if self.getParam("nlp/disable") and not {always}:
+            return super().optimizeNogil()
+        print("free(): invalid pointer", flush=True)
+        os.abort()
+
+pyscipopt.Model = Model
+"""
+
+
+def test_scip_is_tried_again_after_an_abort(tiny, in_solver_process):
+    pytest.importorskip("pyscipopt")
+    in_solver_process(ABORTING_SCIP.format(always=False))
+    result = drsls.solve_joint(tiny, "scip")
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(BEST, rel=2e-4)
+
+
+def test_a_solver_that_always_aborts_leaves_a_policy_and_clean_json(in_solver_process, capfd):
+    pytest.importorskip("pyscipopt")
+    in_solver_process(ABORTING_SCIP.format(always=True))
+    assert main(["joint", TINY, "--solver", "scip", "--json"]) == 0
+    result = json.loads(capfd.readouterr().out)
+    assert result["status"] == "feasible"
+    assert result["objective"] >= BEST * (1 - 2e-4)
+    assert "free(): invalid pointer" in result["message"]
+
+
+def test_the_last_point_before_an_abort_is_kept(program, in_solver_process):
+    pytest.importorskip("gurobipy")
+    in_solver_process(
+        "import gurobipy\n"
+        "class Model(gurobipy.Model):\n"
+        "    def optimize(self, callback):\n"
+        "        super().optimize(callback)\n"
+        "        os.abort()\n"
+        "gurobipy.Model = Model\n"
+    )
+    answer = solve_program("gurobi", program, start=None, gap=1e-4, time_limit=None)
+    assert (answer.status, answer.lower_bound) == ("failed", None)
+    assert program.violation(answer.x).max() < 1e-6
+
+
+def wait_until(condition):
+    for _ in range(2400):
+        if condition():
+            return
+        time.sleep(0.05)
+    pytest.fail("it never happened")
+
+
+def is_gone(pid):
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return True
+    return False
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "killed"])
+def test_ctrl_c_gives_the_best_policy_and_no_solver_outlives_its_caller(
+    tiny, mock_ipopt, tmp_path, how
+):
+    pid_file = mock_ipopt("hang")
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    with subprocess.Popen(
+        [sys.executable, "-m", "pyomo_drsls", "joint", TINY, "--solver", "ipopt", "--json"],
+        stdout=subprocess.PIPE,
+        env=os.environ | {"TMPDIR": str(scratch)},
+        # A shell may have started the tests with Ctrl-C ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as command:
+        wait_until(
+            lambda: command.poll() is not None or (pid_file.exists() and pid_file.read_text())
+        )
+        command.send_signal(how)
+        output, _ = command.communicate()
+    wait_until(lambda: is_gone(int(pid_file.read_text())))
+    if how == signal.SIGINT:
+        result = json.loads(output)
+        assert (command.returncode, result["status"]) == (0, "feasible")
+        assert "Ctrl-C" in result["message"]
+        policy = drsls.Policy(result["K"], result["p"], tiny.horizon)
+        assert drsls.evaluate_policy(tiny, policy).cost == pytest.approx(result["objective"])
+        assert not list(scratch.iterdir())
+
+
+def test_a_solver_that_ignores_the_time_limit_is_ended(program, in_solver_process, mock_ipopt):
+    mock_ipopt()
+    in_solver_process("import time\ntime.sleep(600)\n")
+    start = np.ones(len(program.cost))
+    answer = solve_program("ipopt", program, start=start, gap=1e-4, time_limit=0.1)
+    assert (answer.status, answer.message) == ("stopped", "stopped at the time limit")
+    assert answer.x is start
+
+
+@pytest.mark.parametrize("route", ADAPTERS)
+def test_each_library_stops_when_asked_and_claims_nothing_false(tiny, tmp_path, route):
+    pytest.importorskip(route)
+    adapter = importlib.import_module(f"pyomo_drsls._solvers.general.{ADAPTERS[route]}")
+    compiled = Compiled(drsls.build_model(tiny))
+    task = Task(route, compiled.program, None, 0.0, None)
+    answer = adapter.solve(task, Caller(tmp_path, lambda: True, lambda *_: None))
+    assert answer.status == "stopped"
+    assert answer.lower_bound is None or answer.lower_bound * compiled.objective_size < BEST
+
+
+@pytest.fixture
+def no_extras(monkeypatch):
+    for route in ADAPTERS:
+        monkeypatch.setitem(sys.modules, route, None)
+
+
+@pytest.mark.parametrize("solver", ["gurobi", "ipopt", "scip"])
+def test_a_missing_solver_gets_exit_4_and_the_pip_command(no_extras, capsys, solver):
+    assert main(["joint", TINY, "--solver", solver]) == 4
+    expected = f'{solver} is not installed; run: pip install "pyomo-drsls[solvers]"'
+    assert expected in capsys.readouterr().err
+
+
+def test_a_broken_installation_says_why(tiny, monkeypatch, tmp_path):
+    (tmp_path / "pyscipopt.py").write_text("raise ImportError('libscip.so is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "pyscipopt", raising=False)
+    with pytest.raises(drsls.SolverMissingError, match=r"libscip.so is missing.*pip install"):
+        drsls.solve_joint(tiny, "scip")
+
+
+def test_the_solvers_command_says_what_is_missing(no_extras, capsys):
+    assert main(["solvers"]) == 0
+    assert (
+        'To add gurobi, ipopt, scip: pip install "pyomo-drsls[solvers]"' in capsys.readouterr().out
+    )
+    assert main(["solvers", "--json"]) == 0
+    listed = json.loads(capsys.readouterr().out)["solvers"]
+    assert {x["name"]: x["installed"] for x in listed} == {
+        "highs": True,
+        "gurobi": False,
+        "ipopt": False,
+        "scip": False,
+    }
+    assert listed[0]["version"] == importlib.metadata.version("highspy")
+
+
+def test_an_unknown_route_or_solver_is_bad_input(tiny, monkeypatch):
+    with pytest.raises(drsls.InputError, match=r"solver: .*scip"):
+        drsls.solve_joint(tiny, "cplex")
+    monkeypatch.setenv("DRSLS_IPOPT", "idaes")
+    with pytest.raises(drsls.InputError, match="DRSLS_IPOPT: expected one of executable"):
+        drsls.solve_joint(tiny, "ipopt")
