@@ -48,6 +48,11 @@ def annotated_document(
         lower, upper = zip(*map(_rounded_range, values.T), strict=True)
         tables["constraints"].add(tomlkit.comment(f"{kind}_min = {list(lower)}"))
         tables["constraints"].add(tomlkit.comment(f"{kind}_max = {list(upper)}"))
+    _explain(
+        tables["constraints"],
+        "The limits of a step share one margin. This gives each its own, and so frees the inputs:",
+    )
+    tables["constraints"].add(tomlkit.comment('grouping = "each"'))
     return document
 
 

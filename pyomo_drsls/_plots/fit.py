@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Beyond this, single predictions are too narrow to see.
-_MOST_ROWS = 2_000
+_MOST_ROWS = 1_000
 
 
 def plot_fit(

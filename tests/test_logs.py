@@ -1,0 +1,119 @@
+"""Choosing a log's columns, and checking its clock."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+
+from pyomo_drsls import InputError, Log, identify, read_log
+
+ROWS = np.arange(300)
+RANDOM = np.random.default_rng(0)
+U, Y = RANDOM.uniform(0, 100, (2, 300)).round(2)
+JITTER = RANDOM.uniform(-1, 1, 300)
+
+
+def stamps(seconds, form="%H:%M:%S"):
+    start = datetime(2024, 3, 1, 23, 58)
+    return [(start + timedelta(seconds=float(x))).strftime(form) for x in seconds]
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(columns, header=True):
+        lines = [",".join(map(str, row)) for row in zip(*columns.values(), strict=True)]
+        path = tmp_path / "log.csv"
+        path.write_text("\n".join([",".join(columns)] * header + lines), encoding="utf-8")
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "inputs", [["Flow (l/s)", "Fan"], ["flow", " FAN"], [2, 4], ["2", "Fan"], "Flow,Fan", "2,4"]
+)
+def test_columns_by_name_or_position(write, inputs):
+    path = write({"Time": ROWS, "Flow (l/s)": U, "T": Y, "Fan": -U, "note": ["ok"] * 300})
+    log = read_log(path, inputs=inputs, outputs="T")
+    assert (log.input_names, log.output_names) == (("Flow (l/s)", "Fan"), ("T",))
+    np.testing.assert_array_equal(log.inputs, np.c_[U, -U])
+    np.testing.assert_array_equal(log.outputs[:, 0], Y)
+
+
+def test_no_header(write):
+    log = read_log(write({"t": ROWS / 4, "u": U, "y": Y}, header=False), inputs=2, outputs=3)
+    assert (len(log), log.sample_time, log.input_names) == (300, 0.25, ("column 2",))
+
+
+@pytest.mark.parametrize(
+    ("times", "sample_time"),
+    [
+        (ROWS + 0.1 * JITTER, 1),
+        (ROWS + 0.4 * JITTER, 1),
+        (np.cumsum(3 + 0.5 * JITTER), 3),
+        (1.7e12 + 250 * ROWS, 250),
+        (stamps(2 * ROWS), 2),
+        (stamps(2 * ROWS, "%Y-%m-%d %H:%M:%S"), 2),
+        *((stamps(period * ROWS), period) for period in (0.2, 0.9, 1.05, 1.5, 2.5)),
+    ],
+)
+def test_an_even_rate_is_accepted_however_it_is_stamped(write, times, sample_time):
+    log = read_log(write({"Time": times, "u": U, "y": Y}), inputs="u", outputs="y")
+    assert log.sample_time == pytest.approx(sample_time, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (ROWS + (ROWS >= 150), "a gap in time in row 152"),
+        (ROWS + (ROWS >= 150) + 0.2 * JITTER, "a gap in time in row 152"),
+        (ROWS + (ROWS >= 299), "a gap in time in row 301"),
+        (ROWS + 20 * (ROWS // 30), "a gap in time in row 32"),
+        (ROWS + np.searchsorted([20, 25, 31, 200, 210, 280], ROWS), "a gap in time in row 23"),
+        (stamps(0.25 * ROWS + 5 * (ROWS >= 100)), "a gap in time in row 102"),
+        (ROWS - (ROWS >= 100), "time stands still in row 102"),
+        (ROWS % 200, "time runs backwards in row 202"),
+        (np.minimum(ROWS, 200 + (ROWS - 200) / 2), "sample time changes in row 203"),
+    ],
+)
+def test_an_uneven_rate_is_refused_at_its_row(write, times, message):
+    path = write({"Time": times, "u": U, "y": Y})
+    with pytest.raises(InputError, match=message):
+        read_log(path, inputs="u", outputs="y")
+    assert read_log(path, inputs="u", outputs="y", time=False).sample_time is None
+
+
+def test_a_clock_is_found_under_any_name_and_ahead_of_a_row_counter(write):
+    path = write({"n": ROWS, "u": U, "Zeit": 2 * ROWS + 9 * (ROWS > 9), "y": Y})
+    with pytest.raises(InputError, match=r"'Zeit': a gap in time in row 12.*--no-time"):
+        read_log(path, inputs="u", outputs="y")
+    assert read_log(path, inputs="u", outputs="y", time="n").sample_time == 1
+
+
+def test_a_meter_or_a_setting_is_not_a_clock(write):
+    path = write({"energy": np.cumsum(U + 50), "time_constant": 0 * ROWS + 3, "u": U, "y": Y})
+    assert read_log(path, inputs="u", outputs="y").sample_time is None
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"inputs": "y"}, "'y' is chosen twice"),
+        ({"time": "u"}, "'u' is chosen twice"),
+        ({"inputs": 0}, "position from 1"),
+        ({"inputs": 1.5}, "inputs: expected a column"),
+        ({"outputs": []}, "outputs: expected at least one"),
+    ],
+)
+def test_bad_columns(write, options, message):
+    with pytest.raises(InputError, match=message):
+        read_log(write({"u": U, "y": Y}), **({"inputs": "u", "outputs": "y"} | options))
+
+
+def test_arrays_are_checked():
+    with pytest.raises(InputError, match="outputs: expected 300 rows"):
+        Log(U, Y[1:])
+    with pytest.raises(InputError, match="a gap in time in row 11"):
+        Log(U, Y, times=ROWS + 4 * (ROWS > 9))
+    with pytest.raises(InputError, match="log 2: expected a sample time of 1,"):
+        identify([Log(U, Y, times=ROWS), Log(U, Y, times=2 * ROWS)], horizon=3)
