@@ -18,6 +18,7 @@ from pyomo_drsls._solvers.compiler import Compiled
 from pyomo_drsls._solvers.general import solve_program
 from pyomo_drsls._solvers.general.messages import Caller, Task
 
+pytest_plugins = ["solver_fixtures"]
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and shell scripts")
 
 HERE = Path(__file__).parent
@@ -98,7 +99,7 @@ def test_cyipopt_comes_before_casadi(tiny):
 
 
 @pytest.mark.parametrize(("folder", "norm"), [("on path", 1), ("idaes/bin", 2)])
-def test_an_executable_comes_first(tiny, mock_ipopt, folder, norm):
+def test_an_executable_comes_first(in_this_process, tiny, mock_ipopt, folder, norm):
     pytest.importorskip("casadi")
     mock_ipopt(folder=folder)
     listed = drsls.list_solvers()[2]
@@ -109,7 +110,9 @@ def test_an_executable_comes_first(tiny, mock_ipopt, folder, norm):
     assert result.objective == pytest.approx(drsls.solve_joint(problem).objective, rel=2e-4)
 
 
-def test_an_executable_that_cannot_start_gives_way_to_the_next_route(program, mock_ipopt):
+def test_an_executable_that_cannot_start_gives_way_to_the_next_route(
+    in_this_process, program, mock_ipopt
+):
     pytest.importorskip("casadi")
     mock_ipopt("no-library")
     answer = solve_program("ipopt", program, start=None, gap=1e-4, time_limit=None)
@@ -117,7 +120,7 @@ def test_an_executable_that_cannot_start_gives_way_to_the_next_route(program, mo
     assert answer.route in ("cyipopt", "casadi")
 
 
-def test_a_forced_route_that_cannot_start_says_why(tiny, mock_ipopt, monkeypatch):
+def test_a_forced_route_that_cannot_start_says_why(in_this_process, tiny, mock_ipopt, monkeypatch):
     mock_ipopt("no-library")
     monkeypatch.setenv("DRSLS_IPOPT", "executable")
     with pytest.raises(drsls.SolverMissingError, match=r"libgfortran.*idaes get-extensions"):
@@ -127,7 +130,9 @@ def test_a_forced_route_that_cannot_start_says_why(tiny, mock_ipopt, monkeypatch
 @pytest.mark.parametrize(
     ("fault", "reason"), [("abort", "MUMPS ran out of memory"), ("garbage", "cannot be read")]
 )
-def test_an_executable_that_fails_leaves_the_warm_start(tiny, mock_ipopt, fault, reason):
+def test_an_executable_that_fails_leaves_the_warm_start(
+    in_this_process, tiny, mock_ipopt, fault, reason
+):
     mock_ipopt(fault)
     result = drsls.solve_joint(tiny, "ipopt")
     assert_kept_a_checked_policy(result, tiny)

@@ -2,7 +2,6 @@
 
 import functools
 import json
-import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +12,8 @@ import pytest
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._solvers.general import Answer, dispatch
-from pyomo_drsls._solvers.general.worker import solve_task
+
+pytest_plugins = ["solver_fixtures"]
 
 REFERENCE = Path(__file__).parent / "reference"
 INSTALLED = {solver.name: solver.installed for solver in drsls.list_solvers()}
@@ -26,14 +26,6 @@ def needs(name):
 every_solver = pytest.mark.parametrize(
     "solver", [pytest.param(x, marks=needs(x)) for x in INSTALLED]
 )
-
-
-@pytest.fixture
-def in_this_process(monkeypatch, tmp_path):
-    """Starting a process takes longer than these solves; test_solver_processes.py covers it."""
-    monkeypatch.setattr(
-        dispatch, "run_task", lambda task, _: solve_task(task, tmp_path, threading.Event())
-    )
 
 
 @functools.cache
