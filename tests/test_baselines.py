@@ -7,7 +7,7 @@ from closed_loop import random_loop, step_through
 
 import pyomo_drsls as drsls
 
-TIE_BREAKS = ("least-gain", "least-norm", "pure-feedback", "latest-output")
+TIE_BREAKS = ("least-gain", "least-norm", "pure-feedback")
 
 
 def limited(seed, units=False):
@@ -53,13 +53,13 @@ def test_each_tie_break_is_what_its_name_says():
     problem = limited(1)
     q, m = problem.n_outputs, problem.n_inputs
     w = problem.stacked.y0 + problem.stacked.Theta @ problem.samples.mean(axis=0)
-    plan, least, pure, latest = (
+    plan, least, pure = (
         drsls.solve_nominal(problem, tie_break=name).guarantee.responses for name in TIE_BREAKS
     )
     for row in range(m, len(plan.bias_u)):
         seen, target = row // m * q, [plan.bias_u[row]]
-        for responses, first, bias in ((least, 0, 1.0), (pure, 0, 0.0), (latest, seen - q, 0.0)):
-            columns = np.r_[np.zeros(first), w[first:seen], np.zeros(len(w) - seen), bias]
+        for responses, bias in ((least, 1.0), (pure, 0.0)):
+            columns = np.r_[w[:seen], np.zeros(len(w) - seen), bias]
             shortest = np.linalg.lstsq(columns[None], target, rcond=None)[0]
             got = np.r_[responses.phi_u[row], responses.bias_u[row]]
             np.testing.assert_allclose(got, shortest, atol=1e-8)

@@ -18,7 +18,7 @@ def test_the_command_reports_the_papers_ordering_and_writes_what_it_reports(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    assert main(["reproduce", "--models", "6", "--json"]) == 0
+    assert main(["reproduce", "--models", "8", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     robust, nominal = printed["methods"]["dr-sls"], printed["methods"]["n-sls"]
     assert robust["violation_rate"] <= 0.02 < nominal["violation_rate"]
@@ -32,7 +32,7 @@ def test_the_command_reports_the_papers_ordering_and_writes_what_it_reports(
         rows = list(csv.DictReader(file))
     for method, figures in printed["methods"].items():
         own = [row for row in rows if row["method"] == method]
-        assert len(own) == 6 * 200
+        assert len(own) == 8 * 200
         for key in ("predicted_cost", "closed_loop_cost"):
             assert np.mean([float(row[key]) for row in own]) == pytest.approx(figures[key])
         violated = ["1" in (row["output_violated"], row["input_violated"]) for row in own]
@@ -48,19 +48,42 @@ def test_the_study_depends_on_its_seed_and_not_on_its_workers():
     assert study(seed=1)["methods"] != alone["methods"]
 
 
-def test_each_design_has_a_wrong_model_within_the_papers_radii(monkeypatch):
+@pytest.mark.parametrize("fresh_data", [False, True])
+def test_each_design_has_a_wrong_model_within_the_papers_radii(fresh_data, monkeypatch):
     seen = []
-    monkeypatch.setattr(paper_case, "_designs", lambda problem: seen.append(problem) or {})
-    drsls.reproduce(models=10, runs=1)
+    monkeypatch.setattr(paper_case, "_designs", seen.append)
+    drsls.reproduce(models=10, runs=1, fresh_data=fresh_data)
     assert len(seen) == 10
+    truth = drsls.load_problem("paper")
     for problem in seen:
         assert (problem.horizon, len(problem.initial.inputs), problem.n_samples) == (15, 25, 100)
-        assert 0.005 < error_norms(problem, paper_example.PLANT).max() <= 0.01
+        assert 0.005 < error_norms(problem, truth.plant).max() <= 0.01
         assert problem.plant.B[1, 0] != 0
+        assert np.array_equal(problem.samples, truth.samples) != fresh_data
+        assert problem.samples.std() == pytest.approx(truth.samples.std(), rel=0.15)
+    assert len({x.initial.outputs[-1, 0] for x in seen}) == (10 if fresh_data else 1)
+
+
+def test_a_drawn_state_is_as_likely_after_a_past_as_the_true_one():
+    truth, rng, gaps = paper_example.bundled(), np.random.default_rng(0), []
+    for _ in range(200):
+        problem, state = paper_example.with_new_past(truth, rng)
+        first, second = (paper_example.draw_state(problem, rng) for _ in range(2))
+        gaps.append([first - state, first - second])
+    to_truth, to_another = np.sqrt(np.square(gaps).mean(axis=0))
+    np.testing.assert_allclose(to_truth, to_another, rtol=0.15)
+
+
+def test_the_sample_average_design_joins_on_request(monkeypatch):
+    short = paper_example.bundled().replace(horizon=3, samples=np.zeros((4, 4)))
+    monkeypatch.setattr(paper_example, "bundled", lambda: short)
+    methods = drsls.reproduce(models=1, runs=2, fresh_data=True, sample_average=True).methods
+    costs = [methods[name]["predicted_cost"] for name in ("n-sls", "sample-average", "dr-sls")]
+    assert costs[0] - 1e-9 <= costs[1] < costs[2]
 
 
 def test_a_failed_design_is_recorded_and_the_others_go_on(tmp_path, monkeypatch, capsys):
-    def refuse(_problem):
+    def refuse(*_, **__):
         raise drsls.SolverError("no luck")
 
     monkeypatch.setattr(paper_case, "solve_case", refuse)

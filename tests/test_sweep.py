@@ -76,6 +76,7 @@ def test_a_radius_that_is_zero_gets_a_range_of_its_own():
         ({"values": [-1.0]}, "values: expected numbers of at least 0"),
         ({"values": []}, "values: expected a list of 1 to"),
         ({"values": [np.nan]}, "values: expected a finite number"),
+        ({"gap": -1}, "gap: expected"),
         ({"time_limit": 0}, "time_limit: expected a positive"),
         ({"problem": uncontrolled(uncertainty=drsls.Uncertainty())}, "all four are zero"),
     ],

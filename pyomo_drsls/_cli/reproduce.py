@@ -18,6 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", default="results", metavar="DIR", help="where to write (default results)"
     )
+    parser.add_argument(
+        "--fresh-data",
+        action="store_true",
+        help="draw new samples and a past for each model, in place of the bundled example's",
+    )
+    parser.add_argument(
+        "--sample-average", action="store_true", help="add the sample-average design (much slower)"
+    )
     add_seed(parser)
     add_workers(parser)
 
@@ -33,6 +41,8 @@ def run(arguments: argparse.Namespace) -> int:
             models=arguments.models,
             runs=arguments.runs,
             seed=arguments.seed,
+            fresh_data=arguments.fresh_data,
+            sample_average=arguments.sample_average,
             jobs=arguments.jobs,
             scheduler=arguments.scheduler,
             progress=progress,
@@ -53,17 +63,19 @@ def _print_summary(summary: dict[str, Any]) -> None:
     methods = summary["methods"]
     rows = []
     for name, x in methods.items():
-        row = [name, x["models_solved"], x["predicted_cost"], x["closed_loop_cost"]]
-        rate = x["violation_rate"]
-        rows.append([*row, None if rate is None else 100 * rate, x["feedback_norm"]])
+        row = [name, x["models_solved"]]
+        if x["models_solved"]:
+            figures = (x["predicted_cost"], x["closed_loop_cost"], 100 * x["violation_rate"])
+            row += [round(figure, 3) for figure in (*figures, x["feedback_norm"])]
+        rows.append(row + [None] * (6 - len(row)))
     print_table(
         ["method", "models", "predicted cost", "closed-loop cost", "runs violating (%)", "‖Φu‖"],
         rows,
         f"Simulated study: {summary['models']} model(s), {summary['runs']} run(s) each, "
         f"seed {summary['seed']}",
     )
-    for name, figures in methods.items():
-        for failure in figures["failures"]:
+    for name, x in methods.items():
+        for failure in x["failures"]:
             print(f"{name} has no policy for model {failure['model']}: {failure['reason']}")
     if summary["sample_distance"] is not None:
         print(

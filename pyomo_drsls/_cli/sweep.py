@@ -30,6 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="where to write the plot (default %(default)s)",
     )
+    parser.add_argument(
+        "--gap", type=float, default=1e-4, metavar="G", help="gap of each solve (default 1e-4)"
+    )
     parser.add_argument("--time-limit", type=float, metavar="S", help="seconds for each solve")
     add_workers(parser)
 
@@ -49,6 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
             problem,
             arguments.radius,
             arguments.values,
+            gap=arguments.gap,
             time_limit=arguments.time_limit,
             jobs=arguments.jobs,
             scheduler=arguments.scheduler,

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._problem.arrays import Array, as_choice, as_instance
+from .._problem.plant import causal_mask
 from .._problem.problem import Problem
 from .._problem.uncertainty import Uncertainty
 from .._theory.guarantee import evaluate_policy
@@ -16,7 +17,7 @@ from .._tuning.fixed import solve_fixed
 from .._tuning.joint import solve_joint
 from .._tuning.result import Result
 
-TIE_BREAKS = ("least-gain", "least-norm", "pure-feedback", "latest-output")
+TIE_BREAKS = ("least-gain", "least-norm", "pure-feedback")
 
 _PREDICTION = "the objective is a prediction with all radii at zero, not a guarantee"
 # Feedback from a signal this far below its usual size would be feedback from rounding.
@@ -37,8 +38,6 @@ def solve_nominal(
     - ``"least-gain"``: Φu = 0. It amplifies neither noise nor model error.
     - ``"least-norm"``: the least sum of squares of Φu and φu together.
     - ``"pure-feedback"``: φu = 0 wherever an earlier w̄ is nonzero, then the least squares of Φu.
-    - ``"latest-output"``: the same from the previous step's w̄ alone. Like the vertex that a
-      simplex solver returns, it puts each input on few entries, whatever their size.
     """
     as_instance(problem, "problem", Problem)
     as_choice(tie_break, "tie_break", TIE_BREAKS)
@@ -66,8 +65,7 @@ def break_tie(result: Result, tie_break: str) -> Result:
     scaled = result.problem._scaled
     layout, responses, mean = scaled.layout, result.guarantee.responses, scaled.mean_disturbance
     planned = responses.phi_u @ mean + responses.bias_u
-    steps = (np.eye if tie_break == "latest-output" else np.tri)(layout.steps, k=-1)
-    seen = np.kron(steps, np.ones((layout.n_inputs, layout.n_outputs))) * mean
+    seen = causal_mask(layout.steps, layout.n_inputs, layout.n_outputs, strict=True) * mean
     phi_u = _feedback(planned, seen, scaled.signal_sizes[: layout.output_size].max(), tie_break)
     policy = policy_of(scaled, phi_u, planned - phi_u @ mean)
     guarantee = evaluate_policy(result.problem, policy)

@@ -106,7 +106,7 @@ def _validate(problem: Problem, bound: str, time_limit: float | None, part: np.n
     kept = problem.replace(samples=np.delete(problem.samples, part, axis=0))
     held_out = problem.replace(samples=problem.samples[part])
     distance = wasserstein_distance(*(_thinned(x._scaled.samples) for x in (kept, held_out)))
-    result = solve_case(kept, bound, time_limit)
+    result = solve_case(kept, bound=bound, time_limit=time_limit)
     kappa = None if result.policy is None else _needed(kept, held_out, result.policy, bound)
     return Fold(result.status, kappa, distance, result.message)
 

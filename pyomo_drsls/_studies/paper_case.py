@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from .._tuning.result import Result
 
 # "n-sls" itself has the default tie-break, the least gain.
-_OTHER_TIE_BREAKS = ("least-norm", "pure-feedback", "latest-output")
-METHODS = ("dr-sls", "n-sls", *(f"n-sls-{name}" for name in _OTHER_TIE_BREAKS), "sample-average")
+_OTHER_TIE_BREAKS = ("least-norm", "pure-feedback")
+METHODS = ("dr-sls", "dr-sls-sharp", "n-sls", *(f"n-sls-{name}" for name in _OTHER_TIE_BREAKS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,23 +59,29 @@ class ModelCase:
     sample_distance: float | None = None
 
 
-def run_model(samples: Array, runs: int, seed: np.random.SeedSequence) -> ModelCase:
+def run_model(
+    truth: Problem, methods: Sequence[str], runs: int, new_past: bool, seed: np.random.SeedSequence
+) -> ModelCase:
     random = np.random.default_rng(seed)
-    truth, state = paper.draw_problem(random, samples)
+    if new_past:
+        truth, state = paper.with_new_past(truth, random)
+    else:
+        state = paper.draw_state(truth, random)
     # A norm is symmetric, so the truth is also within the radii of this model.
     problem = truth.replace(plant=draw_state_space(truth, random))
-    process, measurement = paper.draw_noise(random, runs, paper.HORIZON + 1)
+    process, measurement = paper.draw_noise(random, runs, truth.horizon + 1)
     trials, failures = {}, {}
-    for method, design in _designs(problem).items():
+    designs = _designs(problem)
+    for method in methods:
         try:
-            result = uninterrupted(design())
+            result = uninterrupted(designs[method]())
             if result.policy is None:
                 failures[method] = result.status
                 continue
             closed_loop = simulate(
                 problem,
                 result.policy,
-                plant=paper.PLANT,
+                plant=truth.plant,
                 state=state,
                 process_noise=process,
                 measurement_noise=measurement,
@@ -84,14 +90,9 @@ def run_model(samples: Array, runs: int, seed: np.random.SeedSequence) -> ModelC
         except DRSLSError as error:
             failures[method] = str(error)
 
-    # The innovations do not depend on the inputs, since this predictor has the true model.
-    assert truth._state is not None
-    process, measurement = process[: paper.SAMPLES], measurement[: paper.SAMPLES]
-    idle = np.zeros(measurement.shape)
-    met = paper.innovations_of(
-        truth._state, idle, paper.respond(state, idle, process, measurement)[0]
-    )
-    return ModelCase(trials, failures, wasserstein_distance(samples, met))
+    count = truth.n_samples
+    met = paper.innovations_met(truth, state, process[:count], measurement[:count])
+    return ModelCase(trials, failures, wasserstein_distance(truth.samples, met))
 
 
 def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
@@ -105,6 +106,7 @@ def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
 
     return {
         "dr-sls": lambda: solve_case(problem),
+        "dr-sls-sharp": lambda: solve_case(problem, bound="sharp"),
         "n-sls": nominal,
         **{f"n-sls-{name}": functools.partial(nominal_with, name) for name in _OTHER_TIE_BREAKS},
         "sample-average": lambda: solve_sample_average(problem),

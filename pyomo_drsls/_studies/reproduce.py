@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
-import io
+import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +15,8 @@ from .._errors import DRSLSError
 from .._files.atomic import PathLike, staging
 from .._files.tables import write_table
 from .._plots.study import plot_comparison, plot_method
-from .._problem.arrays import Array, as_choice, as_integer
-from .._problem.plant import PastWindow
+from .._problem.arrays import as_choice, as_flag, as_integer
+from .._problem.problem import Problem
 from .._theory.guarantee import finite_or_none
 from .._theory.simulation import mean_interval
 from . import paper_example as paper
@@ -50,23 +50,26 @@ class Reproduction:
     seed: int
     models: int
     runs: int
-    _samples: Array = field(repr=False)
+    fresh_data: bool
+    _names: tuple[str, ...] = field(repr=False)
+    _truth: Problem = field(repr=False)
     _cases: tuple[ModelCase, ...] = field(repr=False)
 
     @property
     def methods(self) -> dict[str, dict[str, Any]]:
         """Each method's figures, averaged over the models for which it gave a policy."""
-        return {method: self._summary(method) for method in METHODS}
+        return {method: self._summary(method) for method in self._names}
 
     def to_dict(self) -> dict[str, Any]:
         distances = [x.sample_distance for x in self._cases if x.sample_distance is not None]
-        earlier, later = self._samples[:, :-1].ravel(), self._samples[:, 1:].ravel()
+        earlier, later = self._truth.samples[:, :-1].ravel(), self._truth.samples[:, 1:].ravel()
         return {
             "seed": self.seed,
             "models": self.models,
             "runs": self.runs,
+            "fresh_data": self.fresh_data,
             "methods": self.methods,
-            "kappa": paper.RADII.kappa,
+            "kappa": self._truth.uncertainty.kappa,
             "sample_distance": _mean(distances),
             "innovation_correlation": float(np.corrcoef(earlier, later)[0, 1]),
         }
@@ -78,16 +81,18 @@ class Reproduction:
     def save(self, folder: PathLike, *, jobs: int = 1) -> list[str]:
         """Write the three figures, every run and the summary, and return the files' names.
 
-        The figures are drawn on ``jobs`` local processes.
+        They are written by ``jobs`` local processes.
         """
-        drawings = map(self._drawing, _FIGURES.values())
-        images = run_cases(_as_png, drawings, jobs=jobs)
+        writers: dict[str, Callable[..., object]] = {
+            name: self._drawing(method) for name, method in _FIGURES.items()
+        }
+        writers["runs.csv"] = functools.partial(_write_runs, self._names, self._cases)
         with staging(folder) as scratch:
-            for name, image in zip(_FIGURES, images, strict=True):
-                if image.value is None:
-                    raise DRSLSError(f"cannot draw {name}: {image.error}")
-                (scratch / name).write_bytes(image.value)
-            write_table(scratch / "runs.csv", _COLUMNS, self._rows())
+            # A worker that is reused may be in another folder.
+            files = [(write, scratch.absolute() / name) for name, write in writers.items()]
+            for name, outcome in zip(writers, run_cases(_write, files, jobs=jobs), strict=True):
+                if outcome.error is not None:
+                    raise DRSLSError(f"cannot write {name}: {outcome.error}")
             summary = {"format_version": FORMAT_VERSION} | self.to_dict()
             (scratch / "summary.json").write_text(json.dumps(summary, indent=1) + "\n", "utf-8")
             return sorted(file.name for file in scratch.iterdir())
@@ -99,16 +104,14 @@ class Reproduction:
                 name: np.reshape(
                     [(x.predicted_cost, x.costs.mean(), x.violated.mean()) for x in trials], (-1, 3)
                 )
-                for name, trials in zip(METHODS, map(self._trials, METHODS), strict=True)
+                for name, trials in zip(self._names, map(self._trials, self._names), strict=True)
             }
             return functools.partial(plot_comparison, by_model)
-        trials = self._trials(as_choice(method, "method", METHODS))
-        # Only its channels and limits are drawn, and those are the same for every model.
-        problem = paper.make_problem(PastWindow([0.0], [0.0]), self._samples)
-        size = problem._scaled.layout.size
+        trials = self._trials(as_choice(method, "method", self._names))
+        size = self._truth._scaled.layout.size
         return functools.partial(
             plot_method,
-            problem,
+            self._truth,
             np.reshape([x.prediction for x in trials], (-1, size)),
             np.reshape([x.trajectories for x in trials], (-1, size)),
             title=f"{method} on {len(trials)} perturbed model(s), simulated",
@@ -141,50 +144,62 @@ class Reproduction:
             ],
         }
 
-    def _rows(self) -> Iterator[tuple[object, ...]]:
-        for method in METHODS:
-            for model, case in enumerate(self._cases):
-                start = (FORMAT_VERSION, method, model)
-                if method in case.failures:
-                    yield (*start, "", "", "", "", "", case.failures[method])
-                    continue
-                trial = case.trials[method]
-                predicted = f"{trial.predicted_cost:.9g}"
-                flags = np.column_stack([trial.output_violated, trial.input_violated]).astype(int)
-                for run, (cost, pair) in enumerate(zip(trial.costs, flags.tolist(), strict=True)):
-                    yield (*start, run, predicted, f"{cost:.9g}", *pair, "")
-
 
 def reproduce(
     *,
     models: int = 50,
     runs: int = 200,
     seed: int = 0,
+    fresh_data: bool = False,
+    sample_average: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Reproduction:
     """Repeat the paper's simulated experiment. No file is written; see :meth:`Reproduction.save`.
 
-    All models share one set of samples. Each has its own noisy past, and all its methods meet
-    the same noise. The result depends on ``seed``, but not on ``jobs`` or ``scheduler``.
+    Each model is a random one within the radii of the true plant, and all its methods meet the
+    same noise. The result depends on ``seed``, but not on ``jobs`` or ``scheduler``.
+
+    Args:
+        fresh_data: draw new samples, and a new past window for each model. By default both are
+            those of the bundled ``paper`` example.
+        sample_average: add that baseline, which takes far longer than all the other designs.
     """
     models = as_integer(models, "models", minimum=1, maximum=_MAX_MODELS)
     runs = as_integer(runs, "runs", minimum=1, maximum=_MAX_RUNS_IN_ALL // models)
     for_samples, *for_models = case_seeds(seed, models + 1)
-    samples = paper.draw_samples(np.random.default_rng(for_samples))
-    work = functools.partial(run_model, samples, runs)
+    truth = paper.bundled()
+    if fresh_data := as_flag(fresh_data, "fresh_data"):
+        truth = paper.with_new_samples(truth, np.random.default_rng(for_samples))
+    names = (*METHODS, "sample-average") if as_flag(sample_average, "sample_average") else METHODS
+    work = functools.partial(run_model, truth, names, runs, fresh_data)
     outcomes = run_cases(
         work, for_models, jobs=jobs, scheduler=scheduler, progress=progress, noun="models"
     )
-    cases = (x.value or ModelCase({}, dict.fromkeys(METHODS, str(x.error))) for x in outcomes)
-    return Reproduction(int(seed), models, runs, samples, tuple(cases))
+    cases = (x.value or ModelCase({}, dict.fromkeys(names, str(x.error))) for x in outcomes)
+    return Reproduction(int(seed), models, runs, fresh_data, names, truth, tuple(cases))
 
 
-def _as_png(drawing: Callable[[], Figure]) -> bytes:
-    image = io.BytesIO()
-    drawing().savefig(image, format="png")
-    return image.getvalue()
+def _write(file: tuple[Callable[..., object], PathLike]) -> None:
+    write, path = file
+    write(path=path)
+
+
+def _write_runs(methods: Sequence[str], cases: Sequence[ModelCase], *, path: PathLike) -> None:
+    def rows() -> Iterator[tuple[object, ...]]:
+        for method, (model, case) in itertools.product(methods, enumerate(cases)):
+            start = (FORMAT_VERSION, method, model)
+            if method in case.failures:
+                yield (*start, *[None] * 5, case.failures[method])
+                continue
+            trial = case.trials[method]
+            predicted, costs = round(trial.predicted_cost, 8), trial.costs.round(8).tolist()
+            flags = np.column_stack([trial.output_violated, trial.input_violated]).astype(int)
+            for run, (cost, pair) in enumerate(zip(costs, flags.tolist(), strict=True)):
+                yield (*start, run, predicted, cost, *pair, None)
+
+    write_table(path, _COLUMNS, rows())
 
 
 def _mean(values: list[float]) -> float | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
 from .._problem.arrays import as_number
@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from .._tuning.result import Result
 
 
-def solve_case(problem: Problem, bound: str = "theorem", time_limit: float | None = None) -> Result:
+def solve_case(problem: Problem, **options: Any) -> Result:
+    """:func:`solve_joint`, for one case of a study."""
     # Imported here so that a process which only hands out the cases never loads Pyomo.
     from .._tuning.joint import solve_joint
 
-    return uninterrupted(solve_joint(problem, bound=bound, time_limit=time_limit))
+    return uninterrupted(solve_joint(problem, **options))
 
 
 def uninterrupted(result: Result) -> Result:

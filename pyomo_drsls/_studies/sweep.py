@@ -13,7 +13,14 @@ from numpy.typing import ArrayLike
 from .._errors import InputError
 from .._files.atomic import PathLike
 from .._plots.sweep import plot_sweep
-from .._problem.arrays import as_array, as_choice, as_instance, describe_shape, induced_norm
+from .._problem.arrays import (
+    as_array,
+    as_choice,
+    as_instance,
+    as_number,
+    describe_shape,
+    induced_norm,
+)
 from .._problem.problem import Problem
 from .._problem.uncertainty import RADII, Uncertainty
 from .._theory.guarantee import BOUNDS, finite_or_none
@@ -72,6 +79,7 @@ def sweep(
     radius: str = "all",
     values: ArrayLike | None = None,
     *,
+    gap: float = 1e-4,
     time_limit: float | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -83,18 +91,19 @@ def sweep(
         radius: ``"gamma1"``, ``"gamma2"``, ``"gamma3"`` or ``"kappa"``; the others stay as they
             are. With ``"all"``, the values are factors on all four.
         values: by default six, from zero to twice the problem's own value.
-        time_limit: seconds for each solve.
+        gap, time_limit: for each solve, as in :func:`solve_joint`.
     """
     as_instance(problem, "problem", Problem)
     as_choice(radius, "radius", (*RADII, "all"))
     if radius == "all" and problem.uncertainty == Uncertainty():
         raise InputError("expected one radius by name: all four are zero in this problem", "radius")
+    as_number(gap, "gap", minimum=0)
     check_time_limit(time_limit)
     stated = 1.0 if radius == "all" else getattr(problem.uncertainty, radius)
     if values is None:
         values = np.multiply(_FACTORS, stated or _starting_value(problem, radius))
     cases = [(value, bound) for value in _as_values(values) for bound in BOUNDS]
-    work = functools.partial(_solve, problem, radius, time_limit)
+    work = functools.partial(_solve, problem, radius, gap, time_limit)
     outcomes = run_cases(
         work, cases, jobs=jobs, scheduler=scheduler, progress=progress, noun="solves"
     )
@@ -106,12 +115,13 @@ def sweep(
 
 
 def _solve(
-    problem: Problem, radius: str, time_limit: float | None, case: tuple[float, str]
+    problem: Problem, radius: str, gap: float, time_limit: float | None, case: tuple[float, str]
 ) -> SweepPoint:
     value, bound = case
     radii = problem.uncertainty
     radii = radii.scaled(value) if radius == "all" else replace(radii, **{radius: value})
-    result = solve_case(problem.replace(uncertainty=radii), bound, time_limit)
+    changed = problem.replace(uncertainty=radii)
+    result = solve_case(changed, bound=bound, gap=gap, time_limit=time_limit)
     parts = None if result.guarantee is None else dict(result.guarantee.cost_parts)
     lower_bound = finite_or_none(result.lower_bound)
     return SweepPoint(
