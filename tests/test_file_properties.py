@@ -29,8 +29,8 @@ fragments = st.sampled_from(
 
 
 @st.composite
-def matrices(draw, columns=st.integers(2, 4)):
-    width = draw(columns)
+def matrices(draw, widest=4):
+    width = draw(st.integers(2, widest))
     rows = st.lists(numbers, min_size=width, max_size=width)
     return np.array(draw(st.lists(rows, min_size=1, max_size=5)))
 
@@ -80,7 +80,8 @@ def test_a_damaged_cell_is_never_dropped_and_its_row_is_named(values, place, dam
 
 
 @seeded
-@given(st.lists(names, min_size=2, max_size=2), matrices(st.just(2)))
+@given(st.lists(names, min_size=2, max_size=2), matrices(2))
+@example([".0+", ",1"], np.ones((1, 2)))
 def test_a_written_table_reads_back_exactly(header, values):
     with scratch("table.csv") as path:
         write_table(path, header, values)
@@ -106,7 +107,7 @@ def test_channel_names_stay_text_in_a_saved_problem(chosen):
 
 
 @settings(seeded, max_examples=30)
-@given(matrices(st.just(2)), st.lists(names, min_size=3, max_size=3, unique=True), numbers)
+@given(matrices(2), st.lists(names, min_size=3, max_size=3, unique=True), numbers)
 def test_a_saved_policy_reads_back_exactly(values, chosen, cost):
     steps = len(values) + 1
     K = np.kron(np.tri(steps, k=-1), values[:1])

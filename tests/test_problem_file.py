@@ -1,5 +1,6 @@
 """Problem files: every key against the Python objects, and every refusal with its place."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from pyomo_drsls import (
     RateLimits,
 )
 from pyomo_drsls._cli.main import main
+from pyomo_drsls._files import schema
 
 TESTS = Path(__file__).parent
 BASE = drsls.Problem(
@@ -378,6 +380,16 @@ def test_saving_replaces_nothing_unless_told_to(tmp_path):
     drsls.save_problem(BASE, tmp_path, overwrite=True)
     drsls.save_problem(BASE.replace(samples=[1, 2, 3]), tmp_path / "other.toml")
     assert_same_problem(drsls.load_problem(tmp_path), BASE)
+
+
+def test_the_manual_shows_a_valid_file_and_names_every_key(tmp_path):
+    page = (TESTS.parent / "docs" / "problem-file.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "problem.toml").write_text("\n".join(blocks), encoding="utf-8")
+    problem = drsls.load_problem(tmp_path)
+    assert [type(x) for x in problem.limits] == [BoxLimits, PolytopeLimits, CostLimit]
+    for keys in (*schema.TABLES.values(), *schema.TERM_KEYS.values(), *schema.LIMIT_LISTS.values()):
+        assert [key for key in keys if not re.search(rf"[`.]{key}[`\]]", page)] == []
 
 
 def test_format_version_1_is_still_read():

@@ -104,7 +104,7 @@ WITH_HEADER = {
     "padded title": text(";", before=["Rig 2;;", "Rate;10;", ";;"]),
     "comments": text(before=["# rig 2", "% 1,2,3"]).replace("\n2.0", "\n# paused\n2.0"),
     "header as a comment": "# " + text(),
-    "row of units": text().replace("\n", "\n%s\n" % "V,°C,cm", 1),
+    "row of units": text().replace("\n", "\nV,°C,cm\n", 1),
     "row of dashes for units": text().replace("\n", "\n-,-,-\n", 1),
     "empty rows": text(end="\n\n") + ",,\n , ,\n",
     "trailing separators": text(edge=",,"),
@@ -117,6 +117,7 @@ WITH_HEADER = {
     "pandas index with a name": labelled("step", range(-4, 0)),
     "pandas index of floats": labelled("", [0.0, 0.5, 1.0, 1.5]),
     "pandas index of dates": labelled("", [f"2024-03-15 10:00:0{x}" for x in range(4)]),
+    "row names with no header cell": labelled("", range(1, 5)).removeprefix(","),
     "time column": labelled("Time (s)", [0, 3, 6, 9]),
     "column of remarks": text(edge=",checked"),
     "xlsx": xlsx(Sheet=[NAMES, *VALUES.tolist()]),
@@ -160,6 +161,29 @@ def test_each_form_gives_the_same_log(tmp_path, form):
 def test_a_pandas_index_with_no_header_is_told_by_the_expected_width(tmp_path, load):
     np.testing.assert_array_equal(load(tmp_path, labelled("", range(4), header=None)), VALUES)
     assert "got" in refusal(load, tmp_path, labelled("", [0, 1, 2, 5], header=None))
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("a b\n319,30 411,54\n333,70 498,40", [[319.3, 411.54], [333.7, 498.4]]),
+        ("2024-01-02\na b\n-2 0\n-1 0", [[-2, 0], [-1, 0]]),
+        ("Logged 2024-01-02 10:00\na;b\n17;3,1", [[17, 3.1]]),
+        ("Rig 1, run 2\n0,5.5,6\n1,7.5,8", [[0, 5.5, 6], [1, 7.5, 8]]),
+    ],
+)
+def test_small_tables_whose_titles_or_marks_mislead(tmp_path, content, values):
+    np.testing.assert_array_equal(read_table(save(tmp_path, content)).numbers(), values)
+
+
+def test_a_first_row_that_counts_the_columns_is_a_header_only_above_fractions(tmp_path):
+    path = write_problem(tmp_path, top="horizon = 3", samples='file = "table.csv"')
+    save(tmp_path, "0,1,2,3\n0.5,1,-2,0\n")
+    assert drsls.load_problem(path).samples.tolist() == [[0.5, 1, -2, 0]]
+    save(tmp_path, "0,1,2,3\n4,5,6,7\n")
+    assert "it may be a header or data" in refusal(drsls.load_problem, path)
+    save(tmp_path, "a,b,c,d\n0,1,2,3\n4,5,6,7\n")
+    assert drsls.load_problem(path).n_samples == 2
 
 
 def test_a_temperature_named_t_is_not_dropped_as_a_time_column(tmp_path):
@@ -259,7 +283,7 @@ def test_a_past_window_follows_the_names_in_its_header(tmp_path):
     [
         (text(header=["level", "a", "b"]), "expected the columns in the order heater, T"),
         (text(header=["y1", "y2", "u"]), "expected inputs then outputs, got 'y1' among the inputs"),
-        (labelled("time", [9, 6, 3, 0]), "expected the oldest row first, but 'time' runs back"),
+        (labelled("time", [9, 6, 3, 0]), "expected the oldest row first, but 'time' decreases"),
     ],
 )
 def test_a_past_window_in_a_doubtful_order_is_refused(tmp_path, content, message):

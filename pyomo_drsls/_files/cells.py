@@ -71,7 +71,7 @@ def guard_text(text: str) -> str:
 
 def guard_name(name: str) -> str:
     """A name that will also not be taken for a value or a comment. See :func:`read_name`."""
-    needs_guard = name.lstrip().startswith(("'", "#", "%", "//")) or name[:1].isdigit()
+    needs_guard = name.lstrip().startswith(("'", "#", "%", "//")) or name.lstrip(".,")[:1].isdigit()
     if needs_guard or is_value(name) or (name and is_missing(name)):
         return f"'{name}"
     return guard_text(name)

@@ -14,7 +14,7 @@ from .._problem.channels import Channels
 from .._problem.plant import PastWindow
 from .reading import check_numbers, under
 from .schema import Section
-from .signal_files import channel_columns, read_past, read_samples
+from .signal_files import channel_columns, read_past, read_samples, refuse_numbered_header
 from .tables import read_table
 
 # Keys that never hold an array, so that a string is no file name.
@@ -57,11 +57,7 @@ class DataFiles:
 
     def _matrix(self, key: str, name: str) -> Array:
         table = read_table(self.path(name), part=key)
-        if table.header_is_numbers:
-            raise InputError(
-                f"{table.path}: its first row counts the columns, so it may be a header or "
-                "data; remove it, or put a row of names above it"
-            )
+        refuse_numbered_header(table)
         side = {"output": self.channels.outputs, "input": self.channels.inputs}
         channels = side.get(key.partition("_")[0].removesuffix("s"), ())
         columns = channel_columns(table, channels)

@@ -32,7 +32,7 @@ def read_samples(path: Path, steps: int, outputs: Sequence[str]) -> Array:
     table = read_table(path, part="samples", max_rows=MAX_SAMPLES)
     columns = _without_labels(table, steps * len(outputs))
     _check_time_major(table, columns, outputs)
-    values = table.numbers(columns)
+    values = _signals(table, columns)
     return values.reshape(table.shape) if len(columns) == table.n_columns else values
 
 
@@ -56,7 +56,7 @@ def read_past(path: Path, channels: Channels) -> PastWindow:
     for column in range(table.n_columns):
         if column not in columns and _is_label(table, column):
             _check_oldest_first(table, column)
-    values = table.numbers(columns)
+    values = _signals(table, columns)
     return PastWindow(values[:, :split], values[:, split:])
 
 
@@ -76,6 +76,22 @@ def channel_columns(table: Table, names: Sequence[str]) -> list[int]:
             f"{', '.join(table.name(column) for column in columns)}; reorder or rename them"
         )
     return columns
+
+
+def refuse_numbered_header(table: Table) -> None:
+    if table.header_is_numbers:
+        raise InputError(
+            f"{table.path}: its first row counts the columns, so it may be a header or "
+            "data; remove it, or put a row of names above it"
+        )
+
+
+def _signals(table: Table, columns: Sequence[int]) -> Array:
+    values = table.numbers(columns)
+    # 0, 1, 2, … is the header that pandas writes, but above whole numbers it may be data.
+    if np.all(values == values.round()):
+        refuse_numbered_header(table)
+    return values
 
 
 def _without_labels(table: Table, wanted: int) -> list[int]:
@@ -101,9 +117,8 @@ def _check_oldest_first(table: Table, column: int) -> None:
     except InputError:
         return
     if len(times) > 1 and np.all(np.diff(times) < 0):
-        raise InputError(
-            f"{table.path}: expected the oldest row first, but {table.name(column)!r} runs backwards"
-        )
+        name = table.name(column)
+        raise InputError(f"{table.path}: expected the oldest row first, but {name!r} decreases")
 
 
 def _check_time_major(table: Table, columns: Sequence[int], outputs: Sequence[str]) -> None:

@@ -144,9 +144,10 @@ def _as_names(
             continue
         if filled <= len(names) <= width:
             return names
-        # R, and pandas when it prints, give the index column no cell in the header.
+        # R, and pandas when it prints, give the index column no cell in the header. The column
+        # is kept, since this row may also be a title above a column of times.
         if len(names) == filled - 1 > 1 and _is_index([x[0] for x in grid.rows[start:]], 1):
-            return ["", *names]
+            return ["index", *names]
     names = _trimmed(row)
     if grid.separator != " " and names and not _is_damaged_data(names, len(names)):
         is_padded = len(row) >= filled and 2 * len(names) > filled

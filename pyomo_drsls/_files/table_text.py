@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from .._errors import InputError
-from .cells import SPREADSHEET_ERROR, is_value
+from .cells import SPREADSHEET_ERROR, is_number, is_value
 
 # A space stands for any run of white space. Of two that fit equally well, the first wins.
 _SEPARATORS = (";", "\t", "|", ",", " ")
@@ -52,7 +52,8 @@ def split_text(text: str, max_rows: int, max_values: int) -> Grid:
     check_table_size(len(lines) - lines.count("") - MAX_PREAMBLE, 0, max_rows, max_values)
     comments = _take_comments(lines) if any(mark in text for mark in ("#", "%", "//")) else {}
     used = [line for line in lines if line and not line.isspace()]
-    sample = used[:: len(used) // 20 + 1] + used[-5:]
+    # The second half is clear of titles.
+    sample = used[len(used) // 2 :: len(used) // 50 + 1] + used[-1:]
     separator = declared[1] if declared else _find_separator([line[:1000] for line in sample], used)
     if separator == " ":
         per_line = sum(len(line.split(maxsplit=max_values // len(used))) for line in sample)
@@ -109,8 +110,11 @@ def _find_separator(sample: list[str], lines: list[str]) -> str:
 
     scores = {separator: digits(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
-    whole = sum(sum(map(str.isdigit, line)) for line in sample if is_value(line.strip('"')))
+    whole = sum(sum(map(str.isdigit, line)) for line in sample if is_number(line.strip('"')))
     if best == ",":
+        # 1,25 311,5 is two numbers with decimal commas, not three with a space for thousands.
+        if scores[" "] == scores[","] and any(re.search(r"\d \d", line) for line in sample):
+            return " "
         # One column of decimal commas looks like two of integers, until one starts with a zero.
         body = lines[1:] or lines
         if all(map(_DECIMAL_COMMA.fullmatch, body)) and any(map(_NO_INTEGER_PAIR.search, body)):
