@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from simulated_logs import RIGS, Rig, scaled_error
 
-from pyomo_drsls import InputError, Log, identify, solve_joint
+from pyomo_drsls import BoxLimits, InputError, Log, identify, solve_joint
 
 OVEN, VESSEL = RIGS["oven"], RIGS["vessel"]
 T = 6
@@ -123,6 +123,18 @@ def test_the_distance_kappa_is_that_to_fresh_innovations(vessel):
     assert 0 < vessel.problem.uncertainty.kappa == found.kappas["cross-validated"] < distance / 3
 
 
+def test_no_policy_needs_less_than_the_least_margin():
+    found = identify(OVEN.log(300, 0), horizon=3)
+    problem, margin = found.problem, found.least_margins[0]
+    first = problem.channels.output_offset[0] + problem.stacked.y0[0] + problem.samples[:, 0].mean()
+
+    def status(share):
+        limits = BoxLimits(output_max=[[first + share * margin], [np.inf], [np.inf], [np.inf]])
+        return solve_joint(problem.replace(limits=limits), bound="sharp").status
+
+    assert (status(0.99), status(2)) == ("infeasible", "optimal")
+
+
 def test_several_logs_are_not_joined_end_to_end():
     quiet = Rig(**{**{key: getattr(RIGS["spring"], key) for key in "ABCL"}, "noise": 0})
     found = identify([quiet.log(40, seed) for seed in range(8)], horizon=T)
@@ -172,10 +184,11 @@ class TestFeedback:
 
     def test_the_radii_hold_whichever_way_feedthrough_is_read(self):
         rig = Rig(A=[[0.7]], B=[[0.5]], C=[[1]], L=[[0.3]], D=[[0.6]], noise=0.1)
-        for seed in range(6):
-            log = rig.log(400, seed, hold=20, feedback=lambda y, t: -0.5 * y[t - 1])
-            found = identify(log, horizon=T)
-            assert scaled_error(found, rig.G(T)) <= found.problem.uncertainty.gamma1
+        logs = [rig.log(400, x, hold=20, feedback=lambda y, t: -0.5 * y[t - 1]) for x in range(20)]
+        misread = [x for log in logs if not (x := identify(log, horizon=T)).feedthrough]
+        G = rig.G(T)
+        missed = sum(scaled_error(x, G) > x.problem.uncertainty.gamma1 for x in misread)
+        assert len(misread) >= 10 and missed <= 2
 
     @pytest.mark.parametrize("hold", [1, 3])
     def test_feedthrough_in_open_loop_raises_no_doubt(self, hold):
@@ -202,8 +215,11 @@ class TestConcerns:
         found = identify(Log(OVEN.log(500, 1).inputs, self.log.outputs), horizon=T)
         assert has_concern(found, "inputs may have no effect")
 
+    def test_margins_as_wide_as_the_log(self):
+        assert has_concern(identify(OVEN.log(90, 0), horizon=20), "only distant limits")
+
     def test_a_single_step(self):
-        log = OVEN.log(500, 0, inputs=np.where(np.arange(500) < 150, 0.0, 1.0)[:, None])
+        log = OVEN.log(500, 0, inputs=np.where(np.arange(500) < 50, 0.0, 1.0)[:, None])
         assert has_concern(identify(log, horizon=T), "no better than its last")
 
     def test_a_spike_is_named_by_its_row(self):

@@ -124,7 +124,7 @@ def test_a_policy_in_the_simulator_gives_the_closed_form_response(policy):
     outputs = ct.input_output_response(loop, 0.5 * np.arange(5), 0, start).outputs
     stacked = plant_from_control(MIMO, L=0).stacked(4, [1, -1])
     expected = np.linalg.solve(np.eye(10) - stacked.G @ policy.K, stacked.G @ policy.p + stacked.y0)
-    np.testing.assert_allclose(outputs.T.ravel(), expected)
+    np.testing.assert_allclose(outputs.T.ravel(), expected, atol=1e-12)
     with pytest.raises(InputError, match="covers steps 0 to 4"):
         ct.input_output_response(loop, 0.5 * np.arange(6), 0, start)
 

@@ -96,7 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
             raise
         raise InputError(error.reason, "--" + error.key.replace("_", "-")) from None
     scores = {path: found.score(log) for path, log in others.items()}
-    written = found.save(folder, overwrite=arguments.force)
+    written = found._save(folder, arguments.force, [*logs, *others.values()])
     if arguments.json:
         validation = {path: score.to_dict() for path, score in scores.items()}
         files = {"problem": str(written), "plot": str(folder / PLOT_FILE)}
@@ -171,6 +171,9 @@ def _print_radii(found: Identification) -> None:
     _print_paragraph(
         f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}'
     )
+    margins = zip(found.problem.channels.outputs, found.least_margins, strict=True)
+    listed = ", ".join(f"{margin:.3g} for {name}" for name, margin in margins)
+    _print_paragraph(f"With these radii, the least margin inside an output limit is {listed}.")
 
 
 def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:

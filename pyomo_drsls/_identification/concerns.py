@@ -17,6 +17,16 @@ WHITENESS_LEVEL = 0.01
 _SPIKE = 8.0
 # As a share of the output's spread. Below it a log is free of noise, and residuals are rounding.
 _ROUNDING = 1e-5
+# In standard deviations of the log. A wider margin leaves no room within the range that it covers.
+_WIDEST_MARGIN = 2.0
+
+
+def least_margins(problem: Problem) -> Array:
+    """How far inside any limit each output must plan to stay, whatever the policy, in its units.
+
+    Under the sharp bound the margin is at least δ, and δ at least its part from γ₂ and γ₃.
+    """
+    return problem._scaled.least_delta * problem.channels.output_scale
 
 
 def fit_concerns(problem: Problem, prediction: PredictionScore, whiteness: Array) -> Iterator[str]:
@@ -42,6 +52,11 @@ def fit_concerns(problem: Problem, prediction: PredictionScore, whiteness: Array
             "show, the inputs may have no effect within the horizon, so plans will hardly use "
             "them. Log for longer, step the inputs more often, or lengthen the horizon."
         )
+    if np.any(least_margins(problem) > _WIDEST_MARGIN * problem.channels.output_scale):
+        yield (
+            "The least margin on output limits is as wide as the logs' own range, so only distant "
+            "limits can be guaranteed. Log for longer, or shorten the horizon."
+        )
 
 
 def spike_concerns(logs: Sequence[Log], rows: Rows, residuals: Array) -> Iterator[str]:
@@ -61,7 +76,7 @@ def spike_concerns(logs: Sequence[Log], rows: Rows, residuals: Array) -> Iterato
 def level_concerns(logs: Sequence[Log], levels: Array) -> Iterator[str]:
     """``levels`` has a row per log, with the outputs and then the inputs in their own units."""
     names = logs[0].output_names + logs[0].input_names
-    for index in np.flatnonzero(levels.any(axis=1)):
+    for index in np.flatnonzero(levels.any(axis=1)).tolist():
         moved = ", ".join(f"{n!r} {x:+.3g}" for n, x in zip(names, levels[index], strict=True))
         yield (
             f"{label(logs, index)} settles at another level than the last log ({moved}), and was "

@@ -35,7 +35,7 @@ def check_inputs_independent(signals: Array, names: Sequence[str], n_outputs: in
             weights = least_squares(others, own)
             left = np.std(own - others @ weights)
             involved = np.flatnonzero(np.abs(weights) > 0.05 * np.abs(weights).max())
-            tied = " and ".join(repr(names[first + place]) for place in involved)
+            tied = " and ".join(repr(names[first + place]) for place in involved.tolist())
             if left < _TIED_NOW:
                 raise InputError(
                     f"input {names[index]!r} is collinear with {tied}, so its own effect cannot "
@@ -71,6 +71,18 @@ def supported_lags(
             "with no test signal, so its effect cannot be identified; add random steps to it"
         )
     return failing - 1, culprit(failing)
+
+
+def check_test_signal(rows: Rows, names: Sequence[str]) -> None:
+    """Refuse an input that follows from the outputs up to its own row, in a plant with no D."""
+    factor = triangular_factor(rows.regressors(feedthrough=False), rows.outputs, rows.inputs)
+    left = np.abs(np.diag(factor)[-len(names) :])
+    for index in np.flatnonzero(left < _TIED_TO_PAST * np.sqrt(len(rows)))[:1]:
+        raise InputError(
+            f"input {names[index]!r} is collinear with the outputs up to its own row, as under "
+            "feedback with no test signal, so its effect cannot be identified; add random steps "
+            "to it or to the set point"
+        )
 
 
 def _dependent_input(rows: Rows) -> int | None:

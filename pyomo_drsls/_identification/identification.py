@@ -17,6 +17,7 @@ from .._files.reading import as_path
 from .._plots.fit import plot_fit
 from .._problem.arrays import Array
 from .._problem.problem import Problem
+from .concerns import least_margins
 from .logs import Log, as_logs, label
 from .problem_notes import annotated_document
 from .regression import Predictor, Rows
@@ -78,6 +79,11 @@ class Identification:
         """In the units of the time column, or seconds for clock times. None without one."""
         return next((log.sample_time for log in self.logs if log.sample_time), None)
 
+    @property
+    def least_margins(self) -> Array:
+        """The least room that a plan must leave inside a limit on each output, in its own units."""
+        return least_margins(self.problem)
+
     def score(self, logs: Log | Sequence[Log]) -> PredictionScore:
         """How well the model predicts other logs of the same plant over the horizon."""
         logs, steps = as_logs(logs, like=self.logs[0]), self.problem.horizon + 1
@@ -119,12 +125,15 @@ class Identification:
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write problem.toml, its data files and fit.png, or none of them. Returns the first."""
+        return self._save(folder, overwrite, self.logs)
+
+    def _save(self, folder: PathLike, overwrite: bool, protected: Sequence[Log]) -> Path:
         target = as_path(folder)
         document = annotated_document(
             self.problem, self.logs, self.sample_time, self._radii_notes()
         )
         files = [target / name for name in (*document.file_names, PLOT_FILE)]
-        _refuse_logs(files, self.logs)
+        _refuse_logs(files, protected)
         if not overwrite:
             refuse_existing(files, "--force (overwrite=True in Python)")
         with staging(target) as scratch:
@@ -145,6 +154,7 @@ class Identification:
             "kappa_promise": KAPPA_PROMISES[self.kappa_method],
             "kappas": dict(self.kappas),
             **{key: np.asarray(value).tolist() for key, value in vars(channels).items()},
+            "least_margins": self.least_margins.tolist(),
             "horizon": self.problem.horizon,
             "past_horizon": self.past_horizon,
             "feedthrough": self.feedthrough,

@@ -132,10 +132,11 @@ def identify(
     radii_about = partial(
         model_radii, input_names=names[q:], steps=steps, confidence=confidence, seed=seed
     )
-    gammas = np.max([radii_about(signals, predictor, x) for x in structure.references], axis=0)
+    by_reference = [radii_about(signals, predictor, shape) for shape in structure.references]
+    gamma1, gamma2, gamma3 = np.max(by_reference, axis=0)
     folds = hold_out(rows, shape.feedthrough, steps)
     kappas = estimate_kappas(innovations, starts, predictor, folds, rows)
-    problem = problem.replace(uncertainty=Uncertainty(*gammas, kappas[kappa]))
+    problem = problem.replace(uncertainty=Uncertainty(gamma1, gamma2, gamma3, kappas[kappa]))
     prediction = score_folds(folds, rows, steps, scale[:q])
     autocorrelation, whiteness = ljung_box(residuals, rows.log, shape.lags)
     concerns += [

@@ -13,6 +13,7 @@ import tomlkit
 from .._files.problem_writer import ProblemDocument, problem_document
 from .._problem.arrays import Array
 from .._problem.problem import Problem
+from .concerns import least_margins
 from .logs import Log, label
 
 _LINE_LENGTH = 98
@@ -36,10 +37,12 @@ def annotated_document(
         tables["cost"],
         "This holds the operating point. Each weight is 1 / scale, and a tenth of that for inputs.",
     )
+    margins = ", ".join(f"{margin:.3g}" for margin in least_margins(problem))
     _explain(
         tables["constraints"],
         "Remove a # to set a limit: one value per channel, with inf or -inf for none. These "
-        "values are the range that the logs cover.",
+        "values are the range that the logs cover. With the radii above, a plan must keep the "
+        f"outputs at least [{margins}] inside their limits, from step 0 on.",
     )
     for kind, values in (
         ("output", np.vstack([log.outputs for log in logs])),
@@ -67,5 +70,5 @@ def _wrap(text: str) -> list[str]:
 
 def _rounded_range(values: Array) -> tuple[float, float]:
     """The least and the largest value, to about a thousandth of the distance between them."""
-    digits = 3 - math.ceil(math.log10(np.ptp(values)))
+    digits = 4 - math.ceil(math.log10(np.ptp(values)))
     return round(float(values.min()), digits) + 0.0, round(float(values.max()), digits) + 0.0

@@ -142,7 +142,7 @@ def triangular_factor(*blocks: Array) -> Array:
     """R of the blocks side by side. Its diagonal holds what earlier columns leave unexplained."""
     columns = np.hstack(blocks)
     ridge = _RIDGE * np.sqrt(len(columns)) * np.eye(columns.shape[1])
-    return np.linalg.qr(np.vstack([columns, ridge]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([columns, ridge]), mode="r"))
 
 
 def least_squares(regressors: Array, targets: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._problem.arrays import Array
 from .._problem.sizes import MAX_STATES
-from .excitation import supported_lags
+from .excitation import check_test_signal, supported_lags
 from .feedthrough import Verdict, judge_feedthrough
 from .regression import Rows, criterion_by_lags
 
@@ -97,6 +97,8 @@ def choose_structure(
         verdict = judge_feedthrough(signals, n_outputs, max(needed, given))
     else:
         verdict = Verdict(feedthrough, (feedthrough,))
+    if not verdict.fitted:
+        check_test_signal(Rows.of(signals, n_outputs, min(wanted, most)), names[n_outputs:])
     concerns = list(verdict.concerns)
     if too_regular and wanted > most:
         concerns.append(
