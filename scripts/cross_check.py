@@ -18,6 +18,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -31,6 +32,7 @@ import pyomo_drsls as drsls
 
 TUNABLES = {"theorem": ("rho", "sigma"), "sharp": ("delta",)}
 GAP = 1e-4
+SECONDS_PER_SOLVE = 60
 # Relative tolerances. The peer is solved in the problem's own units, which costs it digits.
 LINEAR_TOLERANCE, CONE_TOLERANCE, PEER_TOLERANCE, BOUND_TOLERANCE = 1e-5, 2e-4, 2e-4, 1e-6
 
@@ -63,6 +65,7 @@ class BoundCheck:
         self.problem, fitted = case
         self.bound, self.findings, self.label = bound, findings, f"{label}, {bound}"
         self.rng = np.random.default_rng(list(self.label.encode()))
+        self.options: dict[str, Any] = {"bound": bound, "time_limit": SECONDS_PER_SOLVE}
         self.peer = Peer(self.problem, bound)
         self.extensive = ExtensiveOracle(self.problem, bound)
         self.tolerance = CONE_TOLERANCE if "2-norm" in features(self.problem) else LINEAR_TOLERANCE
@@ -73,12 +76,12 @@ class BoundCheck:
         self.floor = 1e-2 * abs(self.fitted.cost_parts["sample_mean"])
 
     def run(self, points: int, probes: int) -> drsls.Result:
-        joint = drsls.solve_joint(self.problem, bound=self.bound, gap=GAP)
+        joint = drsls.solve_joint(self.problem, gap=GAP, **self.options)
         self._check_result(joint, "joint")
         self.findings.counts[f"joint solves, {joint.status}"] += 1
         for point in self._fixed_points(joint)[:points]:
             self._check_fixed(point)
-        self._check_result(drsls.solve_fixed(self.problem, bound=self.bound), "default grid")
+        self._check_result(drsls.solve_fixed(self.problem, **self.options), "default grid")
         for point in self._probe_points(joint, probes):
             self._ask_peer(point)
         self._check_joint(joint)
@@ -107,7 +110,7 @@ class BoundCheck:
 
     def _check_fixed(self, point: Point) -> None:
         name = f"fixed at {point}"
-        result = drsls.solve_fixed(self.problem, bound=self.bound, **point)  # type: ignore[arg-type]
+        result = drsls.solve_fixed(self.problem, **(self.options | point))
         self._check_result(result, name)
         self.findings.counts[f"fixed solves, {result.status}"] += 1
         try:

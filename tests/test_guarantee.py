@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from peer_problem import evaluate, lipschitz, restate
-from random_problems import random_case, random_problem
+from random_problems import random_case
 
 import pyomo_drsls as drsls
 
@@ -127,7 +127,9 @@ def test_both_bounds_follow_their_formulas(seed):
         ]
         for limit, group in zip(found.limits, data.groups, strict=True):
             values = evaluate(group, eta)
-            risk = min(z + (np.maximum(values - z, 0).mean() + margin(group)) / tail for z in values)
+            risk = min(
+                z + (np.maximum(values - z, 0).mean() + margin(group)) / tail for z in values
+            )
             assert limit.value == pytest.approx(risk, rel=1e-7, abs=1e-9 * np.abs(eta).max())
             assert limit.met == (risk <= 0)
         assert found.holds == all(limit.met for limit in found.limits)
@@ -166,7 +168,7 @@ def test_each_step_of_the_sharp_proof_holds_on_a_wrong_plant(seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_sharp_optimum_is_never_above_the_theorem_optimum(seed):
-    problem = random_problem(seed)
+    problem, _ = random_case(seed, horizon=2)
     theorem, sharp = (drsls.solve_joint(problem, bound=bound) for bound in BOUNDS)
     if theorem.status == "infeasible":
         assert sharp.status in ("optimal", "infeasible")

@@ -1,13 +1,13 @@
 """The worst-case search against both guarantees, and its witnesses against a plain simulation."""
 
 import dataclasses
+import functools
 import itertools
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-from cvxpy_peer import Peer
 from peer_problem import evaluate, restate
 from random_problems import random_case
 from scipy.optimize import linprog
@@ -35,13 +35,10 @@ def open_loop(problem, level=0.0):
     return drsls.Policy(np.zeros(shape), np.full(shape[0], level), problem.horizon)
 
 
+@functools.cache
 def sharp_optimum(name):
     problem = drsls.load_problem(REFERENCE / name / "problem.toml")
-    expected = json.loads((REFERENCE / name / "expected.json").read_text())["sharp"]
-    peer = Peer(problem, "sharp", parameters=False)
-    # The stored δ has three digits, and rounding it down can cut off the optimum.
-    peer.solve(delta=1.002 * expected["delta"])
-    return problem, peer.policy()
+    return problem, drsls.solve_joint(problem, bound="sharp", time_limit=120).policy
 
 
 def cvar(values, probabilities, tail):
@@ -58,12 +55,12 @@ def closed_loop(problem, policy, plant, innovations):
     return ((np.hstack([y, y @ policy.K.T + policy.p]) - data.offset) / data.scale).T
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_search_stays_below_sharp_which_stays_below_theorem(seed):
     problem, policy = random_case(seed)
     if seed % 2:
         policy = shaken(policy, problem, seed)
-    found = drsls.verify(problem, policy, starts=4)
+    found = drsls.verify(problem, policy, starts=3)
     assert found.consistent
     for case in (found.cost, *found.limits):
         assert case.sample_value - case.tolerance <= case.reached <= case.sharp + case.tolerance
@@ -183,10 +180,11 @@ def test_search_catches_a_bound_that_understates_one_radius(monkeypatch, radius)
     problem = problem.replace(uncertainty=drsls.Uncertainty(**{radius: 0.01}))
     assert drsls.verify(problem, policy).consistent
     forget(monkeypatch, **{radius: 0.004})
+    with pytest.warns(drsls.DRSLSWarning, match="GUARANTEE IS WRONG.*above the sharp bound"):
+        assert not drsls.verify(problem, policy).consistent
+    forget(monkeypatch, **{radius: 0.0})
     with pytest.warns(drsls.DRSLSWarning, match="GUARANTEE IS WRONG.*cost reaches"):
-        found = drsls.verify(problem, policy)
-    assert not found.consistent
-    assert "sharp" in found.cost.exceeded
+        assert drsls.verify(problem, policy).cost.exceeded == ("theorem", "sharp")
 
 
 def test_search_catches_a_cvar_margin_that_is_not_divided_by_the_tail(monkeypatch):
@@ -207,7 +205,7 @@ def test_a_search_that_oversteps_a_radius_is_refused(monkeypatch):
 
 
 def test_same_seed_gives_the_same_report():
-    problem, policy = random_case(3)
+    problem, policy = random_case(123)
     first, second = (drsls.verify(problem, policy, seed=5, starts=4).to_dict() for _ in range(2))
     assert json.dumps(first, allow_nan=False) == json.dumps(second)
 

@@ -57,8 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         from .report import exit_code, print_result
 
         with progress_line() as progress:
-            progress("solving")
-            result = solve_joint(problem, bound=arguments.bound)
+            result = solve_joint(problem, bound=arguments.bound, progress=progress)
         if result.policy is None:
             if arguments.json:
                 print_json(result.to_dict())
@@ -66,6 +65,8 @@ def run(arguments: argparse.Namespace) -> int:
                 print_result(result)
             return exit_code(result)
         policy = result.policy
+        if not arguments.json:
+            print(f"Policy: tuned jointly under the {arguments.bound} bound ({result.status}).\n")
 
     with progress_line() as progress, warnings.catch_warnings():
         # A disproved guarantee is reported below, as an error.

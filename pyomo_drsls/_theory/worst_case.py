@@ -137,7 +137,8 @@ def verify(
 def describe_excess(verification: Verification) -> str:
     """What to tell a user whose guarantee has been disproved."""
     found = [
-        f"{case.name} reaches {case.reached:.9g}, above the {bound} bound {getattr(case, bound):.9g}"
+        f"{case.name} reaches {case.reached:.9g}, "
+        f"above the {bound} bound {getattr(case, bound):.9g}"
         for case in (verification.cost, *verification.limits)
         for bound in case.exceeded
     ]
