@@ -23,21 +23,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy_peer import Peer
-from edge_problems import edge_case
+from edge_problems import Case, edge_case
 from extensive_oracle import ExtensiveOracle, OracleFailure
 from joblib import Parallel, delayed
 from random_problems import features, random_case
 
 import pyomo_drsls as drsls
 
-TUNABLES = {"theorem": ("rho", "sigma"), "sharp": ("delta",)}
+BOUNDS = ("theorem", "sharp")
 GAP = 1e-4
 SECONDS_PER_SOLVE = 60
 # Relative tolerances. The peer is solved in the problem's own units, which costs it digits.
 LINEAR_TOLERANCE, CONE_TOLERANCE, PEER_TOLERANCE, BOUND_TOLERANCE = 1e-5, 2e-4, 2e-4, 1e-6
 
-Point = dict[str, float]
-Case = tuple[drsls.Problem, drsls.Policy]
+Point = dict[str, Any]
 
 
 @dataclass
@@ -110,7 +109,7 @@ class BoundCheck:
 
     def _check_fixed(self, point: Point) -> None:
         name = f"fixed at {point}"
-        result = drsls.solve_fixed(self.problem, **(self.options | point))
+        result = drsls.solve_fixed(self.problem, **self.options, **point)
         self._check_result(result, name)
         self.findings.counts[f"fixed solves, {result.status}"] += 1
         try:
@@ -142,7 +141,7 @@ class BoundCheck:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "Solution may be inaccurate")
-                value = self.peer.solve(**point)  # type: ignore[arg-type]
+                value = self.peer.solve(**point)
         except (cp.SolverError, UserWarning):
             self.findings.counts["points that Clarabel could not solve, peer"] += 1
             return math.nan
@@ -205,8 +204,8 @@ def check_seed(seed: int, *, edge: bool = False, points: int = 3, probes: int = 
     name, case = edge_case(seed) if edge else ("", random_case(seed))
     label = f"seed {seed} ({name})" if edge else f"seed {seed}"
     findings = Findings(counts=Counter(f"problems: {x}" for x in features(case[0])))
-    results = {}
-    for bound in TUNABLES:
+    results: dict[str, drsls.Result] = {}
+    for bound in BOUNDS:
         check = BoundCheck(case, label, bound, findings)
         by_theorem = results.get("theorem")
         if by_theorem is not None and by_theorem.policy is not None:

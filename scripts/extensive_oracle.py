@@ -37,8 +37,8 @@ class ExtensiveOracle:
 
     def solve(self, **point: float) -> float | None:
         """The optimum, or None if the point is infeasible."""
-        for name, value in point.items():
-            self.model.component(name).fix(value, skip_validation=True)
+        for name, setting in point.items():
+            self.model.component(name).fix(setting, skip_validation=True)
         equalities, inequalities, cones = self._rows()
         blocks = [self._stack(equalities), self._stack(inequalities)]
         blocks += [self._stack(cone, together=True) for cone in cones]

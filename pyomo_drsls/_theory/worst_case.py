@@ -117,7 +117,7 @@ def verify(
         ]
         search = WorstCaseSearch(problem, policy, rng)
         for index, function in enumerate(scaled.functions):
-            name, sample_value, *bounds = claims[index]
+            name, sample_value, by_sharp, by_theorem = claims[index]
             if progress:
                 progress(f"worst case {index + 1} of {len(claims)}: {name}")
             tail = scaled.tail if index else 1.0
@@ -127,7 +127,9 @@ def verify(
             if not math.isfinite(reached + size):
                 raise InputError("the closed loop overflows double precision", "policy")
             tolerance = TOLERANCE * size + 1e-12 * abs(reached)
-            cases.append(WorstCase(name, sample_value, reached, *bounds, tolerance, witness))
+            cases.append(
+                WorstCase(name, sample_value, reached, by_sharp, by_theorem, tolerance, witness)
+            )
     verification = Verification(cases[0], tuple(cases[1:]), sharp, theorem)
     if not verification.consistent:
         warnings.warn(describe_excess(verification), DRSLSWarning, stacklevel=2)
