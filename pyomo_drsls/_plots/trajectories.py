@@ -12,6 +12,7 @@ from .._problem.problem import Problem
 from .figures import finish, new_figure, plain
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -72,14 +73,13 @@ def draw_channels(panels: list[Axes], problem: Problem, trajectories: Array) -> 
 
 def add_legend(figure: Figure) -> None:
     """One legend under the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False
-        )
+        handles, labels = list(entries.values()), list(entries)
+        figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
 
 
 def channel_limits(problem: Problem) -> tuple[Array, Array]:

@@ -126,6 +126,6 @@ def _trial(result: Result, closed_loop: Simulation) -> Trial:
         prediction=guarantee.responses.trajectories(mean[:, None])[:, 0],
         trajectories=closed_loop.trajectories,
         costs=closed_loop.costs,
-        output_violated=closed_loop.violations[:, on_output].any(axis=1),
-        input_violated=closed_loop.violations[:, ~on_output].any(axis=1),
+        output_violated=np.asarray(closed_loop.violations[:, on_output].any(axis=1)),
+        input_violated=np.asarray(closed_loop.violations[:, ~on_output].any(axis=1)),
     )

@@ -72,7 +72,7 @@ def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | S
         key: size * random.uniform(-1, 1, getattr(nominal, key).shape)
         for key, size in sizes.items()
     }
-    wanted = _reach(sum(np.count_nonzero(x) for x in direction.values()), random)
+    wanted = _reach(sum(int(np.count_nonzero(x)) for x in direction.values()), random)
 
     best, inside, outside, step = nominal, 0.0, 1.0, 1e-6
     for _ in range(40):

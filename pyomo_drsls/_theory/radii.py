@@ -79,7 +79,8 @@ def estimate_radii(
         except InputError:
             raise InputError(_TOO_WIDE) from None
         largest = np.maximum(largest, errors.norms)
-    return ModelRadii(*largest.tolist(), method="estimated")
+    gamma1, gamma2, gamma3 = largest.tolist()
+    return ModelRadii(gamma1, gamma2, gamma3, method="estimated")
 
 
 def bound_radii(
