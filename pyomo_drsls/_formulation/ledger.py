@@ -59,6 +59,7 @@ class Ledger:
     variables: list[OwnVariable] = field(default_factory=list)
     rows: list[tuple[Any, Any, RowRole]] = field(default_factory=list)
     averages: list[Average] = field(default_factory=list)
+    splits: list[tuple[Variable, Variable]] = field(default_factory=list)
     objective: Any = None
     phi: SplitMatrix = field(init=False)
 
@@ -97,6 +98,15 @@ class Ledger:
             for variable, size in zip(variables.values(), listed, strict=True)
         ]
         return variables
+
+    def add_parts(
+        self, block: Any, name: str, index: Sequence[Any], sizes: ArrayLike
+    ) -> tuple[Variable, Variable]:
+        """A positive and a negative part, whose sum bounds the size of their difference."""
+        plus = self.add_variables(block, f"{name}_plus", index, sizes, lower=0.0)
+        minus = self.add_variables(block, f"{name}_minus", index, sizes, lower=0.0)
+        self.splits.append((plus, minus))
+        return plus, minus
 
     def add_variable(
         self,

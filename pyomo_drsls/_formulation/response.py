@@ -84,9 +84,7 @@ def add_split(
     """A matrix with a row per entry of η, whose entries are about as large as those of Φ."""
     index = entries(free)
     sizes = ledger.gain_sizes[np.nonzero(free)[0]]
-    plus = ledger.add_variables(block, f"{name}_plus", index, sizes, lower=0.0)
-    minus = ledger.add_variables(block, f"{name}_minus", index, sizes, lower=0.0)
-    return SplitMatrix(constant, free, plus, minus)
+    return SplitMatrix(constant, free, *ledger.add_parts(block, name, index, sizes))
 
 
 def add_gain_cap(model: Any, ledger: Ledger) -> None:

@@ -26,9 +26,8 @@ def add_theorem_radius(model: Any, ledger: Ledger) -> list[Any]:
 
     bias = model.response.bias_u
     sizes = scaled.signal_sizes[layout.output_size :]
-    plus = ledger.add_variables(block, "bias_plus", range(len(bias)), sizes, lower=0.0)
-    minus = ledger.add_variables(block, "bias_minus", range(len(bias)), sizes, lower=0.0)
-    parts = {k: Linear(terms=[(1.0, plus[k]), (-1.0, minus[k])]).equals((1.0, bias[k])) for k in bias}
+    plus, minus = ledger.add_parts(block, "bias", range(len(bias)), sizes)
+    parts = {k: Linear(terms=[(1.0, bias[k])]).equals((1.0, plus[k]), (-1.0, minus[k])) for k in bias}
     ledger.add_rows(block, "bias_split", parts)
     bias_norm = ledger.add_variable(block, "bias_norm", ledger.input_size)
     total = Linear(terms=[(1.0, part) for part in (*plus.values(), *minus.values())])

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._problem.arrays import Array
-from .relaxation import Point, Relaxation
+from .core import Core
+from .inspection import Point
 
 # Only splits of a tunable are sure to close the gap, so the others may not go on for long.
 _MOST_DETOURS = 3
@@ -13,7 +14,7 @@ _NARROWEST = 1e-9
 
 
 def split(
-    relaxation: Relaxation, box: Array, point: Point, detours: int
+    core: Core, box: Array, point: Point, detours: int
 ) -> list[tuple[Array, int]]:
     """Two boxes that cover ``box``, or none if splitting cannot help.
 
@@ -22,13 +23,13 @@ def split(
     if point.status != "solved" or not point.product_errors.any():
         return []
     lower, upper = box
-    at = np.clip(point.x[relaxation.factors], lower, upper)
+    at = np.clip(point.x[core.factors], lower, upper)
     widths = (upper - lower) / np.maximum(np.abs(at), 1e-6)
     widths = np.where(widths > _NARROWEST, np.minimum(widths, WIDEST), 0.0)
-    is_tunable = np.isin(np.arange(len(at)), relaxation.tunables)
+    is_tunable = np.isin(np.arange(len(at)), core.tunables)
     widths[is_tunable] *= FAVOUR
     # Each product's error is shared between its factors, by how loosely each is known.
-    places = relaxation.envelopes.places
+    places = core.envelopes.places
     shares = widths[places] / np.maximum(widths[places].sum(axis=1, keepdims=True), 1e-300)
     shares *= widths[places].all(axis=1, keepdims=True)
     scores = np.bincount(places.ravel(), (shares * point.product_errors[:, None]).ravel(), len(at))

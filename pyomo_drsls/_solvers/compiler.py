@@ -89,6 +89,15 @@ class Compiled:
         return self.columns(response.phi_plus.values()), self.columns(response.phi_minus.values())
 
     @cached_property
+    def split_columns(self) -> tuple[Indices, Indices]:
+        """The positive and the negative parts of every split variable."""
+        plus, minus = zip(*self.ledger.splits, strict=True)
+        return (
+            self.columns(x for parts in plus for x in parts.values()),
+            self.columns(x for parts in minus for x in parts.values()),
+        )
+
+    @cached_property
     def bias_columns(self) -> Indices:
         return self.columns(self.model.response.bias_u.values())
 

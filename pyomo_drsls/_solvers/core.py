@@ -3,13 +3,74 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from .._errors import ModelError
-from .._problem.arrays import Indices
+from .._problem.arrays import Array, Indices
+from .averages import SampleAverages
 from .compiler import Compiled
+from .envelopes import Envelopes
 from .program import Program
 
 _WAY_OUT = 'use solver="scip" or "gurobi" in joint mode, or export the model'
+
+
+class Core:
+    """A model without its samples block, over columns of its own and then one for each product.
+
+    ``program`` has the rows that always count, and ``lazy`` those that bound one of ``caps`` from
+    below and seldom bind. A box is a 2 × n array of bounds on ``factors``; ``tunables`` are places
+    in it, and ``root`` is the widest.
+    """
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        rows, self.columns = core_of(compiled)
+        cones = compiled.program.cones
+        is_cone, is_lazy = np.isin(rows, list(cones)), compiled.roles[rows] == "lazy"
+        _check_products(compiled, rows[~is_cone])
+        self.position = np.full(len(compiled.program.cost), -1)
+        self.position[self.columns] = np.arange(len(self.columns))
+        self.rows = rows[~is_cone & ~is_lazy]
+        self._read_program()
+        program = self.program
+        self.lazy = self._part(rows[is_lazy])
+        self.caps = self.position[compiled.defined[rows[is_lazy]]]
+        self.cones = [cones[row].renumbered(self.position) for row in rows[is_cone].tolist()]
+        self.averages = SampleAverages(compiled, self.position)
+
+        self.envelopes = Envelopes(program, len(self.columns))
+        tunables = self.position[list(compiled.tunables.values())]
+        others = self.envelopes.factors
+        self.factors = np.concatenate([others, np.setdiff1d(tunables, others)])
+        self.tunables = np.array([np.flatnonzero(self.factors == x)[0] for x in tunables])
+        self.root = np.array([program.lower[self.factors], program.upper[self.factors]])
+        free = np.full(len(program.pairs), np.inf)
+        self.cost = np.concatenate([program.cost, np.zeros(len(free))])
+        self.lower = np.concatenate([program.lower, -free])
+        self.upper = np.concatenate([program.upper, free])
+
+    def follow(self, averages_moved: bool) -> None:
+        """Take up the rows that the compiler read again."""
+        self._read_program()
+        if averages_moved:
+            self.averages.restate()
+
+    def in_model(self, x: Array) -> Array:
+        """A point in the compiled model's columns; those that were dropped are zero."""
+        full = np.zeros(len(self.position))
+        full[self.columns] = x[: len(self.columns)]
+        return full
+
+    def is_convex(self, box: Array) -> bool:
+        return bool((box[0] == box[1])[self.tunables].all())
+
+    def _read_program(self) -> None:
+        self.program = self._part(self.rows)
+        self.matrix = sparse.hstack([self.program.linear, self.program.quadratic], format="csr")
+
+    def _part(self, rows: Indices) -> Program:
+        return self.compiled.program.with_rows(rows).with_columns(self.columns)
 
 
 def core_of(compiled: Compiled) -> tuple[Indices, Indices]:
@@ -42,9 +103,9 @@ def core_of(compiled: Compiled) -> tuple[Indices, Indices]:
     return np.flatnonzero(kept), np.flatnonzero(needed)
 
 
-def check_products(compiled: Compiled, rows: Indices) -> None:
+def _check_products(compiled: Compiled, rows: Indices) -> None:
     """Refuse a user's row that is not linear at fixed tunables. ``rows`` holds no cones."""
-    program: Program = compiled.program
+    program = compiled.program
     tunables = set(compiled.tunables.values())
     for row in rows[compiled.roles[rows] == "user"]:
         for pair in program.pairs[program.quadratic[[row]].indices]:

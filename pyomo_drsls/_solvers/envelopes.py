@@ -34,6 +34,16 @@ class Envelopes:
         corners = np.array([[0, 0], [1, 1], [1, 0], [0, 1]])
         self._corners = np.repeat(corners, [len(under)] * 2 + [len(over)] * 2, axis=0)
         self._is_under = self._corners[:, 0] == self._corners[:, 1]
+        self._sides = [np.isin(np.arange(len(self.columns)), side) for side in (under, over)]
+
+    def slips(self, differences: Array) -> Array:
+        """The part of xy − w that lies on a side which a row can exploit."""
+        return np.maximum(differences * self._sides[0], -differences * self._sides[1])
+
+    def repeats(self, box: Array) -> np.ndarray:
+        """Which rows say nothing new, because a factor is fixed."""
+        has_fixed = (box[0] == box[1])[self.places[self._products]].any(axis=1)
+        return has_fixed & self._corners.all(axis=1)
 
     def rows(self, box: Array) -> RowBlock:
         """The rows for ``box[0] ≤ factors ≤ box[1]``. Their pattern is the same for every box."""
@@ -43,8 +53,8 @@ class Envelopes:
         a, b = np.where(usable[:, None], corners, 0.0).T
         return RowBlock(
             np.full(len(a), 3),
-            np.column_stack([self.columns[self._products], self.factors[places]]).ravel(),
-            np.column_stack([np.ones(len(a)), -b, -a]).ravel(),
+            np.column_stack([self.factors[places], self.columns[self._products]]).ravel(),
+            np.column_stack([-b, -a, np.ones(len(a))]).ravel(),
             np.where(usable & self._is_under, -a * b, -np.inf),
             np.where(usable & ~self._is_under, -a * b, np.inf),
         )

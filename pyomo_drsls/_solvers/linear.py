@@ -33,7 +33,7 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 )
 _DEFAULTS = _OPTIONS | {"simplex_strategy": 1, "solver": "choose"}
 # A reduced cost this small on an unbounded column is taken for rounding.
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
 _Model = highspy.HighsModelStatus
 
 
@@ -60,6 +60,10 @@ class RowBlock:
         """One row for each row of ``values``, without the entries that are only rounding."""
         kept = np.abs(values) > 1e-12
         return cls(kept.sum(1), columns[kept], values[kept], np.full(len(upper), -np.inf), upper)
+
+    def matrix(self, width: int) -> sparse.csr_array:
+        starts = np.concatenate([[0], np.cumsum(self.counts)])
+        return sparse.csr_array((self.values, self.columns, starts), (len(self.counts), width))
 
     @classmethod
     def join(cls, blocks: list[RowBlock]) -> RowBlock:
@@ -219,7 +223,7 @@ class LinearProgram:
         ends = np.where(reduced > 0, self.lower, self.upper)
         finite = np.isfinite(ends)
         residual = np.abs(reduced[~finite])
-        if not residual.max(initial=0.0) <= _ROUNDING * np.abs(duals).max(initial=1.0):
+        if not residual.max(initial=0.0) <= ROUNDING * np.abs(duals).max(initial=1.0):
             return -np.inf
         proved = duals[usable] @ sides[usable] + reduced[finite] @ ends[finite]
         return float(proved - residual @ reach[~finite])

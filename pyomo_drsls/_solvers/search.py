@@ -14,7 +14,8 @@ from .._errors import InputError
 from .._problem.arrays import Array
 from .branching import split
 from .linear import OutOfTimeError
-from .relaxation import Point, Relaxation
+from .inspection import Point
+from .relaxation import Relaxation
 
 Found = TypeVar("Found")
 
@@ -85,7 +86,7 @@ class Search(Generic[Found]):
     def _explore(self, root: Array) -> None:
         order = itertools.count()
         self._open = [(-np.inf, 0, root, 0)]
-        self._first_solve = self.relaxation.lp.solves
+        self._first_solve = self.relaxation.rounds
         while self._open and self._open[0][0] < self.cutoff:
             if self.nodes >= self.most_nodes:
                 self.stop = "the node limit"
@@ -98,7 +99,7 @@ class Search(Generic[Found]):
                 self._seek_policy(point, box, root)
             children = []
             if self._current < self.cutoff:
-                children = split(self.relaxation, box, point, detours)
+                children = split(self.relaxation.core, box, point, detours)
             for child, child_detours in children:
                 heapq.heappush(self._open, (self._current, -next(order), child, child_detours))
             if not children:
@@ -110,29 +111,29 @@ class Search(Generic[Found]):
     def _seek_policy(self, point: Point, box: Array, root: Array) -> None:
         """Solve at the point's own tunables if that promises a better policy."""
         relaxation = self.relaxation
-        if (box[0] == box[1])[relaxation.tunables].all():
+        if (box[0] == box[1])[relaxation.core.tunables].all():
             return
         error = point.cut_error + point.product_errors.sum()
-        tolerance = self._tolerance(point.bound) if np.isfinite(point.bound) else np.inf
-        share = self._probe_solves / (relaxation.lp.solves - self._first_solve + 1)
-        promising = point.bound + error < self.value - tolerance / 2
+        tolerance = self._tolerance(point.value)
+        share = self._probe_solves / (relaxation.rounds - self._first_solve + 1)
+        promising = point.value + error < self.value - tolerance / 2
         if error < tolerance / 2 or (promising and share < SHARE):
             self._offer(point)
             if self._current < self.cutoff:
-                self._probe(point.x[relaxation.factors[relaxation.tunables]], root)
+                self._probe(point.x[relaxation.core.factors[relaxation.core.tunables]], root)
 
     def _probe(self, tunables: Array, root: Array) -> None:
         relaxation = self.relaxation
-        before, box = relaxation.lp.solves, root.copy()
-        box[:, relaxation.tunables] = np.clip(tunables, *root[:, relaxation.tunables])
+        before, box = relaxation.rounds, root.copy()
+        box[:, relaxation.core.tunables] = np.clip(tunables, *root[:, relaxation.core.tunables])
         self._tighten(box, is_node=False)
-        self._probe_solves += relaxation.lp.solves - before
+        self._probe_solves += relaxation.rounds - before
 
     def _tighten(self, box: Array, *, is_node: bool) -> Point:
         """Add cuts until the box is settled, or its envelopes are the larger error."""
         relaxation = self.relaxation
         relaxation.restrict(box)
-        is_convex = (box[0] == box[1])[relaxation.tunables].all()
+        is_convex = (box[0] == box[1])[relaxation.core.tunables].all()
         enough, checked = 0.0, np.inf
         for _ in range(_MOST_ROUNDS):
             point = relaxation.solve(self.cutoff, self.deadline, enough)
@@ -140,15 +141,15 @@ class Search(Generic[Found]):
                 self._current = max(self._current, point.bound)
             if point.status != "solved" or point.bound >= self.cutoff:
                 break
-            enough = self._tolerance(float(relaxation.lp.cost @ point.x)) / 2
+            enough = self._tolerance(point.value) / 2
             hidden = point.product_errors.sum()
             if not is_convex and point.cut_error <= RATIO * hidden and hidden > 0:
                 break
             if not is_node and self._open:
                 # A policy need not be much better than the bound can show yet.
-                enough = max(enough, LOOSE * (point.bound - self._current))
+                enough = max(enough, LOOSE * (point.value - self._current))
             error = point.cut_error + hidden
-            if not point.has_cuts or (
+            if not point.can_improve or (
                 point.breach <= _NEARLY_FEASIBLE and error <= max(enough, checked / 30)
             ):
                 if point.runs_away and is_convex and point.breach <= 1e-3:
@@ -160,7 +161,7 @@ class Search(Generic[Found]):
                 checked = error
                 if self._offer(point) and not is_node and error <= enough:
                     break
-            if not point.has_cuts or point.bound >= self.cutoff:
+            if not point.can_improve or point.bound >= self.cutoff:
                 break
             if is_node and self.report:
                 self.report(self)

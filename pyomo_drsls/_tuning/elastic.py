@@ -12,7 +12,7 @@ from .._problem.arrays import Array, set_fields
 from .._problem.functions import ConvexFunction
 from .._problem.groups import LimitGroup
 from .._problem.problem import Problem
-from .._solvers.relaxation import Point
+from .._solvers.inspection import Point
 from .._theory.guarantee import TOLERANCE
 from .live import Checked, LiveModel, check_point, compile_source
 
@@ -47,7 +47,7 @@ class ElasticModel(LiveModel):
     def _judge(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
         if point.breach > TOLERANCE / 2:
             return None
-        checked = check_point(self.compiled, self.relaxation.in_model(point.raised), fixed)
+        checked = check_point(self.compiled, self.relaxation.core.in_model(point.raised), fixed)
         if checked is None or not np.isfinite(checked.guarantee.cost):
             return None
         return float(self.compiled.program.cost @ checked.x), checked

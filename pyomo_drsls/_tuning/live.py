@@ -15,7 +15,8 @@ from .._formulation.model import build_core, restart
 from .._problem.arrays import Array
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
-from .._solvers.relaxation import Point, Relaxation
+from .._solvers.inspection import Point
+from .._solvers.relaxation import Relaxation
 from .._solvers.search import Search
 from .._theory.guarantee import TOLERANCE, Guarantee, certify
 from .._theory.policy import Policy
@@ -103,10 +104,10 @@ class LiveModel:
         report: Callable[[Search[Checked]], None] | None = None,
     ) -> Search[Checked]:
         """Tune what is not ``fixed``, over the ranges in ``within`` where there are any."""
-        box = self.relaxation.root.copy()
+        box = self.relaxation.core.root.copy()
         ranges = {**(within or {}), **{name: (x, x) for name, x in fixed.items()}}
         for name, place, size in zip(
-            self.names, self.relaxation.tunables, self._sizes, strict=True
+            self.names, self.relaxation.core.tunables, self._sizes, strict=True
         ):
             if name in ranges:
                 lower, upper = self.compiled.model.component(name).bounds
@@ -130,7 +131,7 @@ class LiveModel:
 
     def _judge(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
         compiled = self.compiled
-        x = self.relaxation.in_model(point.raised)
+        x = self.relaxation.core.in_model(point.raised)
         is_edited = compiled.edited.any()
         # The guarantee knows nothing of a user's rows, so the model's own point must be feasible.
         if is_edited and (point.breach > TOLERANCE or compiled.user_violation(x) > TOLERANCE):

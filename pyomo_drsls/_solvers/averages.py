@@ -19,15 +19,15 @@ from .compiler import Compiled
 from .linear import RowBlock
 
 
-class SampleCuts:
+class SampleAverages:
     """The averages of a compiled model. ``position`` maps the model's columns to the LP's."""
 
     def __init__(self, compiled: Compiled, position: Indices) -> None:
         ledger = compiled.ledger
         scaled = ledger.scaled
         self._compiled, self._position = compiled, position
-        self._spread = scaled.Theta @ (scaled.samples - scaled.samples.mean(axis=0)).T
-        self._covariance = self._spread @ self._spread.T / len(scaled.samples)
+        self.spread = scaled.Theta @ (scaled.samples - scaled.samples.mean(axis=0)).T
+        self._covariance = self.spread @ self.spread.T / len(scaled.samples)
         self._constant = ledger.phi.constant
         self._plus, self._minus = np.zeros((2, *self._constant.shape), dtype=np.intp)
         self._phi_sizes = np.zeros(self._constant.shape)
@@ -41,7 +41,7 @@ class SampleCuts:
 
     @property
     def n_samples(self) -> int:
-        return self._spread.shape[1]
+        return self.spread.shape[1]
 
     def restate(self) -> None:
         """Take up the functions that the ledger holds now."""
@@ -52,12 +52,12 @@ class SampleCuts:
             shape = tuple((atom.kind, len(atom.offset)) for atom in atoms)
             key = shape, average.tail, len(support), len(average.shifts)
             alike[key].append((index, average, support))
-        self._batches = [self._batch(members) for members in alike.values()]
+        self.batches = [self._batch(members) for members in alike.values()]
 
     def first_cuts(self, wanted: np.ndarray) -> list[tuple[RowBlock, Indices]]:
         """Jensen's inequality: an average is at least its function of the mean trajectory."""
         cuts = []
-        for batch in self._batches:
+        for batch in self.batches:
             chosen = np.flatnonzero(wanted[batch.members])
             slopes = _coordinate_slopes(batch)
             owners = np.repeat(chosen, len(slopes))
@@ -70,7 +70,7 @@ class SampleCuts:
         """Upper bounds on the averages from the covariance alone, in the LP's units."""
         values = np.empty(len(self.columns))
         phi = self._phi(x)
-        for batch in self._batches:
+        for batch in self.batches:
             centre, gains = self._affine(batch, slice(None), x, phi)
             variances = np.maximum(((gains @ self._covariance) * gains).sum(axis=2), 0.0)
             at_mean = _outcomes(batch, centre[:, :, None])[:, 0]
@@ -80,12 +80,12 @@ class SampleCuts:
     def evaluate(self, x: Array, wanted: np.ndarray) -> Evaluation:
         """The ``wanted`` averages at x, in the LP's units; the others are left at zero."""
         values, phi, parts = np.zeros(len(self.columns)), self._phi(x), []
-        for batch in self._batches:
+        for batch in self.batches:
             chosen = np.flatnonzero(wanted[batch.members])
             if not len(chosen):
                 continue
             centre, gains = self._affine(batch, chosen, x, phi)
-            pieces = gains.reshape(centre.size, -1) @ self._spread
+            pieces = gains.reshape(centre.size, -1) @ self.spread
             pieces += centre.reshape(-1, 1)
             pieces = pieces.reshape(*centre.shape, -1)
             outcomes = _outcomes(batch, pieces)
@@ -108,13 +108,33 @@ class SampleCuts:
             if weights is not None:
                 slopes *= weights[kept][:, None, :]
                 share = 1.0
-            moments = slopes.reshape(-1, self.n_samples) @ self._spread.T * share
+            moments = slopes.reshape(-1, self.n_samples) @ self.spread.T * share
             moments = moments.reshape(*slopes.shape[:2], -1)
             cuts.append(self._rows(batch, chosen[kept], slopes.sum(axis=2) * share, moments))
         return cuts
 
+    def affine_form(self, batch: Batch, chosen: Indices) -> tuple[Array, Array, Indices, Array]:
+        """The pieces, in each average's own unit, as ``(matrix @ X + constant) @ (1, dᵢ)``.
+
+        X is ``scales`` times the ``columns``, where a positive part stands for the whole entry.
+        """
+        support, sizes = batch.support[chosen], self._sizes[batch.members[chosen], None, None]
+        matrix = batch.matrix[chosen]
+        columns = np.column_stack([self._mean, self._plus])[support]
+        scales = np.column_stack([self._mean_sizes, self._phi_sizes])[support]
+        constant = np.concatenate(
+            [batch.offset[chosen][:, :, None], matrix @ self._constant[support]], axis=2
+        )
+        if shifted := batch.shifts.shape[1]:
+            lowered = np.broadcast_to(-np.eye(matrix.shape[1], shifted), (*matrix.shape[:2], shifted))
+            matrix = np.concatenate([matrix, lowered], axis=2)
+            first = np.arange(columns.shape[2]) == 0
+            columns = np.concatenate([columns, batch.shifts[chosen][:, :, None] * first], axis=1)
+            scales = np.concatenate([scales, batch.shift_sizes[chosen][:, :, None] * first], axis=1)
+        return matrix / sizes, constant / sizes, columns, scales
+
     def _rows(
-        self, batch: _Batch, chosen: Indices, means: Array, moments: Array | None
+        self, batch: Batch, chosen: Indices, means: Array, moments: Array | None
     ) -> tuple[RowBlock, Indices]:
         """Rows for subgradients sᵢ with Σωᵢsᵢ = ``means`` and Σωᵢsᵢdᵢᵀ = ``moments``."""
         owners, support = batch.members[chosen], batch.support[chosen]
@@ -138,7 +158,7 @@ class SampleCuts:
         return RowBlock.at_most(np.concatenate(columns, axis=1), scaled, -constant / sizes), owners
 
     def _affine(
-        self, batch: _Batch, chosen: Indices | slice, x: Array, phi: Array
+        self, batch: Batch, chosen: Indices | slice, x: Array, phi: Array
     ) -> tuple[Array, Array]:
         """Each piece is ``centre + gains @ dᵢ``."""
         matrix, support = batch.matrix[chosen], batch.support[chosen]
@@ -155,7 +175,7 @@ class SampleCuts:
         columns = self._compiled.columns(variables)
         return self._position[columns], self._compiled.sizes[columns]
 
-    def _batch(self, members: list[tuple[int, Average, list[int]]]) -> _Batch:
+    def _batch(self, members: list[tuple[int, Average, list[int]]]) -> Batch:
         indices, averages, supports = zip(*members, strict=True)
         atoms = averages[0].function.atoms
         ends = np.cumsum([0, *(len(atom.offset) for atom in atoms)]).tolist()
@@ -169,7 +189,7 @@ class SampleCuts:
                 offset[at, span] = atom.offset
         shifts, sizes = self._locate(shift for average in averages for shift in average.shifts)
         shape = len(members), len(averages[0].shifts)
-        return _Batch(
+        return Batch(
             np.array(indices),
             spans,
             averages[0].tail,
@@ -182,7 +202,7 @@ class SampleCuts:
 
 
 @dataclass(frozen=True, eq=False)
-class _Batch:
+class Batch:
     """Averages of one shape, along the first axis. ``spans`` says which pieces each atom has."""
 
     members: Indices
@@ -200,16 +220,16 @@ class Evaluation:
     """Averages at one point, and what is needed to make their cuts there."""
 
     values: Array
-    parts: list[tuple[_Batch, Indices, Array, Array | None]]
+    parts: list[tuple[Batch, Indices, Array, Array | None]]
 
 
-def _outcomes(batch: _Batch, pieces: Array) -> Array:
+def _outcomes(batch: Batch, pieces: Array) -> Array:
     """The function of each average (first axis) on each sample (last axis)."""
     values = [reduce_atom(kind, pieces[:, span], axis=1) for kind, span in batch.spans]
     return sum(values[1:], values[0])
 
 
-def _slopes(batch: _Batch, pieces: Array) -> Array:
+def _slopes(batch: Batch, pieces: Array) -> Array:
     """A subgradient with respect to the pieces, on each sample."""
     slopes = np.empty(pieces.shape)
     for kind, span in batch.spans:
@@ -224,7 +244,7 @@ def _slopes(batch: _Batch, pieces: Array) -> Array:
     return slopes
 
 
-def _coordinate_slopes(batch: _Batch) -> Array:
+def _coordinate_slopes(batch: Batch) -> Array:
     """Subgradients that pick one piece of one atom, and the first piece of any other maximum."""
     count = batch.offset.shape[1]
     others = np.zeros(count)

@@ -1,0 +1,172 @@
+"""A core's relaxation as a conic program, with the samples of some averages written out."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..._problem.arrays import Array, Indices
+from ..averages import Batch
+from ..core import Core
+from ..linear import RowBlock
+from .samples import SampleRows
+from .space import Space, UnsuitableError
+from .system import System
+
+# The most numbers in any one array, which keeps the whole under about a gigabyte.
+_MOST_ENTRIES = 16_000_000
+# A bound beyond this would only harm the conditioning. Leaving it out is a relaxation.
+_FARTHEST = 1e7
+
+
+class ConicProgram:
+    """The averages and caps whose columns are ``working`` are exact; the others are relaxed.
+
+    ``system``'s first rows hold the envelopes and the box, and change with the box.
+    """
+
+    def __init__(self, core: Core, working: np.ndarray) -> None:
+        self._core = core
+        compiled, program, averages = core.compiled, core.program, core.averages
+        exact = working[averages.columns]
+        chosen = [(x, np.flatnonzero(exact[x.members])) for x in averages.batches]
+        chosen = [(batch, members) for batch, members in chosen if len(members)]
+        thresholds = sum(len(members) for batch, members in chosen if batch.tail < 1)
+        plus, minus = (core.position[columns] for columns in compiled.split_columns)
+        space = self.space = Space(len(core.cost), plus, minus, thresholds)
+        self._factors = self._eliminate_equalities()
+        if space.size * space.basis.shape[1] > _MOST_ENTRIES:
+            raise UnsuitableError
+
+        data = np.vstack([np.ones(averages.n_samples), averages.spread])
+        blocks, totals, last = [], [], space.size
+        for batch, members in chosen:
+            own = last - 1 - np.arange(len(members) if batch.tail < 1 else 0)
+            last -= len(own)
+            blocks.append(self._sample_rows(batch, members, own, data))
+            values = space.place[averages.columns[batch.members[members]]]
+            totals.append(self._rows_in_y(np.column_stack([values, own] if len(own) else [values])))
+
+        box_rows = self._box_rows(core.root)
+        self._n_box_rows = len(box_rows.upper)
+        is_inequality = program.row_lower != program.row_upper
+        is_bounded = core.lower != core.upper
+        is_bounded[core.factors] = False
+        lazy = working[core.caps]
+        jensen = [block for block, _ in averages.first_cuts(~exact)]
+        width = len(core.cost)
+        two_sided = [
+            RowBlock.of(core.matrix, program.row_lower, program.row_upper).matrix(width),
+            RowBlock.of(core.lazy.linear, core.lazy.row_lower, core.lazy.row_upper).matrix(width),
+            sparse.eye_array(width, format="csr"),
+            *(block.matrix(width) for block in jensen),
+        ]
+        counted = np.concatenate([is_inequality, lazy, is_bounded, *(x.upper < np.inf for x in jensen)])
+        lower = np.concatenate([program.row_lower, core.lazy.row_lower, core.lower, *(x.lower for x in jensen)])
+        upper = np.concatenate([program.row_upper, core.lazy.row_upper, core.upper, *(x.upper for x in jensen)])
+        capped, floored = counted & (upper < _FARTHEST), counted & (lower > -_FARTHEST)
+        sources = np.concatenate([np.flatnonzero(capped), np.flatnonzero(floored)])
+        signs = np.repeat([1.0, -1.0], [capped.sum(), floored.sum()])
+        rows = sparse.vstack(two_sided, format="csr")[sources]
+        rows.data *= np.repeat(signs, np.diff(rows.indptr))
+        self._sources = sources[sources < len(is_inequality)], np.flatnonzero(sources < len(is_inequality))
+        columns = space.to_columns.shape[1]
+        stacked = sparse.vstack([box_rows.matrix(columns), rows @ space.to_columns, *totals], format="csr")
+        limits = np.zeros(stacked.shape[0])
+        limits[self._n_box_rows :][: len(sources)] = np.concatenate([upper[capped], -lower[floored]])
+        self.system = System(space, stacked, limits, blocks, data, *self._cones())
+        self.cost = core.cost @ space.to_columns
+
+    def restrict(self, box: Array, u: Array) -> Indices:
+        """Take up a box. Factors that it fixes are set in ``u``, and their θ are returned."""
+        rows = self._box_rows(box)
+        self.system.rows.data[: len(rows.values)] = rows.values
+        self.system.limits[: self._n_box_rows] = rows.upper
+        fixed, space = box[0] == box[1], self.space
+        theta = u[space.free]
+        theta[self._factors[fixed]] = box[0, fixed]
+        u[: space.size] = space.origin + space.basis @ theta
+        return self._factors[fixed]
+
+    @property
+    def box_span(self) -> slice:
+        return slice(self._n_box_rows)
+
+    def point(self, u: Array) -> Array:
+        """The core's columns at u."""
+        return self.space.to_columns @ u[: len(self.cost)]
+
+    def prices(self, z: Array) -> Array:
+        """The size of each of the core's inequality rows' multipliers."""
+        rows, places = self._sources
+        return np.bincount(rows, z[self._n_box_rows + places], len(self._core.rows))
+
+    def _eliminate_equalities(self) -> Indices:
+        core, program = self._core, self._core.program
+        rows = np.flatnonzero(program.row_lower == program.row_upper)
+        is_own = core.compiled.roles[core.rows[rows]] != "user"
+        defined = np.where(is_own, core.position[core.compiled.defined[core.rows[rows]]], -1)
+        matrix, values = core.matrix[rows], program.row_upper[rows]
+        fixed = np.setdiff1d(np.flatnonzero(core.lower == core.upper), core.factors)
+        if len(fixed):
+            matrix = sparse.vstack([matrix, sparse.eye_array(len(core.cost), format="csr")[fixed]])
+            values = np.concatenate([values, core.lower[fixed]])
+            defined = np.concatenate([defined, np.full(len(fixed), -1)])
+        return self.space.eliminate(matrix, values, defined, core.factors)
+
+    def _box_rows(self, box: Array) -> RowBlock:
+        """Envelopes and bounds as rows in y, in a pattern that every box shares."""
+        core = self._core
+        envelopes, count = core.envelopes.rows(box), len(core.factors)
+        signs = np.where(envelopes.lower > -np.inf, -1.0, 1.0)
+        limits = np.where(signs < 0, -envelopes.lower, envelopes.upper)
+        limits = np.concatenate([limits, -box[0], box[1]])
+        counts = np.concatenate([envelopes.counts, np.ones(2 * count, dtype=np.intp)])
+        values = np.concatenate([envelopes.values * np.repeat(signs, 3), np.repeat([-1.0, 1.0], count)])
+        used = np.abs(limits) < _FARTHEST
+        used[len(signs) :] &= np.tile(box[0] != box[1], 2)
+        # With a factor fixed, the second corner of an envelope repeats the first.
+        used[: len(signs)] &= ~core.envelopes.repeats(box)
+        columns = self.space.place[np.concatenate([envelopes.columns, core.factors, core.factors])]
+        limits = np.where(used, limits, 1.0)
+        return RowBlock(counts, columns, values * np.repeat(used, counts), limits - np.inf, limits)
+
+    def _rows_in_y(self, places: Indices) -> sparse.csr_array:
+        """Rows −y[first] + y[second], or just the first term."""
+        count, length = places.shape
+        values, starts = np.tile([-1.0, 1.0][:length], count), length * np.arange(count + 1)
+        return sparse.csr_array((values, places.ravel(), starts), (count, self.space.to_columns.shape[1]))
+
+    def _sample_rows(self, batch: Batch, members: Indices, thresholds: Indices, data: Array) -> SampleRows:
+        kind, is_risk = batch.spans[0][0], batch.tail < 1
+        matrix, constant, columns, scales = self._core.averages.affine_form(batch, members)
+        places = self.space.place[columns]
+        count, pieces, signals = matrix.shape
+        is_norm = kind == "norm2" and pieces > 1
+        if len(batch.spans) > 1 or (is_risk and is_norm) or (kind == "norm1" and pieces > 1):
+            raise UnsuitableError
+        width, samples = data.shape
+        if max(count * (signals + 1) ** 2 * max(width**2, samples), width**2 * samples) > _MOST_ENTRIES:
+            raise UnsuitableError
+        if kind != "max" and not is_norm:
+            matrix, constant = (np.concatenate([x, -x], axis=1) for x in (matrix, constant))
+        if is_risk:
+            # The excess over the threshold z is the maximum of each piece less z, and of zero.
+            matrix = np.concatenate([matrix, -np.ones((*matrix.shape[:2], 1))], axis=2)
+            matrix, constant, places, scales = (
+                np.concatenate([x, np.zeros_like(x[:, :1])], axis=1)
+                for x in (matrix, constant, places, scales)
+            )
+            places[:, -1, 0], scales[:, -1, 0] = thresholds, 1.0
+        return SampleRows(is_norm, matrix, constant, places, scales, data, 1 / (batch.tail * samples))
+
+    def _cones(self) -> tuple[Indices, Array]:
+        """The core's cones, padded with zeros to one length."""
+        cones = self._core.cones
+        shape = len(cones), 1 + max((len(cone.sides) for cone in cones), default=0)
+        columns, scales = np.zeros(shape, dtype=np.intp), np.zeros(shape)
+        for index, cone in enumerate(cones):
+            columns[index] = cone.axis
+            columns[index, 1 : 1 + len(cone.sides)] = cone.sides
+            scales[index, : 1 + len(cone.sides)] = 1.0, *cone.stretch
+        return self.space.place[columns], scales

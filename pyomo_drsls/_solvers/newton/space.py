@@ -1,0 +1,83 @@
+"""Coordinates in which a program has no equality rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..._problem.arrays import Array, Indices
+
+
+class UnsuitableError(Exception):
+    """The model is too large, or of a form that only the cuts can take."""
+
+
+class Space:
+    """The LP's columns are ``to_columns @ (y, a)``, with y = ``origin`` + ``basis`` @ θ.
+
+    Each pair of a positive and a negative part becomes its difference, in y, and its sum, in a.
+    ``place`` is each column's entry of y, which ends with ``extra`` entries of no column.
+    """
+
+    def __init__(self, count: int, plus: Indices, minus: Indices, extra: int) -> None:
+        own = np.setdiff1d(np.arange(count), minus)
+        self.size, self.n_sums = len(own) + extra, len(plus)
+        self.place = np.zeros(count, dtype=np.intp)
+        self.place[own] = np.arange(len(own))
+        self.place[minus] = self.place[plus]
+        shares = np.ones(count)
+        shares[plus], shares[minus] = 0.5, -0.5
+        sums = self.size + np.arange(len(plus))
+        self.to_columns = sparse.csr_array(
+            (
+                np.concatenate([shares, np.full(2 * len(plus), 0.5)]),
+                (np.concatenate([np.arange(count), plus, minus]), np.concatenate([self.place, sums, sums])),
+            ),
+            (count, self.size + len(plus)),
+        )
+
+    def eliminate(self, rows: sparse.csr_array, values: Array, defined: Indices, keep: Indices) -> Indices:
+        """Impose ``rows @ x = values``, and say which θ the columns ``keep`` are.
+
+        A row is solved for the column that it has ``defined``, or for any other if that is −1.
+        """
+        rows = sparse.csr_array(rows @ self.to_columns)
+        if np.any(rows.data[rows.indices >= self.size]):
+            raise UnsuitableError
+        affine = sparse.hstack([rows[:, : self.size], -values[:, None]], format="csr")
+        pivots = self.place[defined[defined >= 0]]
+        free = np.setdiff1d(np.arange(self.size + 1), pivots)
+        solved = affine[defined >= 0]
+        inverses = 1 / solved[np.arange(len(pivots)), pivots]
+        step = sparse.eye_array(self.size + 1, format="csr") - sparse.csr_array(
+            (inverses, (pivots, np.arange(len(pivots)))), (self.size + 1, len(pivots))
+        ) @ solved
+        # Definitions rest on one another at most four deep: Φu, Φy, ΦΘ, a cone's side.
+        for _ in range(2):
+            step = step @ step
+        mapping = step[:, free]
+        kept = np.searchsorted(free, self.place[keep])
+        if (defined < 0).any():
+            narrowing, left = _solve_for_some((affine[defined < 0] @ mapping).toarray(), kept)
+            mapping, kept, free = mapping @ narrowing, np.searchsorted(left, kept), free[left]
+        if np.abs((affine @ mapping).data).max(initial=0.0) > 1e-9:
+            raise UnsuitableError
+        self.free = free[:-1]
+        if not np.array_equal(free[kept], self.place[keep]) or self.to_columns[keep].nnz > len(keep):
+            raise UnsuitableError
+        self.basis = sparse.csr_array(mapping[:-1, :-1])
+        self.origin = mapping[:-1, [-1]].toarray().ravel()
+        return kept
+
+
+def _solve_for_some(rows: Array, kept: Indices) -> tuple[sparse.csr_array, Indices]:
+    """Solve ``rows @ (θ, 1) = 0`` for entries of θ that are not ``kept``, in terms of the rest."""
+    candidates = rows.copy()
+    candidates[:, kept] = candidates[:, -1] = 0.0
+    q, r, order = linalg.qr(candidates, mode="economic", pivoting=True)
+    rank = int((np.abs(np.diag(r)) > 1e-10).sum())
+    left = np.sort(order[rank:])
+    narrowing = np.eye(rows.shape[1])[:, left]
+    if rank:
+        narrowing[order[:rank]] = -linalg.solve_triangular(r[:rank, :rank], q[:, :rank].T @ rows[:, left])
+    return sparse.csr_array(narrowing * (np.abs(narrowing) > 1e-14)), left

@@ -1,0 +1,243 @@
+"""The conic program Gu + s = h, with s in the cones, and its Newton system GᵀΩG.
+
+u holds y, the sums a and each sample's t. A row with one entry of a is short, and the other rows
+with any, and the averages' totals, are long. Eliminating a and t leaves a matrix in θ.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ..._problem.arrays import Array, Indices
+from .cones import Lorentz, Orthant
+from .samples import SampleRows
+from .space import Space
+
+# Above this share of nonzeros, a dense product is the faster one.
+_DENSE = 0.06
+
+
+class System:
+    """``rows`` are inequalities; the last of them are the totals of ``blocks``, in order.
+
+    The cones are ``cone_scales[k] · y[cone_places[k]]``, each with its axis first.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        rows: sparse.csr_array,
+        limits: Array,
+        blocks: list[SampleRows],
+        data: Array,
+        cone_places: Indices,
+        cone_scales: Array,
+    ) -> None:
+        self.space, self.rows, self.blocks = space, rows, blocks
+        self._transposed = rows.T
+        self._cone_places, self._cone_scales = cone_places, cone_scales
+        self._outer = (data.T[:, :, None] * data.T[:, None]).reshape(data.shape[1], -1)
+        self._lay_out(limits)
+        self._find_patterns()
+
+    def _lay_out(self, limits: Array) -> None:
+        count, size = self.rows.shape
+        total = count - sum(block.shape[0] for block in self.blocks)
+        self._totals = np.arange(total, count)
+        self.lorentz: list[Lorentz] = []
+        for block in self.blocks:
+            block.totals = np.arange(total, total := total + block.shape[0])
+            block.own = slice(size, size := size + block.shape[0] * block.shape[2])
+        self.size, ordered = size, sorted(self.blocks, key=lambda block: block.is_norm)
+        self.orthant = Orthant(slice(count + sum(np.prod(x.shape) for x in ordered if not x.is_norm)))
+        for block in ordered:
+            if block.is_norm:
+                block.cone = Lorentz(count, block.shape)
+                self.lorentz.append(block.cone)
+            block.span = slice(count, count := count + int(np.prod(block.shape)))
+        self._cone = Lorentz(count, (*self._cone_places.shape, 1)) if len(self._cone_places) else None
+        self.lorentz += [self._cone] if self._cone else []
+        cone_limits = np.zeros(self._cone_places.size)
+        self.limits = np.concatenate([limits, *(x.offsets() for x in ordered), cone_limits])
+        # A sample's rows count for less on the central path, as they do in the objective.
+        self.weights = np.ones(len(self.limits))
+        for block in self.blocks:
+            self.weights[block.span] = block.shape[2] ** -POWER
+        for cone in self.lorentz:
+            cone.view(self.weights)[:, 1:] = 0.0
+
+    def _find_patterns(self) -> None:
+        size, rows = self.space.size, self.rows
+        owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+        on_sums = rows.indices >= size
+        is_long = np.bincount(owners[on_sums], minlength=rows.shape[0]) > 1
+        is_long[self._totals] = True
+        self._long = np.flatnonzero(is_long)
+        long = rows[self._long]
+        self._long_y, self._long_a = long[:, :size].toarray(), long[:, size:]
+        self._long_a_transposed = self._long_a.T
+        by_sum = sparse.csr_array(self._long_a.T)
+        long_sums = np.repeat(np.arange(by_sum.shape[0]), np.diff(by_sum.indptr))
+
+        short_y = np.flatnonzero(~is_long[owners] & ~on_sums)
+        short_a = np.flatnonzero(~is_long[owners] & on_sums)
+        self._diagonal = owners[short_a], rows.indices[short_a] - size, rows.data[short_a] ** 2
+        left, right = _matches(owners[short_y], owners[short_y])
+        self._gram = short_y[left], short_y[right], owners[short_y[left]]
+        left, right = _matches(owners[short_a], owners[short_y])
+        keys = (rows.indices[short_a[left]] - size) * np.int64(size) + rows.indices[short_y[right]]
+        keys, slots = np.unique(keys, return_inverse=True)
+        self._coupling = slots, owners[short_a[left]], rows.data[short_a[left]] * rows.data[short_y[right]]
+        self._sums, self._others = sums, others = np.divmod(keys, size)
+        self._through = _matches(sums, sums)
+        left, right = _matches(long_sums, sums)
+        self._into_long = by_sum.indices[left] * size + others[right], by_sum.data[left], right
+        left, right = _matches(long_sums, long_sums)
+        cells = by_sum.indices[left] * len(self._long) + by_sum.indices[right]
+        self._compliance = cells, by_sum.data[left] * by_sum.data[right], long_sums[left]
+
+        places = self._cone_places
+        patterns = [
+            [rows.indices[entries] for entries in self._gram[:2]],
+            [others[entries] for entries in self._through],
+            *(block.pattern for block in self.blocks),
+            [x.ravel() for x in np.broadcast_arrays(places[:, :, None], places[:, None])],
+        ]
+        cells = np.concatenate([first * np.int64(size) + second for first, second in patterns])
+        self._hessian: sparse.csr_array | None = None
+        self._slots = cells
+        if len(cells) < _DENSE * size**2:
+            cells, self._slots = np.unique(cells, return_inverse=True)
+            starts = np.searchsorted(cells, size * np.arange(size + 1))
+            self._hessian = sparse.csr_array((np.zeros(len(cells)), cells % size, starts), (size, size))
+        basis = self.space.basis
+        self._basis = basis.toarray()
+        is_sparse = basis.nnz < _DENSE * self._basis.size
+        self._project = sparse.csr_array(basis.T) if is_sparse else self._basis.T
+        self._expand = basis if is_sparse else self._basis
+
+    def apply(self, u: Array, pieces: list[Array] | None = None) -> Array:
+        """Gu."""
+        out = np.empty(len(self.limits))
+        out[: self.rows.shape[0]] = self.rows @ u[: self.rows.shape[1]]
+        for index, block in enumerate(self.blocks):
+            block.apply(u, block.pieces(u) if pieces is None else pieces[index], out)
+        if self._cone:
+            out[self._cone.span] = -(self._cone_scales * u[self._cone_places]).ravel()
+        return out
+
+    def gradient(self, cost: Array | float, z: Array) -> Array:
+        """c + Gᵀz, over θ, a and t."""
+        total, multipliers = self._transpose(cost, z)
+        size = self.space.size
+        for block, own in zip(self.blocks, multipliers, strict=True):
+            total[:size] += block.gather(own, size)
+        return np.concatenate([self._project @ total[:size], total[size:]])
+
+    def factor(self, pinned: Indices) -> bool:
+        """Factor GᵀΩG at the cones' present scaling, with the ``pinned`` θ held still."""
+        omega, size, count = self.orthant.omega, self.space.size, len(self._long)
+        owners, sums, squares = self._diagonal
+        self._inverse = inverse = 1 / np.bincount(sums, squares * omega[owners], self.space.n_sums)
+        slots, owners, products = self._coupling
+        coupling = np.bincount(slots, products * omega[owners], len(self._sums))
+        self._pull = pull = coupling * inverse[self._sums]
+        left, right, owners = self._gram
+        values = [
+            self.rows.data[left] * self.rows.data[right] * omega[owners],
+            -coupling[self._through[0]] * pull[self._through[1]],
+            *(block.factor(omega, self._outer) for block in self.blocks),
+        ]
+        if self._cone:
+            u, scales = self._cone.u[:, :, 0] * self._cone_scales, self._cone_scales**2
+            local = 2 * u[:, :, None] * u[:, None]
+            sides = np.arange(u.shape[1])
+            local[:, sides, sides] += np.where(sides, scales, -scales)
+            values.append((self._cone.weight * local).ravel())
+        if self._hessian is None:
+            hessian = np.bincount(self._slots, np.concatenate(values), size**2).reshape(size, size)
+            matrix = self._project @ np.ascontiguousarray((self._project @ hessian).T)
+        else:
+            self._hessian.data = np.bincount(self._slots, np.concatenate(values), self._hessian.nnz)
+            matrix = self._project @ (self._hessian @ self._basis)
+
+        cells, products, entries = self._into_long
+        long = self._long_y - np.bincount(cells, products * pull[entries], count * size).reshape(count, size)
+        cells, products, sums = self._compliance
+        compliance = np.bincount(cells, products * inverse[sums], count**2).reshape(count, count)
+        diagonal = 1 / omega[self._long]
+        for block in self.blocks:
+            rows, extra = block.total_rows(size)
+            long[block.totals - self.rows.shape[0]] += rows
+            diagonal[block.totals - self.rows.shape[0]] += extra
+        root = _cholesky(compliance + np.diag(diagonal))
+        if root is None:
+            return False
+        self._whiten = lapack.dtrtri(root, lower=True)[0] if count else root
+        self._long_rows = self._whiten @ (self._project @ long.T).T
+        matrix += self._long_rows.T @ self._long_rows
+        matrix[pinned] = matrix[:, pinned] = 0.0
+        matrix[pinned, pinned] = 1.0
+        self._pinned, self._root = pinned, _cholesky(matrix)
+        return self._root is not None
+
+    def solve(self, cost: Array | float, z: Array) -> tuple[Array, Array]:
+        """The Δu with GᵀΩG Δu = c + Gᵀz, and G Δu."""
+        right, multipliers = self._transpose(cost, z)
+        size, count = self.space.size, self.rows.shape[0]
+        sums = slice(size, size + self.space.n_sums)
+        on_y = right[:size] - np.bincount(self._others, self._pull * right[sums][self._sums], size)
+        on_long = self._long_a @ (right[sums] * self._inverse)
+        for block, own in zip(self.blocks, multipliers, strict=True):
+            moved, totals = block.reduce(right, own)
+            on_y += block.gather(moved, size)
+            on_long[block.totals - count] += totals
+        on_long = self._whiten @ on_long
+        reduced = self._project @ on_y - on_long @ self._long_rows
+        reduced[self._pinned] = 0.0
+        theta = lapack.dpotrs(self._root, reduced, lower=True)[0]
+        forces = (on_long + self._long_rows @ theta) @ self._whiten
+        step = np.empty(self.size)
+        step[:size] = self._expand @ theta
+        step[sums] = (right[sums] - self._long_a_transposed @ forces) * self._inverse
+        step[sums] -= np.bincount(self._sums, self._pull * step[self._others], self.space.n_sums)
+        pieces = [block.pieces(step) for block in self.blocks]
+        for block, own in zip(self.blocks, pieces, strict=True):
+            block.recover(right, own, forces[block.totals - count], step)
+        return step, self.apply(step, pieces)
+
+    def _transpose(self, cost: Array | float, z: Array) -> tuple[Array, list[Array]]:
+        """c + Gᵀz, but for what goes through the blocks' pieces, which comes as multipliers."""
+        total = np.empty(self.size)
+        count, size = self.rows.shape
+        total[:size] = cost + self._transposed @ z[:count]
+        if self._cone:
+            on_cones = self._cone_scales.ravel() * z[self._cone.span]
+            total[:size] -= np.bincount(self._cone_places.ravel(), on_cones, size)
+        return total, [block.transpose(z, total) for block in self.blocks]
+
+
+POWER = 0.5
+
+
+def _matches(left: Indices, right: Indices) -> tuple[Indices, Indices]:
+    """All (i, j) with left[i] = right[j], where ``right`` is sorted."""
+    starts = np.searchsorted(right, left)
+    counts = np.searchsorted(right, left, side="right") - starts
+    first = np.repeat(np.arange(len(left)), counts)
+    return first, np.arange(len(first)) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
+def _cholesky(matrix: Array) -> Array | None:
+    """The lower factor, with the diagonal raised as little as rounding makes necessary."""
+    if not matrix.size:
+        return matrix
+    diagonal = np.abs(matrix.diagonal())
+    for share in (1e-15, 1e-13, 1e-11, 1e-8):
+        np.fill_diagonal(matrix, diagonal * (1 + share) + share)
+        root, failed = lapack.dpotrf(matrix.T, lower=True)
+        if not failed:
+            return root
+    return None
