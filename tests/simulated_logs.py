@@ -102,6 +102,14 @@ RIGS = {
 }  # fmt: skip
 
 
+def relative_error(found, rig):
+    """In the 1-norm of the plant's own units, where no channel hides another."""
+    steps = found.problem.horizon + 1
+    units = np.tile(rig.input_unit, steps) / np.tile(rig.output_unit, steps)[:, None]
+    truth = rig.G(steps - 1)
+    return np.linalg.norm((found.G - truth) * units, 1) / np.linalg.norm(truth * units, 1)
+
+
 def scaled_error(found, truth, columns="input"):
     """The induced 1-norm of the error in G or Θ, in the units of the radii."""
     channels, stacked = found.problem.channels, found.problem.stacked

@@ -4,20 +4,12 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from simulated_logs import RIGS, Rig, scaled_error
+from simulated_logs import RIGS, Rig, relative_error, scaled_error
 
 from pyomo_drsls import BoxLimits, InputError, Log, identify, solve_joint
 
 OVEN, VESSEL = RIGS["oven"], RIGS["vessel"]
 T = 6
-
-
-def relative_error(found, rig):
-    """In the 1-norm of the plant's own units, where no channel hides another."""
-    steps = found.problem.horizon + 1
-    units = np.tile(rig.input_unit, steps) / np.tile(rig.output_unit, steps)[:, None]
-    truth = rig.G(steps - 1)
-    return np.linalg.norm((found.G - truth) * units, 1) / np.linalg.norm(truth * units, 1)
 
 
 def has_concern(found, words):
