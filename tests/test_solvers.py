@@ -12,6 +12,8 @@ import pytest
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._solvers.general import Answer, dispatch
+from pyomo_drsls._tuning import general
+from pyomo_drsls._tuning.budget import Budget
 
 pytest_plugins = ["solver_fixtures"]
 
@@ -185,6 +187,18 @@ def test_no_time_gives_no_claim(solver):
     result = drsls.solve_joint(reference("tiny")[0], solver, time_limit=0)
     assert (result.status, result.policy) == ("unknown", None)
     assert "time limit" in result.message
+
+
+@needs("ipopt")
+@pytest.mark.parametrize(("highest", "status"), [(5, "locally_optimal"), (0.5, "infeasible")])
+def test_ipopt_goes_on_when_highs_finds_no_start_in_time(
+    in_this_process, monkeypatch, highest, status
+):
+    monkeypatch.setattr(general, "Budget", lambda _seconds, progress: Budget(0, progress))
+    problem = reference("tiny")[0].replace(limits=drsls.BoxLimits(output_max=highest))
+    result = drsls.solve_joint(problem, "ipopt")
+    assert result.status == status
+    assert "Ipopt route" in result.message
 
 
 def answer_with(monkeypatch, change):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
@@ -57,6 +59,8 @@ class _Run:
         self.best: Checked | None = None
         self.lower: float | None = None
         self.notes: list[str] = []
+        # The time taken to write the model out is a measure of its size, and of this machine.
+        self._brief_seconds = 2 + 3 * budget.seconds
         self._live: LiveModel | None
         try:
             self._live = LiveModel(compiled)
@@ -69,21 +73,12 @@ class _Run:
 
     def solve(self) -> str:
         """Find a start, call the solver, and return the status that its answer earns."""
-        budget, live = self._budget, self._live
-        if live is not None:
-            self.best = GridRun(live, {}, budget, refine=False).best
+        budget, is_local = self._budget, self._solver == "ipopt"
+        with self._briefly() as brief:
+            self._start_from_grid(brief)
             # A global solver finds its own first point, or its own proof that there is none.
-            if self.best is None and self._solver == "ipopt" and not budget.stop:
-                search = live.search({}, math.inf, budget)
-                self.best = search.best
-                if search.best is None and search.is_closed:
-                    self.notes.append("proved by highs, while looking for a start for ipopt")
-                    return "infeasible"
-        if self.best is not None:
-            # A grid point's ρ and σ, or δ, are seldom the least that its policy allows.
-            tight = check_point(self.compiled, self.best.x, {})
-            if tight is not None and tight.guarantee.holds:
-                self.best = tight
+            if is_local and self._highs_finds_none(brief):
+                return "infeasible"
         if budget.stop:
             self.notes.append(f"stopped by {budget.stop} before {self._solver} began")
             return self.unproved
@@ -99,22 +94,62 @@ class _Run:
         )
         if answer.interrupted:
             budget.note("Ctrl-C")
-        if self._solver == "ipopt":
+        if is_local:
             self.notes.append(f"Ipopt route: {answer.route}")
-        return self._doubt_infeasible() if answer.status == "infeasible" else self._judge(answer)
+        if answer.status == "infeasible":
+            return self._doubt_infeasible()
+        status = self._judge(answer)
+        if is_local and status == "unknown" and answer.status == "failed":
+            if self._highs_finds_none(budget):
+                return "infeasible"
+            if self.best is not None:
+                self.notes.append("the policy is one that highs found")
+            return self.unproved
+        return status
+
+    @contextmanager
+    def _briefly(self) -> Iterator[Budget]:
+        """A little time for highs, which must not hold up a solver that was asked for instead."""
+        budget = self._budget
+        brief = Budget(min(self._brief_seconds, budget.seconds_left / 2), budget.progress)
+        yield brief
+        if brief.interrupted or not budget.seconds_left:
+            budget.note("Ctrl-C" if brief.interrupted else "the time limit")
+
+    def _start_from_grid(self, budget: Budget) -> None:
+        if self._live is not None:
+            self.best = GridRun(self._live, {}, budget, refine=False).best
+        if self.best is not None:
+            # A grid point's ρ and σ, or δ, are seldom the least that its policy allows.
+            tight = check_point(self.compiled, self.best.x, {})
+            if tight is not None and tight.guarantee.holds:
+                self.best = tight
+
+    def _highs_finds_none(self, budget: Budget) -> bool:
+        """Look for a first policy if there is none yet, and say whether none can exist."""
+        if self.best is not None or self._live is None or budget.stop:
+            return False
+        search = self._live.search({}, math.inf, budget)
+        self.best = search.best
+        if is_proved := search.best is None and search.is_closed:
+            self.notes.append("highs proved that there is no feasible point")
+        return is_proved
 
     def _report(self, so_far: Answer) -> None:
         program, size = self.compiled.program, self.compiled.objective_size
         parts = [f"{self._solver}, {self._budget.seconds:.0f} s"]
+        costs = [] if self.best is None else [self.best.guarantee.cost]
         if so_far.x is not None:
-            parts.append(f"best {(program.cost @ so_far.x + program.offset) * size:.6g}")
+            costs.append(float(program.cost @ so_far.x + program.offset) * size)
+        if costs:
+            parts.append(f"best {min(costs):.6g}")
         if so_far.lower_bound is not None:
             parts.append(f"lower bound {so_far.lower_bound * size:.6g}")
         self._budget.say(", ".join(parts))
 
     def _doubt_infeasible(self) -> str:
-        if self.best is None and self._live is not None:
-            self.best = self._live.search({}, math.inf, self._budget, most_nodes=400).best
+        with self._briefly() as brief:
+            self._highs_finds_none(brief)
         if self.best is None:
             return "infeasible"
         self.notes.append(f"{self._solver} said infeasible, but highs found a policy")
