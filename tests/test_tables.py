@@ -326,14 +326,17 @@ def test_nothing_is_unpickled(tmp_path):
         (["31.12.2023 23:59", "01.01.2024 00:00"], [0, 60]),
         (["1/2/2024 11:59:30 PM", "1/3/2024 12:00:00 AM"], [0, 30]),
         (["15-Mar-2024 10:00:00", "15-Mar-2024 10:00:03"], [0, 3]),
+        (["15 Mar 2024 10:00:00", "15 Mar 2024 10:00:03"], [0, 3]),
         (["0 days 23:59:59", "1 days 00:00:01"], [0, 2]),
         (["12/01/2024", "13/01/2024"], [0, 86_400]),
     ],
 )
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 def test_dates_and_clock_times_become_seconds(tmp_path, cells, seconds, separator):
-    lines = [f"time{separator}y", *(f"{cell}{separator}1.5" for cell in cells)]
-    np.testing.assert_allclose(read_table(save(tmp_path, "\n".join(lines))).times(0), seconds)
+    rows = [["time", "u", "y"], *([cell, "85", "1.5"] for cell in cells)]
+    table = read_table(save(tmp_path, "\n".join(map(separator.join, rows))))
+    np.testing.assert_allclose(table.times(0), seconds)
+    assert table.numbers([1, 2]).tolist() == [[85, 1.5]] * len(cells)
 
 
 def test_dates_in_a_workbook_become_seconds(tmp_path):

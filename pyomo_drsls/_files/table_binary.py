@@ -84,8 +84,8 @@ def read_mat(
             raise InputError("expected a .mat file up to version 7, got 7.3; save it with -v7")
         listed = matlab.whosmat(io.BytesIO(data))
         shapes = {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}
-        names = [wanted] if wanted in shapes else [x for x in shapes if math.prod(shapes[x]) > 1]
-        names = names or list(shapes)
+        matrices = [name for name in shapes if math.prod(shapes[name]) > 1]
+        names = [name for name in shapes if name == wanted] or matrices or list(shapes)
         if not names:
             kinds = ", ".join(f"{name!r} ({kind})" for name, _, kind in listed) or "no variable"
             raise InputError(f"expected a matrix of numbers, got {kinds}")

@@ -111,9 +111,11 @@ def _find_separator(sample: list[str], lines: list[str]) -> str:
     scores = {separator: digits(separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     whole = sum(sum(map(str.isdigit, line)) for line in sample if is_number(line.strip('"')))
-    if best == ",":
+    if best == "," and sample:
         # 1,25 311,5 is two numbers with decimal commas, not three with a space for thousands.
-        if scores[" "] == scores[","] and any(re.search(r"\d \d", line) for line in sample):
+        words = sample[-1].split()
+        is_tie = scores[" "] == scores[","] and all(map(is_number, words))
+        if is_tie and any(re.search(r"\d \d", line) for line in sample):
             return " "
         # One column of decimal commas looks like two of integers, until one starts with a zero.
         body = lines[1:] or lines

@@ -223,9 +223,13 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[o
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
     with writing(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
         # Quotes keep a name in one cell whichever separator a spreadsheet expects.
-        quoting = csv.QUOTE_ALL if re.search(r"[;\t|]", "".join(header)) else csv.QUOTE_MINIMAL
+        needs_quotes = re.search(r"[;\t|]", "".join(header))
         if header:
-            csv.writer(file, lineterminator="\n", quoting=quoting).writerow(map(guard_name, header))
+            csv.writer(
+                file,
+                lineterminator="\n",
+                quoting=csv.QUOTE_ALL if needs_quotes else csv.QUOTE_MINIMAL,
+            ).writerow(map(guard_name, header))
         csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
 
 
