@@ -74,14 +74,15 @@ class BoundCheck:
         # A cost with terms of both signs can pass through zero, where ratios mean nothing.
         self.floor = 1e-2 * abs(self.fitted.cost_parts["sample_mean"])
 
-    def run(self, points: int, probes: int) -> drsls.Result:
+    def run(self, thorough: bool) -> drsls.Result:
         joint = drsls.solve_joint(self.problem, gap=GAP, **self.options)
         self._check_result(joint, "joint")
         self.findings.counts[f"joint solves, {joint.status}"] += 1
-        for point in self._fixed_points(joint)[:points]:
+        for point in self._fixed_points(joint)[: None if thorough else 2]:
             self._check_fixed(point)
-        self._check_result(drsls.solve_fixed(self.problem, **self.options), "default grid")
-        for point in self._probe_points(joint, probes):
+        if thorough:
+            self._check_result(drsls.solve_fixed(self.problem, **self.options), "default grid")
+        for point in self._probe_points(joint, 12 if thorough else 2):
             self._ask_peer(point)
         self._check_joint(joint)
         return joint
@@ -185,10 +186,10 @@ class BoundCheck:
         }
 
     def _fixed_points(self, joint: drsls.Result) -> list[Point]:
-        """Beside the joint optimum, beside the fitted policy, and anywhere."""
+        """Beside the joint optimum, anywhere, and beside the fitted policy."""
         beside = [] if joint.guarantee is None else [self._point(joint.guarantee, 1.001)]
         anywhere = self._point(self.fitted, 10 ** self.rng.uniform(-1, 0.5, 2))
-        return [*beside, self._point(self.fitted, 1.01), anywhere]
+        return [*beside, anywhere, self._point(self.fitted, 1.01)]
 
     def _probe_points(self, joint: drsls.Result, count: int) -> Iterator[Point]:
         """Where a better policy might hide: near the joint optimum, and far from it."""
@@ -199,8 +200,8 @@ class BoundCheck:
                 yield self._point(self.fitted, 10 ** self.rng.uniform(-1.5, 0.7, 2))
 
 
-def check_seed(seed: int, *, edge: bool = False, points: int = 3, probes: int = 8) -> Findings:
-    """Check ``points`` fixed solves, and try to beat the joint solve at ``probes`` more."""
+def check_seed(seed: int, *, edge: bool = False, thorough: bool = False) -> Findings:
+    """Check the joint solve and some fixed ones, under both bounds."""
     name, case = edge_case(seed) if edge else ("", random_case(seed))
     label = f"seed {seed} ({name})" if edge else f"seed {seed}"
     findings = Findings(counts=Counter(f"problems: {x}" for x in features(case[0])))
@@ -211,7 +212,7 @@ def check_seed(seed: int, *, edge: bool = False, points: int = 3, probes: int = 
         if by_theorem is not None and by_theorem.policy is not None:
             check.learn(by_theorem.policy, "the optimum of Theorem 3")
         try:
-            results[bound] = check.run(points, probes)
+            results[bound] = check.run(thorough)
         except drsls.DRSLSError as error:
             findings.failures.append(f"{check.label}: {error!r}")
     return findings
@@ -224,14 +225,15 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed (default 0)")
     parser.add_argument("--count", type=int, default=200, help="problems (default 200)")
     parser.add_argument(
-        "--probes", type=int, default=8, help="tries to beat each joint solve (default 8)"
+        "--thorough", action="store_true", help="add the default grid, and more points"
     )
     parser.add_argument("--edges", action="store_true", help="use the degenerate problems")
     parser.add_argument("--jobs", type=int, default=1, help="worker processes (default 1)")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     work = (
-        delayed(check_seed)(seed, edge=arguments.edges, probes=arguments.probes) for seed in seeds
+        delayed(check_seed)(seed, edge=arguments.edges, thorough=arguments.thorough)
+        for seed in seeds
     )
     total = Findings()
     for findings in Parallel(arguments.jobs, return_as="generator")(work):

@@ -1,0 +1,50 @@
+"""A quick subset of scripts/cross_check.py, and proof that it notices a wrong solver."""
+
+import dataclasses
+
+import pytest
+from cross_check import check_seed
+from random_problems import features, random_problem
+
+import pyomo_drsls as drsls
+
+SEEDS = [11, 35, 113, 123, 142]
+SMALL = 113
+
+
+def test_the_subset_has_every_feature_of_the_family():
+    def covered(seeds):
+        return set().union(*(features(random_problem(seed)) for seed in seeds))
+
+    assert covered(SEEDS) >= covered(range(40))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_solvers_agree_with_the_extensive_model_and_the_peer(seed):
+    findings = check_seed(seed, thorough=seed == SMALL)
+    assert findings.failures == []
+    assert not any("could not solve, extensive" in name for name in findings.counts)
+
+
+def dearer(guarantee):
+    return dataclasses.replace(guarantee, cost=guarantee.cost + 0.01)
+
+
+@pytest.mark.parametrize(
+    ("solve", "spoil", "complaint"),
+    [
+        ("solve_fixed", lambda x: {"guarantee": dearer(x.guarantee)}, "and the extensive model"),
+        ("solve_joint", lambda x: {"lower_bound": x.objective + 0.01}, "above the feasible cost"),
+        ("solve_joint", lambda x: {"status": "infeasible"}, "is feasible at cost"),
+        ("solve_joint", lambda x: {"status": "unknown"}, "ended unknown"),
+    ],
+)
+def test_a_wrong_answer_is_noticed(monkeypatch, solve, spoil, complaint):
+    honest = getattr(drsls, solve)
+
+    def wrong(*arguments, **options):
+        result = honest(*arguments, **options)
+        return dataclasses.replace(result, **spoil(result)) if result.policy else result
+
+    monkeypatch.setattr(drsls, solve, wrong)
+    assert any(complaint in x for x in check_seed(SMALL).failures)
