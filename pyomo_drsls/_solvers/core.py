@@ -20,7 +20,7 @@ class Core:
 
     ``program`` has the rows that always count, and ``lazy`` those that bound one of ``caps`` from
     below and seldom bind. A box is a 2 × n array of bounds on ``factors``; ``tunables`` are places
-    in it, and ``root`` is the widest.
+    in it, and ``root`` is the widest. ``coupled`` lists the factors' columns and then the products'.
     """
 
     def __init__(self, compiled: Compiled) -> None:
@@ -45,6 +45,7 @@ class Core:
         self.factors = np.concatenate([others, np.setdiff1d(tunables, others)])
         self.tunables = np.array([np.flatnonzero(self.factors == x)[0] for x in tunables])
         self.root = np.array([program.lower[self.factors], program.upper[self.factors]])
+        self.coupled = np.concatenate([self.factors, self.envelopes.columns])
         free = np.full(len(program.pairs), np.inf)
         self.cost = np.concatenate([program.cost, np.zeros(len(free))])
         self.lower = np.concatenate([program.lower, -free])

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._problem.arrays import Array, Indices
 from .core import Core
-from .inspection import Inspector, Needs, Point
-from .linear import LinearProgram, RowBlock
+from .inspection import Inspector, Needs, Plane, Point
+from .linear import LinearProgram, RowBlock, Solution
 from .pool import CutPool
 
 # Signals this many times their typical size mean that the cost has no minimum.
@@ -53,7 +53,8 @@ class CuttingPlanes:
 
     def restrict(self, box: Array) -> None:
         self.lp.set_bounds(self._core.factors, *box)
-        rows = self._core.envelopes.rows(box)
+        self._box = box
+        rows = self._envelopes = self._core.envelopes.rows(box)
         self.lp.set_first_entries(rows.values)
         self.lp.set_row_bounds(self._envelope_rows, rows.lower, rows.upper)
 
@@ -73,8 +74,9 @@ class CuttingPlanes:
         if solution.status == "unbounded" and not is_fenced:
             self._build_fence()
             return self.solve(cutoff, deadline, enough)
+        plane = self._plane(solution) if np.isfinite(solution.bound) and not is_fenced else None
         if solution.status != "solved":
-            return Point(solution.status, solution.bound + offset)
+            return Point(solution.status, solution.bound + offset, plane=plane)
         x, duals = solution.x, solution.duals[self._rows[self._inspector.rows]]
         self._pool.observe(solution)
         runs_away = bool((np.abs(x[self._fence]) > 0.999 * _FAR).any())
@@ -82,7 +84,19 @@ class CuttingPlanes:
         point, needs = self._inspector.inspect(x, duals, bound, enough)
         self._prepare_cuts(x, needs)
         can_improve = any(len(owners) for _, owners in self._pending)
-        return replace(point, can_improve=can_improve, runs_away=runs_away)
+        return replace(point, can_improve=can_improve, runs_away=runs_away, plane=plane)
+
+    def _plane(self, solution: Solution) -> Plane:
+        """The dual bound, with the terms of the envelopes and of the box left as functions of x."""
+        core, rows = self._core, self._envelopes
+        duals, reduced = solution.duals[self._envelope_rows], solution.reduced[core.factors]
+        slopes = np.bincount(rows.columns, rows.values * np.repeat(duals, 3), len(core.cost))
+        slopes[core.factors] += reduced
+        weights = np.concatenate([duals, reduced])
+        lower, upper = np.concatenate([[rows.lower, rows.upper], self._box], axis=1)
+        used = weights != 0
+        spent = weights[used] @ np.where(weights > 0, lower, upper)[used]
+        return Plane(solution.bound + core.program.offset - spent, slopes[core.coupled])
 
     def _prepare_cuts(self, x: Array, needs: Needs) -> None:
         lazy, averages, cones = self._core.lazy, self._core.averages, self._inspector.cones

@@ -40,6 +40,10 @@ class Envelopes:
         """The part of xy − w that lies on a side which a row can exploit."""
         return np.maximum(differences * self._sides[0], -differences * self._sides[1])
 
+    def prices(self, duals: Array) -> Array:
+        """What a unit of each product's slip is worth, from the duals of the rows."""
+        return np.bincount(self._products, np.abs(duals), len(self.columns))
+
     def repeats(self, box: Array) -> np.ndarray:
         """Which rows say nothing new, because a factor is fixed."""
         has_fixed = (box[0] == box[1])[self.places[self._products]].any(axis=1)

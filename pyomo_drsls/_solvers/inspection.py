@@ -25,6 +25,14 @@ def _empty() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Plane:
+    """In any box, the cost is at least ``constant + slopes @ x[core.coupled]``."""
+
+    constant: float
+    slopes: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Point:
     """A relaxation's answer over a box: a proved ``bound`` and, if ``"solved"``, a point.
 
@@ -43,6 +51,7 @@ class Point:
     breach: float = 0.0
     can_improve: bool = False
     runs_away: bool = False
+    plane: Plane | None = None
 
 
 @dataclass(frozen=True, eq=False)

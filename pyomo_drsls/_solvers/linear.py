@@ -79,6 +79,7 @@ class Solution:
     bound: float = -np.inf
     x: Array = field(default_factory=lambda: np.zeros(0))
     duals: Array = field(default_factory=lambda: np.zeros(0))
+    reduced: Array = field(default_factory=lambda: np.zeros(0))
 
 
 class LinearProgram:
@@ -87,7 +88,7 @@ class LinearProgram:
     def __init__(self, cost: Array, lower: Array, upper: Array) -> None:
         self.cost, self.lower, self.upper = cost.copy(), lower.copy(), upper.copy()
         self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
-        self.solves = 0
+        self.pivots = 0
         self._rows = self._columns = np.zeros(0, dtype=np.intp)
         self._values = np.zeros(0)
         self._highs = highspy.Highs()
@@ -98,6 +99,10 @@ class LinearProgram:
     @property
     def n_rows(self) -> int:
         return len(self.row_lower)
+
+    @property
+    def n_entries(self) -> int:
+        return len(self._values)
 
     def set_cost(self, cost: Array) -> None:
         self.cost = cost.copy()
@@ -185,7 +190,7 @@ class LinearProgram:
         # HiGHS counts its time limit over all runs.
         self._set_options({"time_limit": highs.getRunTime() + left, "objective_bound": cutoff})
         highs.run()
-        self.solves += 1
+        self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
         status = highs.getModelStatus()
         if status == _Model.kTimeLimit:
             raise OutOfTimeError
@@ -197,11 +202,11 @@ class LinearProgram:
             return Solution("unknown")
         answer = highs.getSolution()
         x, duals = np.array(answer.col_value), np.array(answer.row_dual)
-        bound = self._dual_bound(self.cost, duals, np.abs(x) + 1)
+        bound, duals, reduced = self._dual_bound(self.cost, duals, np.abs(x) + 1)
         if bound >= cutoff:
-            return Solution("cut_off", bound)
+            return Solution("cut_off", bound, x, duals, reduced)
         if status == _Model.kOptimal and bound > -np.inf:
-            return Solution("solved", bound, x, duals)
+            return Solution("solved", bound, x, duals, reduced)
         return Solution("unknown")
 
     def _has_ray(self) -> bool:
@@ -212,10 +217,14 @@ class LinearProgram:
             empty = np.bincount(self._rows, self._values != 0, self.n_rows) == 0
             return bool((empty & ((self.row_lower > 0) | (self.row_upper < 0))).any())
         ray = np.array(ray) / np.abs(ray).max()
-        return self._dual_bound(np.zeros(len(self.cost)), ray, np.full(len(self.cost), 100.0)) > 0
+        nothing = np.zeros(len(self.cost))
+        return self._dual_bound(nothing, ray, nothing + 100)[0] > 0
 
-    def _dual_bound(self, cost: Array, duals: Array, reach: Array) -> float:
-        """Weak duality, which holds for any multipliers. Rounding is charged over ``reach``."""
+    def _dual_bound(self, cost: Array, duals: Array, reach: Array) -> tuple[float, Array, Array]:
+        """Weak duality, which holds for any multipliers. Rounding is charged over ``reach``.
+
+        Returns the bound, and the duals and reduced costs that it rests on.
+        """
         sides = np.where(duals > 0, self.row_lower, self.row_upper)
         usable = np.isfinite(sides)
         duals = duals * usable
@@ -224,9 +233,9 @@ class LinearProgram:
         finite = np.isfinite(ends)
         residual = np.abs(reduced[~finite])
         if not residual.max(initial=0.0) <= ROUNDING * np.abs(duals).max(initial=1.0):
-            return -np.inf
+            return -np.inf, duals, reduced
         proved = duals[usable] @ sides[usable] + reduced[finite] @ ends[finite]
-        return float(proved - residual @ reach[~finite])
+        return float(proved - residual @ reach[~finite]), duals, reduced * finite
 
     def _entries(self, which: Any) -> list[tuple[tuple[int, int], float]]:
         keys = zip(self._rows[which].tolist(), self._columns[which].tolist(), strict=True)

@@ -94,12 +94,7 @@ class Search(Generic[Found]):
             self._current = self._open[0][0]
             _, _, box, detours = heapq.heappop(self._open)
             self.nodes += 1
-            point = self._tighten(box, is_node=True)
-            if point.status == "solved" and self._current < self.cutoff:
-                self._seek_policy(point, box, root)
-            children = []
-            if self._current < self.cutoff:
-                children = split(self.relaxation.core, box, point, detours)
+            children = self._settle(box, root, detours)
             for child, child_detours in children:
                 heapq.heappush(self._open, (self._current, -next(order), child, child_detours))
             if not children:
@@ -107,6 +102,36 @@ class Search(Generic[Found]):
             self._current = np.inf
             if self.report:
                 self.report(self)
+
+    def _settle(self, box: Array, root: Array, detours: int) -> list[tuple[Array, int]]:
+        """Bound a box, and give the parts of it that are still open."""
+        core = self.relaxation.core
+        narrowed = self._narrow(box)
+        if narrowed is None:
+            return []
+        point = self._tighten(narrowed, is_node=True)
+        if point.status == "solved" and self._current < self.cutoff:
+            self._seek_policy(point, narrowed, root)
+        if self._current >= self.cutoff:
+            return []
+        box = self._narrow(narrowed) if AFTER else narrowed
+        if box is None:
+            return []
+        if AFTER and point.status == "solved":
+            areas = [np.minimum(x[1] - x[0], 1e9)[core.envelopes.places].prod(axis=1) for x in (box, narrowed)]
+            left = point.product_errors @ (areas[0] / np.maximum(areas[1], 1e-300))
+            if left < AFTER * point.product_errors.sum():
+                return [(box, detours)]
+        return split(core, box, point, detours)
+
+    def _narrow(self, box: Array) -> Array | None:
+        if self.best is None or self.relaxation.core.is_convex(box) or not TRUST:
+            return box
+        self._closed = min(self._closed, self.cutoff)
+        narrowed = self.relaxation.narrow(box, self.cutoff, self.deadline)
+        if narrowed is None:
+            self._current = max(self._current, self.cutoff)
+        return narrowed
 
     def _seek_policy(self, point: Point, box: Array, root: Array) -> None:
         """Solve at the point's own tunables if that promises a better policy."""
@@ -175,5 +200,7 @@ class Search(Generic[Found]):
 
 
 SHARE = 0.3
+TRUST = 0.7
+AFTER = 0.8
 RATIO = 0.5
 LOOSE = 0.1

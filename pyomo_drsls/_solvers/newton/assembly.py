@@ -8,6 +8,7 @@ from scipy import sparse
 from ..._problem.arrays import Array, Indices
 from ..averages import Batch
 from ..core import Core
+from ..inspection import Plane
 from ..linear import RowBlock
 from .samples import SampleRows
 from .space import Space, UnsuitableError
@@ -79,7 +80,7 @@ class ConicProgram:
 
     def restrict(self, box: Array, u: Array) -> Indices:
         """Take up a box. Factors that it fixes are set in ``u``, and their θ are returned."""
-        rows = self._box_rows(box)
+        rows = self._in_force = self._box_rows(box)
         self.system.rows.data[: len(rows.values)] = rows.values
         self.system.limits[: self._n_box_rows] = rows.upper
         fixed, space = box[0] == box[1], self.space
@@ -91,6 +92,15 @@ class ConicProgram:
     @property
     def box_span(self) -> slice:
         return slice(self._n_box_rows)
+
+    def plane(self, bound: float, z: Array, box: Array, along_fixed: Array) -> Plane:
+        """A proved bound, with the terms of the first rows left as functions of x."""
+        core, rows, fixed = self._core, self._in_force, box[0] == box[1]
+        own = z[self.box_span]
+        slopes = -np.bincount(rows.columns, rows.values * np.repeat(own, rows.counts), self.space.size)
+        slopes = slopes[self.space.place[core.coupled]]
+        slopes[np.flatnonzero(fixed)] += along_fixed
+        return Plane(bound + own @ rows.upper - along_fixed @ box[0, fixed], slopes)
 
     def point(self, u: Array) -> Array:
         """The core's columns at u."""
@@ -128,7 +138,7 @@ class ConicProgram:
         # With a factor fixed, the second corner of an envelope repeats the first.
         used[: len(signs)] &= ~core.envelopes.repeats(box)
         columns = self.space.place[np.concatenate([envelopes.columns, core.factors, core.factors])]
-        limits = np.where(used, limits, 1.0)
+        limits, self.box_used = np.where(used, limits, 1.0), used
         return RowBlock(counts, columns, values * np.repeat(used, counts), limits - np.inf, limits)
 
     def _rows_in_y(self, places: Indices) -> sparse.csr_array:

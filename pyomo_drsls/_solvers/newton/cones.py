@@ -27,13 +27,21 @@ class Orthant:
     def weigh(self, change: Array, out: Array) -> None:
         np.multiply(self.omega, change[self.span], out=out[self.span])
 
-    def target(self, centre: Array, ds: Array, dz: Array, out: Array) -> None:
+    def target(self, centre: float, ds: Array, dz: Array, out: Array) -> None:
         span = self.span
-        out[span] = (centre[span] - ds[span] * dz[span]) / self._s - self._z
+        out[span] = (centre - ds[span] * dz[span]) / self._s - self._z
 
     def shrinkage(self, ds: Array, dz: Array) -> tuple[float, float]:
         """One over the longest steps that stay in the cone."""
         return -(ds[self.span] / self._s).min(), -(dz[self.span] / self._z).min()
+
+    def centre(self, s: Array, z: Array, room: float, mean: float) -> None:
+        """Move s inside by ``room``, and set z so that each product sᵢzᵢ is ``mean``."""
+        s[self.span] = np.maximum(s[self.span], room)
+        z[self.span] = mean / s[self.span]
+
+    def holds(self, z: Array) -> bool:
+        return bool(z[self.span].min() >= 0)
 
 
 class Lorentz:
@@ -58,12 +66,12 @@ class Lorentz:
         x = self.view(change)
         self.view(out)[:] = self.weight * (2 * _dot(self.u, x) * self.u - self._signs * x)
 
-    def target(self, centre: Array, ds: Array, dz: Array, out: Array) -> None:
+    def target(self, centre: float, ds: Array, dz: Array, out: Array) -> None:
         w, root = self._signs * self.u, np.sqrt(self.weight)
         middle = _boost(w, self._z) / root
         first, second = _boost(self.u, self.view(ds)), _boost(w, self.view(dz))
         wanted = -(first[:, :1] * second + second[:, :1] * first)
-        wanted[:, :1] = self.view(centre)[:, :1] - _dot(first, second)
+        wanted[:, :1] = centre - _dot(first, second)
         head = _dot(self._signs * middle, wanted) / (self._roots[0] * self._roots[1])
         quotient = (wanted - head * middle) / middle[:, :1]
         quotient[:, :1] = head
@@ -76,15 +84,10 @@ class Lorentz:
         )
         return float((_length(primal) - primal[:, :1]).max()), float((_length(dual) - dual[:, :1]).max())
 
-    def lift(self, s: Array, room: float) -> None:
-        """Raise the axes until each is inside by ``room``."""
+    def centre(self, s: Array, z: Array, room: float, mean: float) -> None:
         own = self.view(s)
         own[:, :1] = np.maximum(own[:, :1], _length(own) + room)
-
-    def invert(self, s: Array, weights: Array, out: Array) -> None:
-        """The multipliers that are central for ``s``."""
-        own = self.view(s)
-        self.view(out)[:] = self.view(weights)[:, :1] * self._signs * own / _determinant(own)
+        self.view(z)[:] = mean * self._signs * own / _determinant(own)
 
     def holds(self, z: Array) -> bool:
         own = self.view(z)

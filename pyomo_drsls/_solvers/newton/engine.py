@@ -10,14 +10,14 @@ import numpy as np
 
 from ..._problem.arrays import Array
 from ..core import Core
-from ..inspection import Inspector, Point
+from ..inspection import Inspector, Plane, Point
 from ..linear import OutOfTimeError
 from .assembly import ConicProgram
 from .method import Iterate, dual_bound, iterates
 from .space import UnsuitableError
 from .trimming import Trimmer
 
-P = dict(anchor=3e-2, first=1e-2, mu=1.0, room=1.0, breach=1e-3, shrink=0.2, floor=1.0, keep=0)
+P = dict(anchor=0.3, tight=1e9, head=0.5, unproved=1e-4, first=1e-2, mu=0.3, abs=1, most=100, breach=1e-3, shrink=0.2, floor=1.0, keep=1)
 
 
 class NewtonSteps:
@@ -70,27 +70,33 @@ class NewtonSteps:
             if time.monotonic() > deadline:
                 raise OutOfTimeError
             size = max(abs(at.value + offset), 1e-2)
-            if not self._anchored and at.gap < P["anchor"] * size and at.breach < 10 * P["breach"]:
+            if not self._anchored and at.gap < P["anchor"] * size and at.breach < 0.1:
                 if self._anchor is None or not P["keep"]:
                     self._anchor = at
                 self._anchored = True
-            if at.lagrangian + offset >= cutoff and (bound := self._bound(program, at)) >= cutoff:
-                return Point("cut_off", bound)
-            if at.z.max() > 1e7 and dual_bound(program.system, None, self._pinned, at) > 0:
+            if at.lagrangian + offset >= cutoff and at.gap < P["tight"] * (at.lagrangian + offset - cutoff):
+                bound, plane = self._proof(program, at)
+                if bound >= cutoff:
+                    return Point("cut_off", bound, plane=plane)
+            if at.z.max() > 1e7 and dual_bound(program.system, None, self._pinned, at)[0] > 0:
                 return Point("infeasible", np.inf)
-            headroom = 0.5 * abs(cutoff - at.value - offset)
+            headroom = P["head"] * abs(cutoff - at.value - offset)
             if at.gap <= min(self._wanted, P["first"] * size, max(headroom, 1e-9)) and at.breach <= P["breach"]:
-                self._wanted = P["shrink"] * at.gap
-                return self._point(program, at, enough)
+                bound, plane = self._proof(program, at)
+                if plane is not None or at.gap < P["unproved"] * size:
+                    self._wanted = P["shrink"] * at.gap
+                    return replace(self._point(program, at, bound, enough), plane=plane)
         return None
 
-    def _bound(self, program: ConicProgram, at: Iterate) -> float:
-        return dual_bound(program.system, program.cost, self._pinned, at) + self._core.program.offset
+    def _proof(self, program: ConicProgram, at: Iterate) -> tuple[float, Plane | None]:
+        bound, slopes = dual_bound(program.system, program.cost, self._pinned, at)
+        bound += self._core.program.offset
+        return bound, program.plane(bound, at.z, self._box, slopes) if bound > -np.inf else None
 
-    def _point(self, program: ConicProgram, at: Iterate, enough: float) -> Point:
+    def _point(self, program: ConicProgram, at: Iterate, bound: float, enough: float) -> Point:
         x = self.last_point = self._trimmer.trim(program.point(at.u), self._box)
         prices = program.prices(at.z)[self._inspector.rows]
-        point, needs = self._inspector.inspect(x, prices, self._bound(program, at), enough)
+        point, needs = self._inspector.inspect(x, prices, bound, enough)
         relaxed = np.zeros(len(self._working), dtype=bool)
         relaxed[self._core.averages.columns] = relaxed[self._core.caps] = True
         missing = needs.columns & relaxed & ~self._working
@@ -107,20 +113,17 @@ class NewtonSteps:
         if anchor is not None and self._is_warm:
             u, s, z = anchor.u.copy(), anchor.s.copy(), anchor.z.copy()
             self._pinned = program.restrict(self._box, u)
-            span, mean = program.box_span, anchor.gap / system.weights.sum()
-            s[span] = np.maximum((system.limits - system.apply(u))[span], P["floor"] * np.sqrt(mean))
-            z[span] = mean / s[span]
-            return iterates(system, program.cost, self._pinned, u, s, z)
-        u = np.zeros(system.size)
-        u[program.space.size : len(program.cost)] = P["room"]
-        self._pinned = program.restrict(self._box, u)
-        for block in system.blocks:
-            block.settle(u, P["room"])
-        s, z = system.limits - system.apply(u), np.empty(len(system.limits))
-        span = system.orthant.span
-        s[span] = np.maximum(s[span], P["room"])
-        z[span] = P["mu"] * system.weights[span] / s[span]
-        for cone in system.lorentz:
-            cone.lift(s, P["room"])
-            cone.invert(s, P["mu"] * system.weights, z)
+            span, mean = program.box_span, anchor.gap / system.degree
+            slack = (system.limits - system.apply(u))[span]
+            s[span] = np.maximum(np.abs(slack) * P["abs"], np.maximum(slack, P["floor"] * np.sqrt(mean)))
+            z[span] = np.maximum(mean / s[span], np.minimum(z[span] * program.box_used, P["most"] * mean / s[span]))
+        else:
+            u = np.zeros(system.size)
+            u[program.space.size : len(program.cost)] = 1.0
+            self._pinned = program.restrict(self._box, u)
+            for block in system.blocks:
+                block.settle(u, 1.0)
+            s, z = system.limits - system.apply(u), np.empty(len(system.limits))
+            for cone in system.cones:
+                cone.centre(s, z, 1.0, P["mu"])
         return iterates(system, program.cost, self._pinned, u, s, z)

@@ -1,4 +1,4 @@
-"""Mehrotra's predictor–corrector method on a :class:`System`."""
+"""Mehrotra's predictor–corrector method, with one of Gondzio's centrality corrections."""
 
 from __future__ import annotations
 
@@ -11,7 +11,13 @@ from ..._problem.arrays import Array, Indices
 from ..linear import ROUNDING
 from .system import System
 
-_MOST_STEPS = 60
+_MOST_STEPS = 90
+# The share of the way to the cones' boundary that a step goes.
+_REACH = 0.99
+# A step shorter than this is worth a correction.
+_SHORT = 0.7
+# Below this mean of sᵢzᵢ, rounding in the factor spoils dual feasibility unless it is refined.
+_NEEDS_REFINING = 3e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,60 +33,79 @@ class Iterate:
     breach: float
 
 
-def iterates(system: System, cost: Array, pinned: Indices, u: Array, s: Array, z: Array) -> Iterator[Iterate]:
-    """The start and each step after it, until no step can be made."""
-    cones = [system.orthant, *system.lorentz]
-    degree = system.weights.sum()
-    residual = system.apply(u) + s - system.limits
-    target, weighed, change = np.empty((3, len(s)))
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """A direction, and the longest primal and dual steps along it, up to 1 / ``_REACH``."""
 
-    def direction() -> tuple[Array, Array, Array, float, float]:
+    du: Array
+    ds: Array
+    dz: Array
+    primal: float
+    dual: float
+
+
+def iterates(
+    system: System, cost: Array, pinned: Indices, u: Array, s: Array, z: Array
+) -> Iterator[Iterate]:
+    """The start and each step after it, until no step can be made."""
+    cones, span = system.cones, system.orthant.span
+    residual = system.apply(u) + s - system.limits
+    target = np.empty(len(s))
+
+    def direction(weighed: Array, refine: bool = False) -> _Step:
         # With Δz = target − ΩΔs, the new z is dual feasible.
-        du, moved = system.solve(cost, z + target + weighed)
+        back, moved = system.solve(cost, z + target + weighed)
         ds = moved - residual
-        for cone in cones:
-            cone.weigh(ds, change)
-        dz = target - change
-        primal, dual = np.max([cone.shrinkage(ds, dz) for cone in cones], axis=0)
-        return -du, ds, dz, primal, dual
+        dz = target - system.weigh(ds)
+        if refine:
+            more, moved = system.solve(cost, z + dz)
+            back, ds, dz = back + more, ds + moved, dz - system.weigh(moved)
+        shrinkage = np.max([cone.shrinkage(ds, dz) for cone in cones], axis=0)
+        return _Step(-back, ds, dz, *(1 / np.maximum(shrinkage, _REACH)).tolist())
 
     for _ in range(_MOST_STEPS):
         gap, value = float(s @ z), float(cost @ u[: len(cost)])
         lagrangian = value + float(z @ residual) - gap
         yield Iterate(u, s, z, value, lagrangian, gap, float(np.abs(residual).max()))
-        for cone in cones:
-            cone.scale(s, z)
-            cone.weigh(residual, weighed)
-        if not system.factor(pinned):
+        mean = gap / system.degree
+        if not (mean > 1e-15 and system.factor(s, z, pinned)):
             return
+        weighed, refine = system.weigh(residual), mean < _NEEDS_REFINING
         np.negative(z, out=target)
-        _, ds, dz, primal, dual = direction()
-        reached = (s + ds / max(primal, 1.0)) @ (z + dz / max(dual, 1.0)) / gap
-        centre = system.weights * (gap / degree * min(max(reached, 0.0), 1.0) ** EXPONENT)
+        step = direction(weighed)
+        primal, dual = min(step.primal, 1.0), min(step.dual, 1.0)
+        reached = (s + primal * step.ds) @ (z + dual * step.dz) / gap
+        centre = mean * min(reached, 1.0) ** 2
+        # After a short predictor, its full second-order term would overshoot.
+        damped = step.ds * np.sqrt(primal * dual)
         for cone in cones:
-            cone.target(centre, ds, dz, target)
-        du, ds, dz, primal, dual = direction()
-        if not np.isfinite(primal + dual) or min(primal, dual) > 1e6:
+            cone.target(centre, damped, step.dz, target)
+        step = direction(weighed, refine)
+        if min(step.primal, step.dual) < _SHORT:
+            primal, dual = (min(1.5 * x + 0.15, 1.0) for x in (step.primal, step.dual))
+            products = (s[span] + primal * step.ds[span]) * (z[span] + dual * step.dz[span])
+            push = np.clip(products, 0.1 * centre, 10 * centre) - products
+            target[span] += np.maximum(push, -10 * centre) / s[span]
+            step = max(step, direction(weighed, refine), key=lambda x: x.primal + x.dual)
+        if not step.primal + step.dual > 1e-6:
             return
-        primal, dual = (REACH / max(x, REACH) for x in (primal, dual))
-        u, s, z = u + primal * du, s + primal * ds, z + dual * dz
+        primal, dual = _REACH * step.primal, _REACH * step.dual
+        u, s, z = u + primal * step.du, s + primal * step.ds, z + dual * step.dz
         residual = (1 - primal) * residual
 
 
-EXPONENT = 3
-REACH = 0.99
-
-
-def dual_bound(system: System, cost: Array | None, pinned: Indices, at: Iterate) -> float:
+def dual_bound(system: System, cost: Array | None, pinned: Indices, at: Iterate) -> tuple[float, Array]:
     """Weak duality: the Lagrangian at u is a bound if its gradient is only rounding.
 
-    With no cost, a bound above zero is Farkas's proof that nothing is feasible.
+    Also returns its slopes along the pinned θ. With no cost, a bound above zero is Farkas's proof that nothing is feasible.
     """
-    gradient = np.abs(system.gradient(0.0 if cost is None else cost, at.z))
+    gradient = system.gradient(0.0 if cost is None else cost, at.z)
+    slopes, gradient = gradient[pinned], np.abs(gradient)
     gradient[pinned] = 0.0
-    in_cones = at.z[system.orthant.span].min() >= 0 and all(x.holds(at.z) for x in system.lorentz)
-    if not (in_cones and gradient.max() <= ROUNDING * max(at.z.max(), 1.0)):
-        return -np.inf
+    is_rounding = gradient.max() <= ROUNDING * max(at.z.max(), 1.0)
+    if not (is_rounding and all(cone.holds(at.z) for cone in system.cones)):
+        return -np.inf, slopes
     lagrangian = (0.0 if cost is None else at.value) + at.z @ (system.apply(at.u) - system.limits)
     coordinates = np.concatenate([at.u[system.space.free], at.u[system.space.size :]])
-    return float(lagrangian - gradient @ (np.abs(coordinates) + (100 if cost is None else 1)))
+    reach = np.abs(coordinates) + (100 if cost is None else 1)
+    return float(lagrangian - gradient @ reach), slopes

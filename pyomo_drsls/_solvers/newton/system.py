@@ -61,12 +61,8 @@ class System:
         self.lorentz += [self._cone] if self._cone else []
         cone_limits = np.zeros(self._cone_places.size)
         self.limits = np.concatenate([limits, *(x.offsets() for x in ordered), cone_limits])
-        # A sample's rows count for less on the central path, as they do in the objective.
-        self.weights = np.ones(len(self.limits))
-        for block in self.blocks:
-            self.weights[block.span] = block.shape[2] ** -POWER
-        for cone in self.lorentz:
-            cone.view(self.weights)[:, 1:] = 0.0
+        self.cones: list[Orthant | Lorentz] = [self.orthant, *self.lorentz]
+        self.degree = self.orthant.span.stop + sum(x.shape[0] * x.shape[2] for x in self.lorentz)
 
     def _find_patterns(self) -> None:
         size, rows = self.space.size, self.rows
@@ -136,8 +132,17 @@ class System:
             total[:size] += block.gather(own, size)
         return np.concatenate([self._project @ total[:size], total[size:]])
 
-    def factor(self, pinned: Indices) -> bool:
-        """Factor GᵀΩG at the cones' present scaling, with the ``pinned`` θ held still."""
+    def weigh(self, change: Array) -> Array:
+        """Ω times a change in s."""
+        out = np.empty(len(change))
+        for cone in self.cones:
+            cone.weigh(change, out)
+        return out
+
+    def factor(self, s: Array, z: Array, pinned: Indices) -> bool:
+        """Factor GᵀΩG for the scaling at s and z, with the ``pinned`` θ held still."""
+        for cone in self.cones:
+            cone.scale(s, z)
         omega, size, count = self.orthant.omega, self.space.size, len(self._long)
         owners, sums, squares = self._diagonal
         self._inverse = inverse = 1 / np.bincount(sums, squares * omega[owners], self.space.n_sums)
@@ -217,9 +222,6 @@ class System:
             on_cones = self._cone_scales.ravel() * z[self._cone.span]
             total[:size] -= np.bincount(self._cone_places.ravel(), on_cones, size)
         return total, [block.transpose(z, total) for block in self.blocks]
-
-
-POWER = 0.5
 
 
 def _matches(left: Indices, right: Indices) -> tuple[Indices, Indices]:
