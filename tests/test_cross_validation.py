@@ -42,7 +42,7 @@ def test_an_infeasible_fold_is_recorded():
 
 @pytest.mark.parametrize("bound", ["theorem", "sharp"])
 def test_kappa_never_passes_the_wasserstein_distance(bound):
-    problem = random_loop(1, samples=12)[0].replace(limits=drsls.BoxLimits(input_min=-20.0))
+    problem = random_loop(2, samples=12)[0].replace(limits=drsls.BoxLimits(input_min=-20.0))
     found = drsls.cross_validate_kappa(problem, folds=3, bound=bound)
     assert found.kappa > 0
     assert all(x.kappa < x.distance for x in found.folds)

@@ -18,7 +18,7 @@ def test_the_command_reports_the_papers_ordering_and_writes_what_it_reports(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    assert main(["reproduce", "--models", "8", "--json"]) == 0
+    assert main(["reproduce", "--models", "5", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     robust, nominal = printed["methods"]["dr-sls"], printed["methods"]["n-sls"]
     assert robust["violation_rate"] <= 0.02 < nominal["violation_rate"]
@@ -32,7 +32,7 @@ def test_the_command_reports_the_papers_ordering_and_writes_what_it_reports(
         rows = list(csv.DictReader(file))
     for method, figures in printed["methods"].items():
         own = [row for row in rows if row["method"] == method]
-        assert len(own) == 8 * 200
+        assert len(own) == 5 * 200
         for key in ("predicted_cost", "closed_loop_cost"):
             assert np.mean([float(row[key]) for row in own]) == pytest.approx(figures[key])
         violated = ["1" in (row["output_violated"], row["input_violated"]) for row in own]

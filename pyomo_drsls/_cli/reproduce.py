@@ -31,12 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from .._studies.parallel import command_workers
     from .._studies.reproduce import reproduce
     from .destinations import check_folder
     from .output import print_json, progress_line
 
     check_folder(arguments.output)
-    with progress_line() as progress:
+    with command_workers(arguments.jobs, arguments.scheduler), progress_line() as progress:
         study = reproduce(
             models=arguments.models,
             runs=arguments.runs,
@@ -69,9 +70,9 @@ def _print_summary(summary: dict[str, Any]) -> None:
             row += [round(figure, 3) for figure in (*figures, x["feedback_norm"])]
         rows.append(row + [None] * (6 - len(row)))
     print_table(
-        ["method", "models", "predicted cost", "closed-loop cost", "runs violating (%)", "‖Φu‖"],
+        ["method", "models", "predicted", "closed loop", "violating %", "‖Φu‖"],
         rows,
-        f"Simulated study: {summary['models']} model(s), {summary['runs']} run(s) each, "
+        f"Simulated costs and runs: {summary['models']} model(s), {summary['runs']} run(s) each, "
         f"seed {summary['seed']}",
     )
     for name, x in methods.items():

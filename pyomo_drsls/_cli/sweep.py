@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from typing import TYPE_CHECKING
 
 from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY, add_problem, add_workers
+
+if TYPE_CHECKING:
+    from .._studies.sweep import Sweep
 
 _RADII = ("gamma1", "gamma2", "gamma3", "kappa")
 
@@ -40,14 +44,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
     from .._plots.figures import check_figure_path
+    from .._studies.parallel import command_workers
     from .._studies.sweep import sweep
     from .destinations import check_file
-    from .output import print_json, print_table, progress_line
+    from .output import print_json, progress_line
 
     check_figure_path(arguments.plot)
     check_file(arguments.plot)
     problem = load_problem(arguments.problem)
-    with progress_line() as progress:
+    with command_workers(arguments.jobs, arguments.scheduler), progress_line() as progress:
         result = sweep(
             problem,
             arguments.radius,
@@ -62,21 +67,31 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print_json(result.to_dict() | {"plot": arguments.plot})
     else:
-        parts = ("sample_mean", *_RADII)
-        print_table(
-            ["factor" if result.radius == "all" else result.radius, "bound", "status", "cost"]
-            + ["sample mean"]
-            + [f"from {name}" for name in _RADII],
-            (
-                [x.value, x.bound, x.status, x.objective, *map((x.cost_parts or {}).get, parts)]
-                for x in result.points
-            ),
-        )
-        for point in result.points:
-            if point.status in ("failed", "unknown"):
-                print(f"No answer at {point.value:g} ({point.bound}): {point.message}")
+        _print_points(result)
         print(f"Wrote {arguments.plot}")
     if any(point.objective is not None for point in result.points):
         return 0
     proved = all(point.status == "infeasible" for point in result.points)
     return EXIT_INFEASIBLE if proved else EXIT_NO_POLICY
+
+
+def _print_points(result: Sweep) -> None:
+    from .output import print_table
+
+    rows = []
+    for point in result.points:
+        parts = point.cost_parts or {}
+        total = sum(parts.get(name, 0.0) for name in _RADII)
+        # Shares keep the table within a terminal's width; --json has the amounts.
+        shares = [round(100 * parts[name] / total) if total else None for name in _RADII]
+        start = [point.value, point.bound, point.status, point.objective]
+        rows.append([*start, parts.get("sample_mean"), *shares])
+    varied = "factor" if result.radius == "all" else result.radius
+    print_table(
+        [varied, "bound", "status", "cost", "mean", "γ₁", "γ₂", "γ₃", "κ"],
+        rows,
+        "Guaranteed cost, its sample mean, and each radius's share of the rest (%)",
+    )
+    for point in result.points:
+        if point.status in ("failed", "unknown"):
+            print(f"No answer at {point.value:g} ({point.bound}): {point.message}")

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from .._errors import DRSLSError, InputError
 from .._problem.arrays import as_integer
 from .cluster import ClusterError, cluster_backend
+from .forking import FORKED, forked_workers
 
 Case = TypeVar("Case")
 Value = TypeVar("Value")
@@ -68,7 +69,9 @@ def run_cases(
             progress(f"{len(outcomes)} of {len(listed)} {noun} done")
 
     def attempt(indices: Sequence[int]) -> None:
-        parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        parallel = joblib.Parallel(
+            backend=FORKED.get(), return_as="generator_unordered", batch_size=1, max_nbytes=None
+        )
         calls = (joblib.delayed(_run_case)(work, index, listed[index]) for index in indices)
         for index, outcome in parallel(calls):
             record(index, outcome)
@@ -81,6 +84,7 @@ def run_cases(
             try:
                 attempt(pending[:1] if alone else pending)
             except BrokenProcessPool:
+                FORKED.set(None)
                 if alone:
                     record(pending[0], Outcome(error="the worker process died"))
                 crashed = not alone
@@ -98,6 +102,12 @@ def _run_case(work: Callable[[Case], Value], index: int, case: Case) -> tuple[in
             return index, Outcome(error=str(error))
         except Exception as error:
             return index, Outcome(error=f"{type(error).__name__}: {error}")
+
+
+def command_workers(jobs: int, scheduler: str | None) -> contextlib.AbstractContextManager[None]:
+    """Start a command's local workers. Enter this before anything else that starts a thread."""
+    as_integer(jobs, "jobs", minimum=1, maximum=MAX_JOBS)
+    return forked_workers(jobs if scheduler is None else 1)
 
 
 @contextlib.contextmanager
