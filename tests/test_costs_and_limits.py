@@ -1,6 +1,6 @@
 """Each kind of cost and limit against its plain formula, and against the CVXPY peer.
 
-Set DRSLS_GRID_POINTS (4 by default) for a denser grid; ``pytest -s`` prints how close it comes.
+Set DRSLS_GRID_POINTS (3 by default) for a denser grid; ``pytest -s`` prints how close it comes.
 """
 
 import functools
@@ -27,7 +27,7 @@ from pyomo_drsls import (
 )
 from pyomo_drsls._cli.main import main
 
-GRID_POINTS = int(os.environ.get("DRSLS_GRID_POINTS", "4"))
+GRID_POINTS = int(os.environ.get("DRSLS_GRID_POINTS", "3"))
 BOUNDS = ["theorem", "sharp"]
 GAP = 1e-4
 

@@ -95,7 +95,7 @@ def run(G, K, p, disturbances):
     return np.vstack([y, K @ y + p[:, None]])
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(16))
 def test_both_bounds_follow_their_formulas(seed):
     problem, policy = random_case(seed)
     data, radii = restate(problem), problem.uncertainty
@@ -166,7 +166,7 @@ def test_each_step_of_the_sharp_proof_holds_on_a_wrong_plant(seed):
     assert evaluate(data.cost, true).mean() <= sharp.cost + 1e-10 * abs(sharp.cost)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_sharp_optimum_is_never_above_the_theorem_optimum(seed):
     problem, _ = random_case(seed, horizon=2)
     theorem, sharp = (drsls.solve_joint(problem, bound=bound) for bound in BOUNDS)

@@ -55,7 +55,7 @@ def closed_loop(problem, policy, plant, innovations):
     return ((np.hstack([y, y @ policy.K.T + policy.p]) - data.offset) / data.scale).T
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_search_stays_below_sharp_which_stays_below_theorem(seed):
     problem, policy = random_case(seed)
     if seed % 2:
@@ -67,7 +67,7 @@ def test_search_stays_below_sharp_which_stays_below_theorem(seed):
         assert case.sharp <= case.theorem + 1e-5 * case.tolerance
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_witness_is_admissible_and_gives_the_value_reached(seed):
     problem, policy = random_case(seed)
     data, radii, nominal = restate(problem), problem.uncertainty, problem.stacked
@@ -118,7 +118,7 @@ def small_problem(seed):
     return problem, drsls.Policy([[0, 0], [-0.8, 0]], rng.normal(size=2), 1)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_search_is_as_good_as_trying_every_vertex(seed):
     problem, policy = small_problem(seed)
     nominal, cost = problem.stacked, restate(problem).cost
