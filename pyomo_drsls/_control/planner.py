@@ -7,12 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._problem.arrays import Array
 from .._problem.problem import Problem
 from .._theory.policy import Policy
 from .._tuning.budget import Budget
 from .._tuning.elastic import ElasticModel, relax_limits
-from .._tuning.live import LiveModel, compile_source
+from .._tuning.live import Checked, LiveModel, compile_source
 
 # An actuator's limits are usually physical, so they are the last to give way.
 _INPUT_PRICE = 1e3
@@ -35,11 +34,11 @@ class Plan:
 class Planner:
     """Keeps a model for the cost and, once it has been needed, one for the least violation."""
 
-    def __init__(self, bound: str, gap: float) -> None:
-        self._bound, self._gap = bound, gap
+    def __init__(self, bound: str, gap: float, prove: bool) -> None:
+        self._bound, self._gap, self._prove = bound, gap, prove
         self._live: LiveModel | None = None
         self._elastic: ElasticModel | None = None
-        self._guess: Array | None = None
+        self._last: Checked | None = None
 
     def plan(self, problem: Problem, budget: Budget, gap: float | None = None) -> Plan | None:
         """A checked policy, or None if there was no time for one."""
@@ -48,16 +47,19 @@ class Planner:
             return None
         live = _moved(self._live, problem)
         if live is None:
-            live, self._guess = LiveModel(compile_source(problem, self._bound)), None
+            live, self._last = LiveModel(compile_source(problem, self._bound)), None
         self._live = live
-        search = live.search({}, self._gap if gap is None else gap, budget, guess=self._guess)
+        wanted = self._gap if gap is None else gap
+        search = live.search({}, wanted, budget, near=self._last, prove=self._prove)
         _pass_on_interrupt(budget)
         if search.best is None:
             return None if budget.stop else self._recover(problem, budget)
-        self._guess = live.tunables_at(search.best)
+        self._last = search.best
         policy, cost = search.best.policy, search.best.guarantee.cost
         if search.is_closed and gap is None:
             return Plan(policy, "optimal", cost, "")
+        if search.is_stationary and gap is None and not self._prove:
+            return Plan(policy, "locally_optimal", cost, "")
         return Plan(policy, "feasible", cost, "the policy is checked, but not proved optimal")
 
     def _recover(self, problem: Problem, budget: Budget) -> Plan | None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, SolverError
-from .._problem.arrays import Array, as_choice, as_instance, per_channel, read_only
+from .._problem.arrays import Array, as_choice, as_flag, as_instance, per_channel, read_only
 from .._problem.plant import InitialState, PastWindow, Plant
 from .._problem.problem import Problem
 from .._theory.guarantee import BOUNDS
@@ -24,13 +24,13 @@ class ControlStep:
 
     Attributes:
         input: in the signals' own units, after any clipping.
-        status: ``"optimal"``; ``"feasible"`` if time ran out with a new checked policy;
-            ``"late"`` if an earlier policy goes on instead; ``"recovery"`` if the limits cannot
+        status: ``"optimal"`` or ``"locally_optimal"``; ``"feasible"`` if time ran out with a new
+            checked policy; ``"late"`` if an earlier policy goes on instead; ``"recovery"`` if the limits cannot
             be met, so that the input steers back with the least violation.
         guaranteed: whether the input belongs to a policy whose guarantee holds.
         clipped: whether the actuator limits changed it.
         objective: the guaranteed cost of the horizon that starts now, if a new one was found.
-        message: the reason for any status but ``"optimal"``, and for clipping.
+        message: the reason for the last three of these, and for clipping.
     """
 
     input: Array
@@ -51,6 +51,9 @@ class RecedingHorizonController:
         problem: with a state-space plant. Its past window slides, or its state is updated by
             the predictor.
         bound, gap: as for :func:`solve_joint`.
+        prove: whether every step proves its optimum. By default only the first does, and later
+            ones descend from the last ρ and σ, which is several times faster. Either way each
+            policy's guarantee is checked.
         time_budget: seconds for each step. A step with no policy to fall back on, such as the
             first, takes the time that it needs.
         clip: hard actuator limits ``(lower, upper)``, each a number or one per input.
@@ -62,6 +65,7 @@ class RecedingHorizonController:
         *,
         bound: str = "theorem",
         gap: float = 1e-4,
+        prove: bool = False,
         time_budget: float | None = None,
         clip: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
@@ -73,7 +77,9 @@ class RecedingHorizonController:
         self._first = problem
         self._time_budget = as_time_limit(time_budget, "time_budget")
         self._clip = _as_range(clip, problem.n_inputs)
-        self._planner = Planner(as_choice(bound, "bound", BOUNDS), as_gap(gap))
+        self._planner = Planner(
+            as_choice(bound, "bound", BOUNDS), as_gap(gap), as_flag(prove, "prove")
+        )
         self.reset()
 
     @property

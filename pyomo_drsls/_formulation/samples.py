@@ -33,7 +33,9 @@ def _add_trajectories(model: Any, ledger: Ledger) -> list[list[Variable]]:
     rows = {}
     for sample, (own, w) in enumerate(zip(trajectories, scaled.disturbances.T, strict=True)):
         for row in range(split):
-            rows[sample, row] = Linear.of(scaled.G[row], own[split:], w[row]).equals((1.0, own[row]))
+            rows[sample, row] = Linear.of(scaled.G[row], own[split:], w[row]).equals(
+                (1.0, own[row])
+            )
         for row, gain in enumerate(gains):
             rows[sample, split + row] = Linear.of(w[: len(gain)], gain).equals(
                 (-1.0, response.bias_u[row]), (1.0, own[split + row])

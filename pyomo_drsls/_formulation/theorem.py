@@ -27,7 +27,9 @@ def add_theorem_radius(model: Any, ledger: Ledger) -> list[Any]:
     bias = model.response.bias_u
     sizes = scaled.signal_sizes[layout.output_size :]
     plus, minus = ledger.add_parts(block, "bias", range(len(bias)), sizes)
-    parts = {k: Linear(terms=[(1.0, bias[k])]).equals((1.0, plus[k]), (-1.0, minus[k])) for k in bias}
+    parts = {
+        k: Linear(terms=[(1.0, bias[k])]).equals((1.0, plus[k]), (-1.0, minus[k])) for k in bias
+    }
     ledger.add_rows(block, "bias_split", parts)
     bias_norm = ledger.add_variable(block, "bias_norm", ledger.input_size)
     total = Linear(terms=[(1.0, part) for part in (*plus.values(), *minus.values())])

@@ -126,7 +126,9 @@ class SampleAverages:
             [batch.offset[chosen][:, :, None], matrix @ self._constant[support]], axis=2
         )
         if shifted := batch.shifts.shape[1]:
-            lowered = np.broadcast_to(-np.eye(matrix.shape[1], shifted), (*matrix.shape[:2], shifted))
+            lowered = np.broadcast_to(
+                -np.eye(matrix.shape[1], shifted), (*matrix.shape[:2], shifted)
+            )
             matrix = np.concatenate([matrix, lowered], axis=2)
             first = np.arange(columns.shape[2]) == 0
             columns = np.concatenate([columns, batch.shifts[chosen][:, :, None] * first], axis=1)

@@ -10,12 +10,15 @@ from .inspection import Point
 
 # Only splits of a tunable are sure to close the gap, so the others may not go on for long.
 _MOST_DETOURS = 3
-_NARROWEST = 1e-9
+# Widths are relative to the point, and count as equally loose above the second of these.
+_NARROWEST, _WIDEST = 1e-9, 5.0
+# A far end is cut off this many times as far from the lower end as the point is.
+_REACH = 1.5
+# Otherwise the split lies this share of the way from the middle to the point.
+_BLEND = 0.6
 
 
-def split(
-    core: Core, box: Array, point: Point, detours: int
-) -> list[tuple[Array, int]]:
+def split(core: Core, box: Array, point: Point, detours: int) -> list[tuple[Array, int]]:
     """Two boxes that cover ``box``, or none if splitting cannot help.
 
     Each comes with the number of splits in a row that were not of a tunable.
@@ -25,9 +28,8 @@ def split(
     lower, upper = box
     at = np.clip(point.x[core.factors], lower, upper)
     widths = (upper - lower) / np.maximum(np.abs(at), 1e-6)
-    widths = np.where(widths > _NARROWEST, np.minimum(widths, WIDEST), 0.0)
+    widths = np.where(widths > _NARROWEST, np.minimum(widths, _WIDEST), 0.0)
     is_tunable = np.isin(np.arange(len(at)), core.tunables)
-    widths[is_tunable] *= FAVOUR
     # Each product's error is shared between its factors, by how loosely each is known.
     places = core.envelopes.places
     shares = widths[places] / np.maximum(widths[places].sum(axis=1, keepdims=True), 1e-300)
@@ -40,16 +42,23 @@ def split(
     chosen = int(scores.argmax())
     low, high, value = lower[chosen], upper[chosen], at[chosen]
     # A far upper end is cut off first, since an envelope needs both ends to be near.
-    reach = low + REACH * max(value - low, 0.25 * abs(value), 1e-6)
+    reach = low + _REACH * max(value - low, 0.25 * abs(value), 1e-6)
     middle = (low + high) / 2
-    where = reach if reach < middle else BLEND * value + (1 - BLEND) * middle
+    where = reach if reach < middle else _BLEND * value + (1 - _BLEND) * middle
     below, above = box.copy(), box.copy()
     below[1, chosen] = above[0, chosen] = where
     count = 0 if is_tunable[chosen] else detours + 1
     return [(above, count), (below, count)] if value <= where else [(below, count), (above, count)]
 
 
-WIDEST = 20.0
-FAVOUR = 1.0
-REACH = 2.0
-BLEND = 0.6
+def shrinkage(core: Core, point: Point, box: Array, part: Array) -> float:
+    """About what share of the point's product errors ``part`` of its box has left."""
+    before, after = (
+        np.minimum(x[1] - x[0], 1e9)[core.envelopes.places].prod(axis=1) for x in (box, part)
+    )
+    weights = point.product_errors * (before > 0)
+    return (
+        float(weights @ (after / np.maximum(before, 1e-300)) / weights.sum())
+        if weights.any()
+        else 1.0
+    )

@@ -79,7 +79,9 @@ class Compiled:
         values = x * self.sizes
         phi = self.ledger.phi.constant.copy()
         plus, minus = self.phi_columns
-        phi[self.ledger.phi.free] = values[plus] - values[minus]
+        # Rounding in an open-loop optimum would otherwise pass for structure in K.
+        has_feedback = np.abs(x[plus] - x[minus]).max() > 1e-8
+        phi[self.ledger.phi.free] = (values[plus] - values[minus]) * has_feedback
         return phi[self.ledger.scaled.layout.output_size :], values[self.bias_columns]
 
     @cached_property

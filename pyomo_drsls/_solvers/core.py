@@ -20,7 +20,7 @@ class Core:
 
     ``program`` has the rows that always count, and ``lazy`` those that bound one of ``caps`` from
     below and seldom bind. A box is a 2 × n array of bounds on ``factors``; ``tunables`` are places
-    in it, and ``root`` is the widest. ``coupled`` lists the factors' columns and then the products'.
+    in it, and ``root`` is the widest.
     """
 
     def __init__(self, compiled: Compiled) -> None:
@@ -45,7 +45,6 @@ class Core:
         self.factors = np.concatenate([others, np.setdiff1d(tunables, others)])
         self.tunables = np.array([np.flatnonzero(self.factors == x)[0] for x in tunables])
         self.root = np.array([program.lower[self.factors], program.upper[self.factors]])
-        self.coupled = np.concatenate([self.factors, self.envelopes.columns])
         free = np.full(len(program.pairs), np.inf)
         self.cost = np.concatenate([program.cost, np.zeros(len(free))])
         self.lower = np.concatenate([program.lower, -free])
@@ -62,6 +61,11 @@ class Core:
         full = np.zeros(len(self.position))
         full[self.columns] = x[: len(self.columns)]
         return full
+
+    def largest_gain(self, x: Array) -> float:
+        """The largest free entry of Φ, relative to a typical one."""
+        plus, minus = (self.position[columns] for columns in self.compiled.phi_columns)
+        return float(np.abs(x[plus] - x[minus]).max())
 
     def is_convex(self, box: Array) -> bool:
         return bool((box[0] == box[1])[self.tunables].all())

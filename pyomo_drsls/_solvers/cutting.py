@@ -8,7 +8,8 @@ import numpy as np
 
 from .._problem.arrays import Array, Indices
 from .core import Core
-from .inspection import Inspector, Needs, Plane, Point
+from .envelopes import Region
+from .inspection import Inspector, Needs, Proof, Point
 from .linear import LinearProgram, RowBlock, Solution
 from .pool import CutPool
 
@@ -31,11 +32,14 @@ class CuttingPlanes:
         )
         program = core.program
         self._envelope_rows = self.lp.add_rows(core.envelopes.rows(core.root))
-        self._rows = self.lp.add_rows(RowBlock.of(core.matrix, program.row_lower, program.row_upper))
+        self._rows = self.lp.add_rows(
+            RowBlock.of(core.matrix, program.row_lower, program.row_upper)
+        )
         self.lp.add_rows(inspector.cones.budgets())
         self._pool = CutPool(self.lp)
         everything = np.ones(len(core.averages.columns), dtype=bool)
         self._pool.add(core.averages.first_cuts(everything), for_good=True)
+        self._region = Region(core.root, core.root)
         self._centre: Array | None = None
         self._fence = np.zeros(0, dtype=np.intp)
         self._pending: list[tuple[RowBlock, Indices]] = []
@@ -51,12 +55,9 @@ class CuttingPlanes:
             moved = np.isin(np.arange(len(core.averages.columns)), averages)
             self._pool.add(core.averages.first_cuts(moved), for_good=True)
 
-    def restrict(self, box: Array) -> None:
-        self.lp.set_bounds(self._core.factors, *box)
-        self._box = box
-        rows = self._envelopes = self._core.envelopes.rows(box)
-        self.lp.set_first_entries(rows.values)
-        self.lp.set_row_bounds(self._envelope_rows, rows.lower, rows.upper)
+    def restrict(self, region: Region) -> None:
+        self._region = region
+        self._core.envelopes.impose(self.lp, self._core.factors, self._envelope_rows, region)
 
     def aim_at(self, x: Array) -> None:
         """Cut at a good point from elsewhere, and keep later cuts near it."""
@@ -74,9 +75,9 @@ class CuttingPlanes:
         if solution.status == "unbounded" and not is_fenced:
             self._build_fence()
             return self.solve(cutoff, deadline, enough)
-        plane = self._plane(solution) if np.isfinite(solution.bound) and not is_fenced else None
+        proof = self._proof(solution) if np.isfinite(solution.bound) and not is_fenced else None
         if solution.status != "solved":
-            return Point(solution.status, solution.bound + offset, plane=plane)
+            return Point(solution.status, solution.bound + offset, proof=proof)
         x, duals = solution.x, solution.duals[self._rows[self._inspector.rows]]
         self._pool.observe(solution)
         runs_away = bool((np.abs(x[self._fence]) > 0.999 * _FAR).any())
@@ -84,25 +85,20 @@ class CuttingPlanes:
         point, needs = self._inspector.inspect(x, duals, bound, enough)
         self._prepare_cuts(x, needs)
         can_improve = any(len(owners) for _, owners in self._pending)
-        return replace(point, can_improve=can_improve, runs_away=runs_away, plane=plane)
+        return replace(point, can_improve=can_improve, runs_away=runs_away, proof=proof)
 
-    def _plane(self, solution: Solution) -> Plane:
-        """The dual bound, with the terms of the envelopes and of the box left as functions of x."""
-        core, rows = self._core, self._envelopes
-        duals, reduced = solution.duals[self._envelope_rows], solution.reduced[core.factors]
-        slopes = np.bincount(rows.columns, rows.values * np.repeat(duals, 3), len(core.cost))
-        slopes[core.factors] += reduced
-        weights = np.concatenate([duals, reduced])
-        lower, upper = np.concatenate([[rows.lower, rows.upper], self._box], axis=1)
-        used = weights != 0
-        spent = weights[used] @ np.where(weights > 0, lower, upper)[used]
-        return Plane(solution.bound + core.program.offset - spent, slopes[core.coupled])
+    def _proof(self, solution: Solution) -> Proof:
+        core, duals = self._core, solution.duals
+        multipliers = solution.reduced[core.factors], duals[self._envelope_rows], duals[self._rows]
+        return Proof(solution.bound + core.program.offset, self._region, *multipliers)
 
     def _prepare_cuts(self, x: Array, needs: Needs) -> None:
         lazy, averages, cones = self._core.lazy, self._core.averages, self._inspector.cones
         blocks = []
         if (rows := needs.lazy_rows).any():
-            blocks.append(RowBlock.of(lazy.linear[rows], lazy.row_lower[rows], lazy.row_upper[rows]))
+            blocks.append(
+                RowBlock.of(lazy.linear[rows], lazy.row_lower[rows], lazy.row_upper[rows])
+            )
         if (wanted := needs.columns[cones.axes]).any():
             blocks.append(cones.cuts(x, wanted))
         self._pending += [(block, np.full(len(block.upper), -1)) for block in blocks]

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._problem.arrays import Array, Indices
-from .linear import RowBlock
+from .linear import LinearProgram, RowBlock
 from .program import Program
 
 # A corner beyond this would only harm the LP's conditioning.
 _FARTHEST = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A box of the factors, and the ``corners`` for its envelopes.
+
+    These are the box's own or, to replace each product by a tangent, one point twice.
+    """
+
+    box: Array
+    corners: Array
 
 
 class Envelopes:
@@ -40,9 +53,12 @@ class Envelopes:
         """The part of xy − w that lies on a side which a row can exploit."""
         return np.maximum(differences * self._sides[0], -differences * self._sides[1])
 
-    def prices(self, duals: Array) -> Array:
-        """What a unit of each product's slip is worth, from the duals of the rows."""
-        return np.bincount(self._products, np.abs(duals), len(self.columns))
+    def impose(self, lp: LinearProgram, columns: Indices, rows: Indices, region: Region) -> None:
+        """Move an LP to ``region``. Its first ``rows`` are envelopes, and ``columns`` the factors."""
+        block = self.rows(region.corners)
+        lp.set_bounds(columns, *region.box)
+        lp.set_first_entries(block.values)
+        lp.set_row_bounds(rows, block.lower, block.upper)
 
     def repeats(self, box: Array) -> np.ndarray:
         """Which rows say nothing new, because a factor is fixed."""

@@ -11,6 +11,7 @@ from .._problem.arrays import Array
 from .averages import Evaluation
 from .cone_cuts import ConeCuts
 from .core import Core
+from .envelopes import Region
 
 # Less than this is within the LP's own tolerance, so a cut would not move the point.
 NOTHING = 2e-9
@@ -25,11 +26,14 @@ def _empty() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Plane:
-    """In any box, the cost is at least ``constant + slopes @ x[core.coupled]``."""
+class Proof:
+    """A bound over ``region``, and the multipliers behind it: positive on a lower side."""
 
-    constant: float
-    slopes: Array
+    bound: float
+    region: Region
+    on_factors: Array
+    on_envelopes: Array
+    on_rows: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +42,8 @@ class Point:
 
     In ``raised``, each variable that is only bounded from below by cuts has its true value.
     ``cut_error`` and ``product_errors`` estimate what the unfinished convex solve and each
-    product's envelope hide from ``value``. ``breach`` is the largest violation of a row.
+    product's envelope hide from ``value``. ``overshoot`` is what tangents add to it.
+    ``breach`` is the largest violation of a row.
     """
 
     status: str
@@ -48,10 +53,11 @@ class Point:
     raised: Array = field(default_factory=_empty)
     cut_error: float = 0.0
     product_errors: Array = field(default_factory=_empty)
+    overshoot: float = 0.0
     breach: float = 0.0
     can_improve: bool = False
     runs_away: bool = False
-    plane: Plane | None = None
+    proof: Proof | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,9 @@ class Inspector:
         program = core.program
         relaxed = np.zeros(len(core.columns))
         relaxed[np.concatenate([core.averages.columns, core.caps, self.cones.axes])] = 1.0
-        self.rows = np.flatnonzero(abs(program.linear) @ relaxed + np.diff(program.quadratic.indptr))
+        self.rows = np.flatnonzero(
+            abs(program.linear) @ relaxed + np.diff(program.quadratic.indptr)
+        )
         self._matrix = core.matrix[self.rows]
         self._lower, self._upper = program.row_lower[self.rows], program.row_upper[self.rows]
         sizes = np.abs(self._matrix.toarray())
@@ -112,7 +120,8 @@ class Inspector:
 
         prices = np.maximum(np.abs(duals), _LEAST_PRICE)
         by_products = np.minimum(self._excess(own), excess)
-        slips = core.envelopes.slips(program.products(x) - x[core.envelopes.columns])
+        differences = program.products(x) - x[core.envelopes.columns]
+        slips, surpluses = (core.envelopes.slips(sign * differences) for sign in (1, -1))
         point = Point(
             "solved",
             bound,
@@ -121,6 +130,7 @@ class Inspector:
             raised=raised,
             cut_error=float(cost @ rise + prices @ (excess - by_products)),
             product_errors=(prices * (by_products > NOTHING)) @ self._product_weights * slips,
+            overshoot=float(np.abs(duals) @ self._product_weights @ surpluses),
             breach=float(max(excess.max(initial=0.0), (raised - program.upper).max())),
         )
         return point, Needs(wanted, lazy_rows, evaluation)

@@ -165,14 +165,14 @@ class LinearProgram:
     def activity(self, x: Array) -> Array:
         return np.bincount(self._rows, self._values * x[self._columns], self.n_rows)
 
-    def solve(self, cutoff: float, deadline: float) -> Solution:
+    def solve(self, cutoff: float, deadline: float, *, retry: bool = True) -> Solution:
         """Solve, or stop early once the optimum is proved to be above ``cutoff``."""
         if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
             return Solution("infeasible", np.inf)
         solution = self._run(cutoff, deadline)
         if solution.status == "unknown" and cutoff < np.inf:
             solution = self._run(np.inf, deadline)
-        for options in _RETRIES:
+        for options in _RETRIES if retry else ():
             if solution.status != "unknown":
                 break
             self._highs.clearSolver()

@@ -6,21 +6,26 @@ a solve can be repeated exactly.
 
 from __future__ import annotations
 
+from collections import deque
+
 import numpy as np
 
 from .._problem.arrays import Array, Indices
 from .compiler import Compiled
 from .core import Core
 from .cutting import CuttingPlanes
-from .inspection import Inspector, Plane, Point
+from .envelopes import Region
+from .inspection import Inspector, Proof, Point
 from .newton.engine import NewtonSteps
 from .screen import Screen
 
 # Rough microseconds, fitted on the benchmark's problems. Only their ratios matter.
 _STEP, _STEP_PER_PIECE, _STEP_PER_CUBE = 1400.0, 0.2, 1e-4
 _ROUND, _PIVOT, _PIVOT_PER_ENTRY = 1500.0, 20.0, 0.005
-_BOX_PER_CUBE = 1.5e-4
+_BOX_PER_CUBE, _NARROWING = 1.5e-4, 8000.0
 _STEPS_PER_BOX, _STEPS_FROM_COLD = 10, 30
+_MOST_PROOFS = 50
+_LEAST_FEEDBACK = 3e-3
 MODE = ""
 
 
@@ -35,10 +40,13 @@ class Relaxation:
         self._cuts: CuttingPlanes | None = None
         self._newton: NewtonSteps | None = None
         self._screen: Screen | None = None
-        self._planes: list[Plane] = []
-        self._box = core.root
+        self._proofs: deque[Proof] = deque(maxlen=_MOST_PROOFS)
+        self._region = Region(core.root, core.root)
+        self._no_feedback = np.array(
+            [core.compiled.variables[x].lb or 0.0 for x in core.columns[core.factors]]
+        )
         self._engine: CuttingPlanes | NewtonSteps | None = None
-        self._work = 0.0
+        self._work = self._box_work = 0.0
         self._newton_failed = False
 
         scaled = compiled.ledger.scaled
@@ -53,34 +61,36 @@ class Relaxation:
     def follow(self, rows: Indices, averages: list[int]) -> None:
         """Take up the compiled rows that were read again, and the averages that changed."""
         self.core.follow(bool(averages))
-        self._inspector, self._screen, self._planes = Inspector(self.core), None, []
+        self._inspector, self._screen = Inspector(self.core), None
+        self._proofs.clear()
         if self._cuts is not None:
             self._cuts.follow(self._inspector, np.searchsorted(self.core.rows, rows), averages)
         if self._newton is not None:
             self._newton.follow(self._inspector)
 
     def narrow(self, box: Array, cutoff: float, deadline: float) -> Array | None:
-        """What is left of ``box`` by the evidence of earlier solves, if anything."""
+        """What earlier solves leave of ``box``, if anything. Cheap boxes are not worth asking."""
+        if self.core.is_convex(box) or self._box_work < _NARROWING:
+            return box
         self._screen = self._screen or Screen(self.core)
-        for plane in self._planes:
-            self._screen.learn(plane)
-        self._planes = []
+        while self._proofs:
+            self._screen.learn(self._proofs.pop())
         return self._screen.narrow(box, cutoff, deadline)
 
-    def restrict(self, box: Array) -> None:
-        self._box, self._engine, self._work = box, None, 0.0
+    def restrict(self, box: Array, tangent: Array | None = None) -> None:
+        """With a ``tangent`` point of the factors, solves bound only the linearised model."""
+        self._region = Region(box, box if tangent is None else np.array([tangent, tangent]))
+        self._box_work += (self._work - self._box_work) / 4
+        self._engine, self._work = None, 0.0
         # With no feedback there is no interior to step through, and little for cuts to learn.
-        names = self.core.compiled.tunables
-        at_floor = (box[1] <= self.core.root[0])[self.core.tunables]
-        self._newton_failed = "rho" in names and bool(at_floor.any() and self._has_gain_cap)
-
-    @property
-    def _has_gain_cap(self) -> bool:
-        return self.core.compiled.ledger.scaled.radii.gamma1 > 0
+        ledger = self.core.compiled.ledger
+        at_floor = (box[1] <= self._no_feedback)[self.core.tunables]
+        has_caps = ledger.bound == "theorem" and ledger.scaled.radii.gamma1 > 0
+        self._newton_failed = has_caps and bool(at_floor.any())
 
     def solve(self, cutoff: float, deadline: float, enough: float) -> Point:
         """One more round. Errors in the cost below ``enough`` are not worth cuts."""
-        if (self._box[0] > self._box[1]).any():
+        if (self._region.box[0] > self._region.box[1]).any():
             return Point("infeasible", np.inf)
         self.rounds += 1
         point = None
@@ -90,18 +100,23 @@ class Relaxation:
             point = self._solve_by_cuts(cutoff, deadline, enough)
             if point.status == "unknown" and not self._newton_failed:
                 point = self._solve_by_newton(cutoff, deadline, enough) or point
-        if point.plane is not None:
-            self._planes.append(point.plane)
+        if point.proof is not None:
+            self._proofs.append(point.proof)
         return point
 
     def _solve_by_newton(self, cutoff: float, deadline: float, enough: float) -> Point | None:
         newton = self._newton = self._newton or NewtonSteps(self.core, self._inspector)
         if self._engine is not newton:
             self._engine = newton
-            newton.restrict(self._box)
+            newton.restrict(self._region)
+        before = newton.steps
         point = newton.solve(cutoff, deadline, enough) if newton.is_suitable else None
+        self._work += (newton.steps - before) * self._step_work
         self._newton_failed = point is None
         self.fails += point is None
+        if point is not None and point.status == "solved" and self._cuts is None:
+            # Without feedback the cuts finish in a round or two, and at an exact vertex.
+            self._prefers_newton = self.core.largest_gain(point.x) > _LEAST_FEEDBACK
         return point
 
     def _solve_by_cuts(self, cutoff: float, deadline: float, enough: float) -> Point:
@@ -110,7 +125,7 @@ class Relaxation:
             if isinstance(self._engine, NewtonSteps) and self._engine.last_point is not None:
                 cuts.aim_at(self._engine.last_point)
             self._engine = cuts
-            cuts.restrict(self._box)
+            cuts.restrict(self._region)
         before = cuts.lp.pivots
         point = cuts.solve(cutoff, deadline, enough)
         pivot_work = _PIVOT + _PIVOT_PER_ENTRY * cuts.lp.n_entries

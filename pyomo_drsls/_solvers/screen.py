@@ -1,4 +1,4 @@
-"""A small LP in the factors alone, which settles most boxes without a look at the policy.
+"""A small LP in the factors alone, which narrows a box without a look at the policy.
 
 Only the envelopes and the factors' bounds differ between boxes. Without their multipliers, any
 solve's dual is a plane below the cost over all boxes: a Benders cut.
@@ -13,48 +13,63 @@ import numpy as np
 
 from .._problem.arrays import Array
 from .core import Core
-from .inspection import Plane, Point
+from .envelopes import Region
+from .inspection import Proof
 from .linear import LinearProgram, RowBlock
+
+_MOST_PASSES = 3
+# Another pass follows only if some range has shrunk below this share.
+_WORTH_A_PASS = 0.8
+# An upper end this many times the lower one would harm the conditioning more than it helps.
+_FARTHEST = 1e3
+# A product whose slope in every plane is less than this is not worth narrowing for.
+_LEAST_SLOPE = 1e-4
 
 
 class Screen:
-    """Its columns are the core's ``coupled`` ones, and then the cost."""
+    """Its columns are the core's factors, then their products, and last the cost."""
 
     def __init__(self, core: Core) -> None:
         self._core = core
-        coupled, program = core.coupled, core.program
         self._factors = np.arange(len(core.factors))
-        self._lp = lp = LinearProgram(
-            np.append(np.zeros(len(coupled)), 1.0),
-            np.append(core.lower[coupled], -np.inf),
-            np.append(core.upper[coupled], np.inf),
+        columns, program = np.concatenate([core.factors, core.envelopes.columns]), core.program
+        self._lp = LinearProgram(
+            np.zeros(len(columns) + 1),
+            np.append(core.lower[columns], -np.inf),
+            np.append(core.upper[columns], np.inf),
         )
-        place = np.full(len(core.cost), -1)
-        place[coupled] = np.arange(len(coupled))
-        envelopes = core.envelopes.rows(core.root)
-        self._envelope_rows = lp.add_rows(replace(envelopes, columns=place[envelopes.columns]))
+        self._place = np.full(len(core.cost), -1)
+        self._place[columns] = np.arange(len(columns))
+        self._envelope_rows = self._lp.add_rows(self._here(core.envelopes.rows(core.root)))
         # Rows in these columns alone, such as Theorem 3's radius, hold here as they stand.
-        rows = np.flatnonzero(abs(core.matrix) @ (place < 0) == 0)
+        self._rows = rows = np.flatnonzero(abs(core.matrix) @ (self._place < 0) == 0)
         own = RowBlock.of(core.matrix[rows], program.row_lower[rows], program.row_upper[rows])
-        lp.add_rows(replace(own, columns=place[own.columns]))
-        # Rows in which only a cap's own limit is at stake give its product no price.
-        self._priced = np.zeros(len(coupled) - len(core.factors), dtype=bool)
-        self._priced[core.matrix[rows].indices[core.matrix[rows].indices >= len(core.columns)] - len(core.columns)] = True
-        self._cost = np.array([len(coupled)])
+        self._own = self._here(own)
+        self._lp.add_rows(self._own)
+        self._matters = np.isin(np.arange(len(columns) + 1), self._own.columns)
 
-    def learn(self, plane: Plane) -> None:
-        values = np.append(plane.slopes, -1.0)[None]
-        columns = np.arange(values.size)[None]
-        self._lp.add_rows(RowBlock.at_most(columns, values, np.array([-plane.constant])))
-        self._priced |= np.abs(plane.slopes[len(self._factors) :]) > 1e-4
+    def learn(self, proof: Proof) -> None:
+        """Add the proof's bound, with the terms of this LP's own rows left as functions of x."""
+        count = len(self._factors)
+        bounds = RowBlock(np.ones(count, np.intp), self._factors, np.ones(count), *proof.region.box)
+        envelopes = self._here(self._core.envelopes.rows(proof.region.corners))
+        rows = RowBlock.join([bounds, envelopes, self._own])
+        duals = np.concatenate([proof.on_factors, proof.on_envelopes, proof.on_rows[self._rows]])
+        weights = rows.values * np.repeat(duals, rows.counts)
+        slopes = np.bincount(rows.columns, weights, len(self._matters))
+        self._matters |= np.abs(slopes) > _LEAST_SLOPE
+        slopes[-1], used = -1.0, duals != 0
+        limit = duals[used] @ np.where(duals > 0, rows.lower, rows.upper)[used] - proof.bound
+        columns = np.arange(len(slopes))
+        self._lp.add_rows(RowBlock.at_most(columns[None], slopes[None], np.array([limit])))
 
     def narrow(self, box: Array, cutoff: float, deadline: float) -> Array | None:
         """A part of ``box`` outside which the cost is at least ``cutoff``; None if all of it is."""
         lp, box = self._lp, box.copy()
-        lp.set_bounds(self._cost, -np.inf, cutoff)
-        places = np.unique(self._core.envelopes.places[self._priced])
-        for _ in range(P["passes"]):
-            self._restrict(box)
+        lp.set_bounds(np.array([len(lp.cost) - 1]), -np.inf, cutoff)
+        places = np.unique(self._core.envelopes.places[self._matters[len(self._factors) : -1]])
+        for _ in range(_MOST_PASSES):
+            self._core.envelopes.impose(lp, self._factors, self._envelope_rows, Region(box, box))
             widths = box[1] - box[0]
             # An end that some solve has reached cannot move.
             open_ends = np.tile(widths > 0, (2, 1))
@@ -64,21 +79,17 @@ class Screen:
                 cost = np.zeros(len(lp.cost))
                 cost[place] = sign = 1 - 2 * side
                 lp.set_cost(cost)
-                solution = lp.solve(np.inf, deadline)
+                solution = lp.solve(np.inf, deadline, retry=False)
                 if solution.status == "infeasible":
                     return None
                 if solution.status == "solved":
-                    box[side, place] = np.clip(sign * (solution.bound - 1e-9), *box[:, place])
+                    end = sign * (solution.bound - 1e-9)
+                    if abs(end) < _FARTHEST * max(abs(box[0, place]), 1.0):
+                        box[side, place] = np.clip(end, *box[:, place])
                     open_ends &= np.abs(solution.x[self._factors] - box) > 1e-9
-            if (box[1] - box[0] >= P["enough"] * widths)[places].all():
+            if (box[1] - box[0] >= _WORTH_A_PASS * widths)[places].all():
                 break
         return box
 
-    def _restrict(self, box: Array) -> None:
-        rows = self._core.envelopes.rows(box)
-        self._lp.set_bounds(self._factors, *box)
-        self._lp.set_first_entries(rows.values)
-        self._lp.set_row_bounds(self._envelope_rows, rows.lower, rows.upper)
-
-
-P = dict(passes=3, enough=0.8)
+    def _here(self, rows: RowBlock) -> RowBlock:
+        return replace(rows, columns=self._place[rows.columns])

@@ -1,10 +1,11 @@
-"""Spatial branch and bound over a relaxation. With the tunables fixed, it is a cutting-plane loop."""
+"""Spatial branch and bound over a relaxation. With the tunables fixed, it is one convex solve."""
 
 from __future__ import annotations
 
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -12,9 +13,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._problem.arrays import Array
-from .branching import split
-from .linear import OutOfTimeError
+from .branching import shrinkage, split
 from .inspection import Point
+from .linear import OutOfTimeError
 from .relaxation import Relaxation
 
 Found = TypeVar("Found")
@@ -23,59 +24,89 @@ Found = TypeVar("Found")
 _LEAST_GAP = 2e-8
 # A point that breaks its rows by more than this is not worth judging.
 _NEARLY_FEASIBLE = 1e-6
-_MOST_ROUNDS = 5000
+_MOST_ROUNDS = 2000
+_MOST_TANGENTS = 8
+# The share of all rounds that may go into looking for policies, as against bounds.
+_POLICY_SHARE = 0.4
+# A box is solved again, and not split, if narrowing has left less than this of its error.
+_NARROWED = 0.7
 
 
 @dataclass(eq=False)
 class Search(Generic[Found]):
-    """One search, and afterwards its outcome: ``best``, its ``value`` and a proved ``bound``.
+    """One search of ``root``, and afterwards its outcome: ``best``, its ``value`` and a ``bound``.
 
     ``judge`` turns a point into a checked answer and its value, or into None. ``stop`` says why
     the search ended early, if it did.
     """
 
     relaxation: Relaxation
+    root: Array
     judge: Callable[[Point], tuple[float, Found] | None]
     gap: float
     deadline: float = np.inf
     most_nodes: float = np.inf
     report: Callable[[Search[Found]], None] | None = None
     best: Found | None = None
-    best_point: Point | None = None
     value: float = np.inf
     nodes: int = 0
     stop: str = ""
+    is_stationary: bool = False
     _open: list[tuple[float, int, Array, int]] = field(default_factory=list)
     _closed: float = np.inf
     _current: float = -np.inf
-    _probe_solves: int = 0
+    _node_rounds: int = 0
+    _policy_rounds: int = 0
 
     @property
     def bound(self) -> float:
+        """No point of the root has a lower value; this is proved."""
         waiting = self._open[0][0] if self._open else np.inf
         return min(self._closed, self._current, waiting, self.value)
+
+    @property
+    def cutoff(self) -> float:
+        """A box whose bound reaches this holds nothing worth finding."""
+        return np.inf if self.best is None else self.value - self._tolerance(self.value)
 
     @property
     def is_closed(self) -> bool:
         """Whether ``best`` is optimal within the gap or, if there is none, nothing is feasible."""
         return self.bound >= self.cutoff
 
-    def run(self, box: Array, guess: Array | None = None) -> Search[Found]:
-        """Search ``box``, after trying the tunables at ``guess``."""
+    def descend(self, factors: Array) -> None:
+        """Look for a local optimum near ``factors``. This proves no bound."""
+        with self._stoppable():
+            self._descend(factors)
+
+    def explore(self) -> None:
+        """Close the gap."""
+        order = itertools.count()
+        self._open = [(-np.inf, 0, self.root, 0)]
+        with self._stoppable():
+            while self._open and self._open[0][0] < self.cutoff:
+                if self.nodes >= self.most_nodes:
+                    self.stop = "the node limit"
+                    return
+                self._current = self._open[0][0]
+                _, _, box, detours = heapq.heappop(self._open)
+                self.nodes += 1
+                children = self._settle(box, detours)
+                for child, count in children:
+                    heapq.heappush(self._open, (self._current, -next(order), child, count))
+                if not children:
+                    self._closed = min(self._closed, self._current)
+                self._current = np.inf
+            self._current = np.inf
+
+    @contextmanager
+    def _stoppable(self) -> Iterator[None]:
         try:
-            if guess is not None:
-                self._probe(guess, box)
-            self._explore(box)
+            yield
         except OutOfTimeError:
             self.stop = "the time limit"
         except KeyboardInterrupt:
             self.stop = "Ctrl-C"
-        return self
-
-    @property
-    def cutoff(self) -> float:
-        """A box whose bound reaches this holds nothing worth finding."""
-        return np.inf if self.best is None else self.value - self._tolerance(self.value)
 
     def _tolerance(self, value: float) -> float:
         if self.gap == np.inf:
@@ -83,124 +114,113 @@ class Search(Generic[Found]):
         # A little inside the gap, so that it still holds after rounding and a change of units.
         return max(0.999 * self.gap * abs(value), _LEAST_GAP)
 
-    def _explore(self, root: Array) -> None:
-        order = itertools.count()
-        self._open = [(-np.inf, 0, root, 0)]
-        self._first_solve = self.relaxation.rounds
-        while self._open and self._open[0][0] < self.cutoff:
-            if self.nodes >= self.most_nodes:
-                self.stop = "the node limit"
-                return
-            self._current = self._open[0][0]
-            _, _, box, detours = heapq.heappop(self._open)
-            self.nodes += 1
-            children = self._settle(box, root, detours)
-            for child, child_detours in children:
-                heapq.heappush(self._open, (self._current, -next(order), child, child_detours))
-            if not children:
-                self._closed = min(self._closed, self._current)
-            self._current = np.inf
-            if self.report:
-                self.report(self)
-
-    def _settle(self, box: Array, root: Array, detours: int) -> list[tuple[Array, int]]:
+    def _settle(self, whole: Array, detours: int) -> list[tuple[Array, int]]:
         """Bound a box, and give the parts of it that are still open."""
         core = self.relaxation.core
-        narrowed = self._narrow(box)
-        if narrowed is None:
-            return []
-        point = self._tighten(narrowed, is_node=True)
-        if point.status == "solved" and self._current < self.cutoff:
-            self._seek_policy(point, narrowed, root)
-        if self._current >= self.cutoff:
-            return []
-        box = self._narrow(narrowed) if AFTER else narrowed
+        box = self._narrow(whole)
         if box is None:
             return []
-        if AFTER and point.status == "solved":
-            areas = [np.minimum(x[1] - x[0], 1e9)[core.envelopes.places].prod(axis=1) for x in (box, narrowed)]
-            left = point.product_errors @ (areas[0] / np.maximum(areas[1], 1e-300))
-            if left < AFTER * point.product_errors.sum():
-                return [(box, detours)]
-        return split(core, box, point, detours)
+        point = self._tighten(box, is_node=True)
+        if point.status == "solved" and self._current < self.cutoff and not core.is_convex(box):
+            self._seek_policy(point)
+        left = self._narrow(box) if self._current < self.cutoff else None
+        if left is None:
+            return []
+        if point.status == "solved" and shrinkage(core, point, box, left) < _NARROWED:
+            return [(left, detours)]
+        return split(core, left, point, detours)
 
     def _narrow(self, box: Array) -> Array | None:
-        if self.best is None or self.relaxation.core.is_convex(box) or not TRUST:
+        if self.best is None:
             return box
-        self._closed = min(self._closed, self.cutoff)
         narrowed = self.relaxation.narrow(box, self.cutoff, self.deadline)
+        if narrowed is not box:
+            self._closed = min(self._closed, self.cutoff)
         if narrowed is None:
             self._current = max(self._current, self.cutoff)
         return narrowed
 
-    def _seek_policy(self, point: Point, box: Array, root: Array) -> None:
-        """Solve at the point's own tunables if that promises a better policy."""
-        relaxation = self.relaxation
-        if (box[0] == box[1])[relaxation.core.tunables].all():
-            return
-        error = point.cut_error + point.product_errors.sum()
-        tolerance = self._tolerance(point.value)
-        share = self._probe_solves / (relaxation.rounds - self._first_solve + 1)
-        promising = point.value + error < self.value - tolerance / 2
-        if error < tolerance / 2 or (promising and share < SHARE):
+    def _seek_policy(self, point: Point) -> None:
+        """Descend from a box's point, if that promises a better policy."""
+        error, tolerance = (
+            point.cut_error + point.product_errors.sum(),
+            self._tolerance(point.value),
+        )
+        promises = point.value + error < self.value - tolerance / 2 or self.best is None
+        has_time = self._policy_rounds <= _POLICY_SHARE * (self._policy_rounds + self._node_rounds)
+        if error < tolerance / 2 or (promises and has_time):
             self._offer(point)
             if self._current < self.cutoff:
-                self._probe(point.x[relaxation.core.factors[relaxation.core.tunables]], root)
+                self._descend(point.raised[self.relaxation.core.factors])
 
-    def _probe(self, tunables: Array, root: Array) -> None:
-        relaxation = self.relaxation
-        before, box = relaxation.rounds, root.copy()
-        box[:, relaxation.core.tunables] = np.clip(tunables, *root[:, relaxation.core.tunables])
-        self._tighten(box, is_node=False)
-        self._probe_solves += relaxation.rounds - before
+    def _descend(self, factors: Array) -> None:
+        """Successive linearisation: each product is replaced by its tangent at the last point."""
+        core, last = self.relaxation.core, np.inf
+        for _ in range(0 if core.is_convex(self.root) else _MOST_TANGENTS):
+            point = self._tighten(self.root, tangent=factors)
+            self.is_stationary = self.best is not None and point.bound >= self._aim
+            if self.is_stationary:
+                return
+            if point.status != "solved" or point.runs_away:
+                break
+            factors = point.raised[core.factors]
+            is_accepted = self._offer(point)
+            is_settled, last = abs(point.value - last) < self._tolerance(point.value), point.value
+            if is_settled or (is_accepted and self._current >= self.cutoff):
+                self.is_stationary = is_settled
+                break
+        # Only with the tunables fixed is a point sure to meet the limits.
+        if self.value > last + self._tolerance(last) / 2 or last == np.inf:
+            box = self.root.copy()
+            box[:, core.tunables] = np.clip(factors, *self.root)[core.tunables]
+            self._tighten(box)
+        self.is_stationary &= self.value <= last + self._tolerance(last)
 
-    def _tighten(self, box: Array, *, is_node: bool) -> Point:
-        """Add cuts until the box is settled, or its envelopes are the larger error."""
+    @property
+    def _aim(self) -> float:
+        """A policy is sought until it is better than the gap asks, which shortens the proof."""
+        return np.inf if self.best is None else self.value - self._tolerance(self.value) / 3
+
+    def _tighten(self, box: Array, *, is_node: bool = False, tangent: Array | None = None) -> Point:
+        """Solve round by round, until the box is settled or its products are the larger error."""
         relaxation = self.relaxation
-        relaxation.restrict(box)
-        is_convex = (box[0] == box[1])[relaxation.core.tunables].all()
-        enough, checked = 0.0, np.inf
+        relaxation.restrict(box, tangent)
+        is_convex = relaxation.core.is_convex(box)
+        enough, judged = 0.0, np.inf
         for _ in range(_MOST_ROUNDS):
-            point = relaxation.solve(self.cutoff, self.deadline, enough)
+            point = relaxation.solve(self.cutoff if is_node else self._aim, self.deadline, enough)
             if is_node:
                 self._current = max(self._current, point.bound)
-            if point.status != "solved" or point.bound >= self.cutoff:
+            self._node_rounds += is_node
+            self._policy_rounds += not is_node
+            if self.report:
+                self.report(self)
+            if point.status != "solved" or point.bound >= (self.cutoff if is_node else self._aim):
                 break
-            enough = self._tolerance(point.value) / 2
+            enough = self._tolerance(point.value) / (2 if is_node else 4)
             hidden = point.product_errors.sum()
-            if not is_convex and point.cut_error <= RATIO * hidden and hidden > 0:
+            if not is_convex and hidden > 0 and point.cut_error <= hidden / 2:
                 break
-            if not is_node and self._open:
-                # A policy need not be much better than the bound can show yet.
-                enough = max(enough, LOOSE * (point.value - self._current))
+            if tangent is not None and point.cut_error <= max(enough, point.overshoot / 2):
+                break
             error = point.cut_error + hidden
-            if not point.can_improve or (
-                point.breach <= _NEARLY_FEASIBLE and error <= max(enough, checked / 30)
-            ):
+            is_due = point.breach <= _NEARLY_FEASIBLE and error <= max(enough, judged / 30)
+            if is_due or not point.can_improve:
                 if point.runs_away and is_convex and point.breach <= 1e-3:
                     raise InputError(
                         "has no minimum: it keeps falling as the inputs grow; add limits on the "
                         "inputs, or a cost on them",
                         "cost",
                     )
-                checked = error
+                judged = error
                 if self._offer(point) and not is_node and error <= enough:
                     break
             if not point.can_improve or point.bound >= self.cutoff:
                 break
-            if is_node and self.report:
-                self.report(self)
         return point
 
     def _offer(self, point: Point) -> bool:
         verdict = self.judge(point)
         if verdict is not None and verdict[0] < self.value:
-            self.value, self.best, self.best_point = *verdict, point
+            self.value, self.best = verdict
         return verdict is not None
-
-
-SHARE = 0.3
-TRUST = 0.7
-AFTER = 0.8
-RATIO = 0.5
-LOOSE = 0.1

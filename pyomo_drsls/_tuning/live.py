@@ -99,11 +99,16 @@ class LiveModel:
         budget: Budget,
         *,
         within: Mapping[str, tuple[float, float]] | None = None,
-        guess: Array | None = None,
+        near: Checked | None = None,
+        prove: bool = True,
         most_nodes: float = np.inf,
         report: Callable[[Search[Checked]], None] | None = None,
     ) -> Search[Checked]:
-        """Tune what is not ``fixed``, over the ranges in ``within`` where there are any."""
+        """Tune what is not ``fixed``, over the ranges in ``within`` where there are any.
+
+        The search starts ``near`` an earlier answer if there is one. Unless it has to ``prove``
+        its answer, it ends at a local optimum found from there.
+        """
         box = self.relaxation.core.root.copy()
         ranges = {**(within or {}), **{name: (x, x) for name, x in fixed.items()}}
         for name, place, size in zip(
@@ -116,18 +121,20 @@ class LiveModel:
                 box[:, place] = low / size, high / size
         search = Search(
             self.relaxation,
+            box,
             lambda point: self._judge(point, fixed),
             gap,
             budget.deadline,
             most_nodes,
             report,
-        ).run(box, guess)
+        )
+        if near is not None:
+            core = self.relaxation.core
+            search.descend(near.x[core.columns[core.factors]])
+        if not search.stop and (prove or not search.is_stationary):
+            search.explore()
         budget.note(search.stop)
         return search
-
-    def tunables_at(self, checked: Checked) -> Array:
-        """A guess for :meth:`search`."""
-        return checked.x[list(self.compiled.tunables.values())]
 
     def _judge(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
         compiled = self.compiled

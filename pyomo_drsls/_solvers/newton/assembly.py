@@ -8,7 +8,8 @@ from scipy import sparse
 from ..._problem.arrays import Array, Indices
 from ..averages import Batch
 from ..core import Core
-from ..inspection import Plane
+from ..envelopes import Region
+from ..inspection import Proof
 from ..linear import RowBlock
 from .samples import SampleRows
 from .space import Space, UnsuitableError
@@ -48,7 +49,7 @@ class ConicProgram:
             values = space.place[averages.columns[batch.members[members]]]
             totals.append(self._rows_in_y(np.column_stack([values, own] if len(own) else [values])))
 
-        box_rows = self._box_rows(core.root)
+        box_rows = self._box_rows(Region(core.root, core.root))
         self._n_box_rows = len(box_rows.upper)
         is_inequality = program.row_lower != program.row_upper
         is_bounded = core.lower != core.upper
@@ -62,25 +63,36 @@ class ConicProgram:
             sparse.eye_array(width, format="csr"),
             *(block.matrix(width) for block in jensen),
         ]
-        counted = np.concatenate([is_inequality, lazy, is_bounded, *(x.upper < np.inf for x in jensen)])
-        lower = np.concatenate([program.row_lower, core.lazy.row_lower, core.lower, *(x.lower for x in jensen)])
-        upper = np.concatenate([program.row_upper, core.lazy.row_upper, core.upper, *(x.upper for x in jensen)])
+        counted = np.concatenate(
+            [is_inequality, lazy, is_bounded, *(x.upper < np.inf for x in jensen)]
+        )
+        lower = np.concatenate(
+            [program.row_lower, core.lazy.row_lower, core.lower, *(x.lower for x in jensen)]
+        )
+        upper = np.concatenate(
+            [program.row_upper, core.lazy.row_upper, core.upper, *(x.upper for x in jensen)]
+        )
         capped, floored = counted & (upper < _FARTHEST), counted & (lower > -_FARTHEST)
         sources = np.concatenate([np.flatnonzero(capped), np.flatnonzero(floored)])
         signs = np.repeat([1.0, -1.0], [capped.sum(), floored.sum()])
         rows = sparse.vstack(two_sided, format="csr")[sources]
         rows.data *= np.repeat(signs, np.diff(rows.indptr))
-        self._sources = sources[sources < len(is_inequality)], np.flatnonzero(sources < len(is_inequality))
+        own = np.flatnonzero(sources < len(is_inequality))
+        self._sources = sources[own], own, signs[own]
         columns = space.to_columns.shape[1]
-        stacked = sparse.vstack([box_rows.matrix(columns), rows @ space.to_columns, *totals], format="csr")
+        stacked = sparse.vstack(
+            [box_rows.matrix(columns), rows @ space.to_columns, *totals], format="csr"
+        )
         limits = np.zeros(stacked.shape[0])
-        limits[self._n_box_rows :][: len(sources)] = np.concatenate([upper[capped], -lower[floored]])
+        limits[self._n_box_rows :][: len(sources)] = np.concatenate(
+            [upper[capped], -lower[floored]]
+        )
         self.system = System(space, stacked, limits, blocks, data, *self._cones())
         self.cost = core.cost @ space.to_columns
 
-    def restrict(self, box: Array, u: Array) -> Indices:
+    def restrict(self, region: Region, u: Array) -> Indices:
         """Take up a box. Factors that it fixes are set in ``u``, and their θ are returned."""
-        rows = self._in_force = self._box_rows(box)
+        rows, box = self._box_rows(region), region.box
         self.system.rows.data[: len(rows.values)] = rows.values
         self.system.limits[: self._n_box_rows] = rows.upper
         fixed, space = box[0] == box[1], self.space
@@ -93,23 +105,22 @@ class ConicProgram:
     def box_span(self) -> slice:
         return slice(self._n_box_rows)
 
-    def plane(self, bound: float, z: Array, box: Array, along_fixed: Array) -> Plane:
-        """A proved bound, with the terms of the first rows left as functions of x."""
-        core, rows, fixed = self._core, self._in_force, box[0] == box[1]
-        own = z[self.box_span]
-        slopes = -np.bincount(rows.columns, rows.values * np.repeat(own, rows.counts), self.space.size)
-        slopes = slopes[self.space.place[core.coupled]]
-        slopes[np.flatnonzero(fixed)] += along_fixed
-        return Plane(bound + own @ rows.upper - along_fixed @ box[0, fixed], slopes)
+    def proof(self, bound: float, z: Array, region: Region, along_fixed: Array) -> Proof:
+        """A proved bound with its multipliers. Netting a row's two sides only weakens it."""
+        own, box = z[self.box_span] * self.box_used, region.box
+        envelopes, lower, upper = np.split(own, [len(self._signs), len(own) - box.shape[1]])
+        on_factors = lower - upper
+        on_factors[box[0] == box[1]] = along_fixed
+        return Proof(bound, region, on_factors, -self._signs * envelopes, self.duals(z))
 
     def point(self, u: Array) -> Array:
         """The core's columns at u."""
         return self.space.to_columns @ u[: len(self.cost)]
 
-    def prices(self, z: Array) -> Array:
-        """The size of each of the core's inequality rows' multipliers."""
-        rows, places = self._sources
-        return np.bincount(rows, z[self._n_box_rows + places], len(self._core.rows))
+    def duals(self, z: Array) -> Array:
+        """The multipliers of the core's inequality rows, positive on a lower side."""
+        rows, places, signs = self._sources
+        return np.bincount(rows, -signs * z[self._n_box_rows + places], len(self._core.rows))
 
     def _eliminate_equalities(self) -> Indices:
         core, program = self._core, self._core.program
@@ -124,19 +135,21 @@ class ConicProgram:
             defined = np.concatenate([defined, np.full(len(fixed), -1)])
         return self.space.eliminate(matrix, values, defined, core.factors)
 
-    def _box_rows(self, box: Array) -> RowBlock:
+    def _box_rows(self, region: Region) -> RowBlock:
         """Envelopes and bounds as rows in y, in a pattern that every box shares."""
-        core = self._core
-        envelopes, count = core.envelopes.rows(box), len(core.factors)
-        signs = np.where(envelopes.lower > -np.inf, -1.0, 1.0)
+        core, box = self._core, region.box
+        envelopes, count = core.envelopes.rows(region.corners), len(core.factors)
+        signs = self._signs = np.where(envelopes.lower > -np.inf, -1.0, 1.0)
         limits = np.where(signs < 0, -envelopes.lower, envelopes.upper)
         limits = np.concatenate([limits, -box[0], box[1]])
         counts = np.concatenate([envelopes.counts, np.ones(2 * count, dtype=np.intp)])
-        values = np.concatenate([envelopes.values * np.repeat(signs, 3), np.repeat([-1.0, 1.0], count)])
+        values = np.concatenate(
+            [envelopes.values * np.repeat(signs, 3), np.repeat([-1.0, 1.0], count)]
+        )
         used = np.abs(limits) < _FARTHEST
         used[len(signs) :] &= np.tile(box[0] != box[1], 2)
         # With a factor fixed, the second corner of an envelope repeats the first.
-        used[: len(signs)] &= ~core.envelopes.repeats(box)
+        used[: len(signs)] &= ~core.envelopes.repeats(region.corners)
         columns = self.space.place[np.concatenate([envelopes.columns, core.factors, core.factors])]
         limits, self.box_used = np.where(used, limits, 1.0), used
         return RowBlock(counts, columns, values * np.repeat(used, counts), limits - np.inf, limits)
@@ -145,9 +158,13 @@ class ConicProgram:
         """Rows −y[first] + y[second], or just the first term."""
         count, length = places.shape
         values, starts = np.tile([-1.0, 1.0][:length], count), length * np.arange(count + 1)
-        return sparse.csr_array((values, places.ravel(), starts), (count, self.space.to_columns.shape[1]))
+        return sparse.csr_array(
+            (values, places.ravel(), starts), (count, self.space.to_columns.shape[1])
+        )
 
-    def _sample_rows(self, batch: Batch, members: Indices, thresholds: Indices, data: Array) -> SampleRows:
+    def _sample_rows(
+        self, batch: Batch, members: Indices, thresholds: Indices, data: Array
+    ) -> SampleRows:
         kind, is_risk = batch.spans[0][0], batch.tail < 1
         matrix, constant, columns, scales = self._core.averages.affine_form(batch, members)
         places = self.space.place[columns]
@@ -156,7 +173,10 @@ class ConicProgram:
         if len(batch.spans) > 1 or (is_risk and is_norm) or (kind == "norm1" and pieces > 1):
             raise UnsuitableError
         width, samples = data.shape
-        if max(count * (signals + 1) ** 2 * max(width**2, samples), width**2 * samples) > _MOST_ENTRIES:
+        if (
+            max(count * (signals + 1) ** 2 * max(width**2, samples), width**2 * samples)
+            > _MOST_ENTRIES
+        ):
             raise UnsuitableError
         if kind != "max" and not is_norm:
             matrix, constant = (np.concatenate([x, -x], axis=1) for x in (matrix, constant))
@@ -168,7 +188,9 @@ class ConicProgram:
                 for x in (matrix, constant, places, scales)
             )
             places[:, -1, 0], scales[:, -1, 0] = thresholds, 1.0
-        return SampleRows(is_norm, matrix, constant, places, scales, data, 1 / (batch.tail * samples))
+        return SampleRows(
+            is_norm, matrix, constant, places, scales, data, 1 / (batch.tail * samples)
+        )
 
     def _cones(self) -> tuple[Indices, Array]:
         """The core's cones, padded with zeros to one length."""

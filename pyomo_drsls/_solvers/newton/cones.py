@@ -57,7 +57,9 @@ class Lorentz:
     def scale(self, s: Array, z: Array) -> None:
         self._z = self.view(z)
         self._roots = [np.sqrt(_determinant(x)) for x in (self.view(s), self._z)]
-        self._units = [x / root for x, root in zip((self.view(s), self._z), self._roots, strict=True)]
+        self._units = [
+            x / root for x, root in zip((self.view(s), self._z), self._roots, strict=True)
+        ]
         unit_s, unit_z = self._units
         self.u = (self._signs * unit_s + unit_z) / np.sqrt(2 + 2 * _dot(unit_s, unit_z))
         self.weight = self._roots[1] / self._roots[0]
@@ -82,7 +84,9 @@ class Lorentz:
             _boost(self._signs * unit, self.view(step)) / root
             for unit, root, step in zip(self._units, self._roots, (ds, dz), strict=True)
         )
-        return float((_length(primal) - primal[:, :1]).max()), float((_length(dual) - dual[:, :1]).max())
+        return float((_length(primal) - primal[:, :1]).max()), float(
+            (_length(dual) - dual[:, :1]).max()
+        )
 
     def centre(self, s: Array, z: Array, room: float, mean: float) -> None:
         own = self.view(s)

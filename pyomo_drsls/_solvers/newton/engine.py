@@ -1,4 +1,4 @@
-"""Newton steps on one box after another, each started from an early iterate of an earlier one."""
+"""Newton steps on one box after another, each started from an early iterate of the first."""
 
 from __future__ import annotations
 
@@ -10,14 +10,22 @@ import numpy as np
 
 from ..._problem.arrays import Array
 from ..core import Core
-from ..inspection import Inspector, Plane, Point
+from ..envelopes import Region
+from ..inspection import Inspector, Point, Proof
 from ..linear import OutOfTimeError
 from .assembly import ConicProgram
 from .method import Iterate, dual_bound, iterates
 from .space import UnsuitableError
 from .trimming import Trimmer
 
-P = dict(anchor=0.3, tight=1e9, head=0.5, unproved=1e-4, first=1e-2, mu=0.3, abs=1, most=100, breach=1e-3, shrink=0.2, floor=1.0, keep=1)
+# Gaps, as shares of the cost: of the iterate that later boxes start from, of the first point that
+# is looked at, and of one that is looked at although its multipliers prove no bound yet.
+_ANCHOR_GAP, _FIRST_GAP, _UNPROVED_GAP = 1.0, 1e-2, 1e-4
+# The gap shrinks by this between one look and the next.
+_SHRINK = 0.2
+_MOST_BREACH = 1e-3
+# A warm start that needs more steps than this has jammed, and a cold one is quicker.
+_MOST_STEPS = {True: 35, False: 90}
 
 
 class NewtonSteps:
@@ -26,15 +34,20 @@ class NewtonSteps:
     def __init__(self, core: Core, inspector: Inspector) -> None:
         self._core, self._inspector = core, inspector
         self._trimmer = Trimmer(core)
-        self._working = np.zeros(len(core.columns), dtype=bool)
-        of_limits = [x.origin is not None and x.origin[0] > 0 for x in core.compiled.ledger.averages]
-        self._working[core.averages.columns] = np.logical_not(of_limits)
+        # A limit's samples and caps are taken in only once a point has broken it.
+        self._is_optional = np.zeros(len(core.columns), dtype=bool)
+        averages = core.compiled.ledger.averages
+        self._is_optional[core.averages.columns] = [
+            bool(x.origin and x.origin[0]) for x in averages
+        ]
+        self._is_optional[core.caps] = True
         self._program: ConicProgram | None = None
         self._anchor: Iterate | None = None
         self._run: Iterator[Iterate] | None = None
-        self._box = core.root
+        self._region = Region(core.root, core.root)
+        self._pinned = np.zeros(0, dtype=np.intp)
         self._is_warm = False
-        self._wanted = np.inf
+        self._next_gap = np.inf
         self.is_suitable = True
         self.last_point: Array | None = None
         self.steps = 0
@@ -43,8 +56,8 @@ class NewtonSteps:
         """Take up the core's new rows and averages."""
         self._inspector, self._program = inspector, None
 
-    def restrict(self, box: Array) -> None:
-        self._box, self._run, self.last_point = box, None, None
+    def restrict(self, region: Region) -> None:
+        self._region, self._run, self.last_point = region, None, None
 
     def solve(self, cutoff: float, deadline: float, enough: float) -> Point | None:
         """Go on until the gap has shrunk enough to look again."""
@@ -60,70 +73,74 @@ class NewtonSteps:
         return point
 
     def _advance(self, cutoff: float, deadline: float, enough: float) -> Point | None:
-        if self._program is None:
-            self._program = ConicProgram(self._core, self._working)
-        program, offset = self._program, self._core.program.offset
+        program = self._program = self._program or ConicProgram(self._core, ~self._is_optional)
+        offset = self._core.program.offset
         if self._run is None:
-            self._run, self._wanted, self._anchored = self._begin(program), np.inf, False
+            self._run, self._next_gap = self._begin(program), np.inf
         for at in self._run:
             self.steps += 1
             if time.monotonic() > deadline:
                 raise OutOfTimeError
             size = max(abs(at.value + offset), 1e-2)
-            if not self._anchored and at.gap < P["anchor"] * size and at.breach < 0.1:
-                if self._anchor is None or not P["keep"]:
-                    self._anchor = at
-                self._anchored = True
-            if at.lagrangian + offset >= cutoff and at.gap < P["tight"] * (at.lagrangian + offset - cutoff):
-                bound, plane = self._proof(program, at)
-                if bound >= cutoff:
-                    return Point("cut_off", bound, plane=plane)
+            if self._anchor is None and at.gap < _ANCHOR_GAP * size and at.breach < 0.1:
+                self._anchor = at
             if at.z.max() > 1e7 and dual_bound(program.system, None, self._pinned, at)[0] > 0:
                 return Point("infeasible", np.inf)
-            headroom = P["head"] * abs(cutoff - at.value - offset)
-            if at.gap <= min(self._wanted, P["first"] * size, max(headroom, 1e-9)) and at.breach <= P["breach"]:
-                bound, plane = self._proof(program, at)
-                if plane is not None or at.gap < P["unproved"] * size:
-                    self._wanted = P["shrink"] * at.gap
-                    return replace(self._point(program, at, bound, enough), plane=plane)
+            # Near the cutoff, the gap must be small to tell on which side the box lies.
+            headroom = max(abs(cutoff - at.value - offset) / 2, 1e-9)
+            is_due = at.gap <= min(self._next_gap, _FIRST_GAP * size, headroom)
+            is_due &= at.breach <= _MOST_BREACH
+            if not is_due and at.lagrangian + offset < cutoff:
+                continue
+            proof = self._proof(program, at)
+            if proof is not None and proof.bound >= cutoff:
+                return Point("cut_off", proof.bound, proof=proof)
+            if is_due and (proof is not None or at.gap < _UNPROVED_GAP * size):
+                self._next_gap = _SHRINK * at.gap
+                return self._look(program, at, proof, enough)
         return None
 
-    def _proof(self, program: ConicProgram, at: Iterate) -> tuple[float, Plane | None]:
+    def _proof(self, program: ConicProgram, at: Iterate) -> Proof | None:
         bound, slopes = dual_bound(program.system, program.cost, self._pinned, at)
-        bound += self._core.program.offset
-        return bound, program.plane(bound, at.z, self._box, slopes) if bound > -np.inf else None
+        if not bound > -np.inf:
+            return None
+        return program.proof(bound + self._core.program.offset, at.z, self._region, slopes)
 
-    def _point(self, program: ConicProgram, at: Iterate, bound: float, enough: float) -> Point:
-        x = self.last_point = self._trimmer.trim(program.point(at.u), self._box)
-        prices = program.prices(at.z)[self._inspector.rows]
-        point, needs = self._inspector.inspect(x, prices, bound, enough)
-        relaxed = np.zeros(len(self._working), dtype=bool)
-        relaxed[self._core.averages.columns] = relaxed[self._core.caps] = True
-        missing = needs.columns & relaxed & ~self._working
+    def _look(
+        self, program: ConicProgram, at: Iterate, proof: Proof | None, enough: float
+    ) -> Point:
+        x = self.last_point = self._trimmer.trim(program.point(at.u), self._region.box)
+        duals = program.duals(at.z)[self._inspector.rows]
+        point, needs = self._inspector.inspect(x, duals, proof.bound if proof else -np.inf, enough)
+        missing = needs.columns & self._is_optional
         if missing.any() and point.breach > 10 * at.breach:
-            self._working |= missing
+            self._is_optional &= ~missing
             self._program = self._anchor = self._run = None
-        gap = abs(at.value - at.lagrangian) + at.gap
-        breach = max(point.breach, at.breach)
-        return replace(point, cut_error=point.cut_error + gap / 2, breach=breach, can_improve=True)
+        return replace(
+            point,
+            cut_error=point.cut_error + (abs(at.value - at.lagrangian) + at.gap) / 2,
+            breach=max(point.breach, at.breach),
+            can_improve=True,
+            proof=proof,
+        )
 
     def _begin(self, program: ConicProgram) -> Iterator[Iterate]:
         system, anchor = program.system, self._anchor
         self._is_warm = anchor is not None and len(anchor.s) == len(system.limits)
         if anchor is not None and self._is_warm:
             u, s, z = anchor.u.copy(), anchor.s.copy(), anchor.z.copy()
-            self._pinned = program.restrict(self._box, u)
+            self._pinned = program.restrict(self._region, u)
+            # The box's rows have changed. They keep their multipliers where that is near central.
             span, mean = program.box_span, anchor.gap / system.degree
-            slack = (system.limits - system.apply(u))[span]
-            s[span] = np.maximum(np.abs(slack) * P["abs"], np.maximum(slack, P["floor"] * np.sqrt(mean)))
-            z[span] = np.maximum(mean / s[span], np.minimum(z[span] * program.box_used, P["most"] * mean / s[span]))
+            s[span] = np.maximum(np.abs(system.limits - system.apply(u))[span], np.sqrt(mean))
+            z[span] = np.clip(z[span] * program.box_used, mean / s[span], 1e3 * mean / s[span])
         else:
             u = np.zeros(system.size)
             u[program.space.size : len(program.cost)] = 1.0
-            self._pinned = program.restrict(self._box, u)
+            self._pinned = program.restrict(self._region, u)
             for block in system.blocks:
                 block.settle(u, 1.0)
             s, z = system.limits - system.apply(u), np.empty(len(system.limits))
             for cone in system.cones:
-                cone.centre(s, z, 1.0, P["mu"])
-        return iterates(system, program.cost, self._pinned, u, s, z)
+                cone.centre(s, z, room=1.0, mean=0.3)
+        return iterates(system, program.cost, self._pinned, u, s, z, _MOST_STEPS[self._is_warm])

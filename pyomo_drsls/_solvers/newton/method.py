@@ -11,7 +11,6 @@ from ..._problem.arrays import Array, Indices
 from ..linear import ROUNDING
 from .system import System
 
-_MOST_STEPS = 90
 # The share of the way to the cones' boundary that a step goes.
 _REACH = 0.99
 # A step shorter than this is worth a correction.
@@ -45,7 +44,7 @@ class _Step:
 
 
 def iterates(
-    system: System, cost: Array, pinned: Indices, u: Array, s: Array, z: Array
+    system: System, cost: Array, pinned: Indices, u: Array, s: Array, z: Array, most_steps: int
 ) -> Iterator[Iterate]:
     """The start and each step after it, until no step can be made."""
     cones, span = system.cones, system.orthant.span
@@ -63,7 +62,7 @@ def iterates(
         shrinkage = np.max([cone.shrinkage(ds, dz) for cone in cones], axis=0)
         return _Step(-back, ds, dz, *(1 / np.maximum(shrinkage, _REACH)).tolist())
 
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         gap, value = float(s @ z), float(cost @ u[: len(cost)])
         lagrangian = value + float(z @ residual) - gap
         yield Iterate(u, s, z, value, lagrangian, gap, float(np.abs(residual).max()))
@@ -94,7 +93,9 @@ def iterates(
         residual = (1 - primal) * residual
 
 
-def dual_bound(system: System, cost: Array | None, pinned: Indices, at: Iterate) -> tuple[float, Array]:
+def dual_bound(
+    system: System, cost: Array | None, pinned: Indices, at: Iterate
+) -> tuple[float, Array]:
     """Weak duality: the Lagrangian at u is a bound if its gradient is only rounding.
 
     Also returns its slopes along the pinned θ. With no cost, a bound above zero is Farkas's proof that nothing is feasible.

@@ -90,7 +90,9 @@ class SampleRows:
             self._pull = along * (-2 * u[:, 0] / stiffness)[:, None]
         moved = self._back @ along
         curvature = self._squares @ diagonal
-        curvature -= ((moved * rank_one[:, None])[:, :, None] * moved[:, None]).reshape(curvature.shape)
+        curvature -= ((moved * rank_one[:, None])[:, :, None] * moved[:, None]).reshape(
+            curvature.shape
+        )
         hessian = curvature.reshape(-1, self.shape[2]) @ outer
         return hessian.ravel()[self._kept] * self._products
 
@@ -104,7 +106,9 @@ class SampleRows:
     def reduce(self, right: Array, multipliers: Array) -> tuple[Array, Array]:
         """Move t's right-hand side onto the pieces' multipliers and onto the totals."""
         own = self._epigraph(right)
-        return multipliers + self._pull * own[:, None], self.share * (own * self._inverse).sum(axis=1)
+        return multipliers + self._pull * own[:, None], self.share * (own * self._inverse).sum(
+            axis=1
+        )
 
     def recover(self, right: Array, pieces: Array, forces: Array, out: Array) -> None:
         own = (self._epigraph(right) - self.share * forces[:, None]) * self._inverse

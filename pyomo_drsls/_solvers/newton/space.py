@@ -31,12 +31,17 @@ class Space:
         self.to_columns = sparse.csr_array(
             (
                 np.concatenate([shares, np.full(2 * len(plus), 0.5)]),
-                (np.concatenate([np.arange(count), plus, minus]), np.concatenate([self.place, sums, sums])),
+                (
+                    np.concatenate([np.arange(count), plus, minus]),
+                    np.concatenate([self.place, sums, sums]),
+                ),
             ),
             (count, self.size + len(plus)),
         )
 
-    def eliminate(self, rows: sparse.csr_array, values: Array, defined: Indices, keep: Indices) -> Indices:
+    def eliminate(
+        self, rows: sparse.csr_array, values: Array, defined: Indices, keep: Indices
+    ) -> Indices:
         """Impose ``rows @ x = values``, and say which θ the columns ``keep`` are.
 
         A row is solved for the column that it has ``defined``, or for any other if that is −1.
@@ -49,9 +54,13 @@ class Space:
         free = np.setdiff1d(np.arange(self.size + 1), pivots)
         solved = affine[defined >= 0]
         inverses = 1 / solved[np.arange(len(pivots)), pivots]
-        step = sparse.eye_array(self.size + 1, format="csr") - sparse.csr_array(
-            (inverses, (pivots, np.arange(len(pivots)))), (self.size + 1, len(pivots))
-        ) @ solved
+        step = (
+            sparse.eye_array(self.size + 1, format="csr")
+            - sparse.csr_array(
+                (inverses, (pivots, np.arange(len(pivots)))), (self.size + 1, len(pivots))
+            )
+            @ solved
+        )
         # Definitions rest on one another at most four deep: Φu, Φy, ΦΘ, a cone's side.
         for _ in range(2):
             step = step @ step
@@ -63,7 +72,9 @@ class Space:
         if np.abs((affine @ mapping).data).max(initial=0.0) > 1e-9:
             raise UnsuitableError
         self.free = free[:-1]
-        if not np.array_equal(free[kept], self.place[keep]) or self.to_columns[keep].nnz > len(keep):
+        if not np.array_equal(free[kept], self.place[keep]) or self.to_columns[keep].nnz > len(
+            keep
+        ):
             raise UnsuitableError
         self.basis = sparse.csr_array(mapping[:-1, :-1])
         self.origin = mapping[:-1, [-1]].toarray().ravel()
@@ -79,5 +90,7 @@ def _solve_for_some(rows: Array, kept: Indices) -> tuple[sparse.csr_array, Indic
     left = np.sort(order[rank:])
     narrowing = np.eye(rows.shape[1])[:, left]
     if rank:
-        narrowing[order[:rank]] = -linalg.solve_triangular(r[:rank, :rank], q[:, :rank].T @ rows[:, left])
+        narrowing[order[:rank]] = -linalg.solve_triangular(
+            r[:rank, :rank], q[:, :rank].T @ rows[:, left]
+        )
     return sparse.csr_array(narrowing * (np.abs(narrowing) > 1e-14)), left

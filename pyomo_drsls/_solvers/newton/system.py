@@ -51,13 +51,17 @@ class System:
             block.totals = np.arange(total, total := total + block.shape[0])
             block.own = slice(size, size := size + block.shape[0] * block.shape[2])
         self.size, ordered = size, sorted(self.blocks, key=lambda block: block.is_norm)
-        self.orthant = Orthant(slice(count + sum(np.prod(x.shape) for x in ordered if not x.is_norm)))
+        self.orthant = Orthant(
+            slice(count + sum(np.prod(x.shape) for x in ordered if not x.is_norm))
+        )
         for block in ordered:
             if block.is_norm:
                 block.cone = Lorentz(count, block.shape)
                 self.lorentz.append(block.cone)
             block.span = slice(count, count := count + int(np.prod(block.shape)))
-        self._cone = Lorentz(count, (*self._cone_places.shape, 1)) if len(self._cone_places) else None
+        self._cone = (
+            Lorentz(count, (*self._cone_places.shape, 1)) if len(self._cone_places) else None
+        )
         self.lorentz += [self._cone] if self._cone else []
         cone_limits = np.zeros(self._cone_places.size)
         self.limits = np.concatenate([limits, *(x.offsets() for x in ordered), cone_limits])
@@ -85,7 +89,11 @@ class System:
         left, right = _matches(owners[short_a], owners[short_y])
         keys = (rows.indices[short_a[left]] - size) * np.int64(size) + rows.indices[short_y[right]]
         keys, slots = np.unique(keys, return_inverse=True)
-        self._coupling = slots, owners[short_a[left]], rows.data[short_a[left]] * rows.data[short_y[right]]
+        self._coupling = (
+            slots,
+            owners[short_a[left]],
+            rows.data[short_a[left]] * rows.data[short_y[right]],
+        )
         self._sums, self._others = sums, others = np.divmod(keys, size)
         self._through = _matches(sums, sums)
         left, right = _matches(long_sums, sums)
@@ -107,7 +115,9 @@ class System:
         if len(cells) < _DENSE * size**2:
             cells, self._slots = np.unique(cells, return_inverse=True)
             starts = np.searchsorted(cells, size * np.arange(size + 1))
-            self._hessian = sparse.csr_array((np.zeros(len(cells)), cells % size, starts), (size, size))
+            self._hessian = sparse.csr_array(
+                (np.zeros(len(cells)), cells % size, starts), (size, size)
+            )
         basis = self.space.basis
         self._basis = basis.toarray()
         is_sparse = basis.nnz < _DENSE * self._basis.size
@@ -169,7 +179,9 @@ class System:
             matrix = self._project @ (self._hessian @ self._basis)
 
         cells, products, entries = self._into_long
-        long = self._long_y - np.bincount(cells, products * pull[entries], count * size).reshape(count, size)
+        long = self._long_y - np.bincount(cells, products * pull[entries], count * size).reshape(
+            count, size
+        )
         cells, products, sums = self._compliance
         compliance = np.bincount(cells, products * inverse[sums], count**2).reshape(count, count)
         diagonal = 1 / omega[self._long]
