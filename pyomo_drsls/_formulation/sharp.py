@@ -24,7 +24,7 @@ def add_sharp_radius(model: Any, ledger: Ledger, averages: Averages) -> list[Any
     inputs = range(layout.output_size, layout.size)
     add_gain_cap(model, ledger)
     least = scaled.least_delta
-    size = max(least + radii.gamma1 * ledger.input_size, 1e-3 * ledger.output_size)
+    size = least + radii.gamma1 * ledger.input_size or 1e-3 * ledger.output_size
     delta = ledger.add_variable(model, "delta", size, lower=least)
 
     block.through_phi = pyo.Block()

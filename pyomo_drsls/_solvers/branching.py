@@ -10,6 +10,8 @@ from .inspection import Point
 
 # Only splits of a tunable are sure to close the gap, so the others may not go on for long.
 _MOST_DETOURS = 3
+# Another factor is split only if its products have this share of the error.
+_MAIN_SHARE = 0.45
 # Widths are relative to the point, and count as equally loose above the second of these.
 _NARROWEST, _WIDEST = 1e-9, 5.0
 # A far end is cut off this many times as far from the lower end as the point is.
@@ -35,8 +37,11 @@ def split(core: Core, box: Array, point: Point, detours: int) -> list[tuple[Arra
     shares = widths[places] / np.maximum(widths[places].sum(axis=1, keepdims=True), 1e-300)
     shares *= widths[places].all(axis=1, keepdims=True)
     scores = np.bincount(places.ravel(), (shares * point.product_errors[:, None]).ravel(), len(at))
-    if detours >= _MOST_DETOURS and scores[is_tunable].any():
-        scores *= is_tunable
+    if scores[is_tunable].any():
+        # A tunable is in every product, so splitting it helps them all at once.
+        involved = np.bincount(places.ravel(), np.repeat(point.product_errors, 2), len(at))
+        is_main = involved >= _MAIN_SHARE * point.product_errors.sum()
+        scores *= is_tunable | (is_main & (detours < _MOST_DETOURS))
     if not scores.any():
         return []
     chosen = int(scores.argmax())

@@ -113,9 +113,11 @@ class ConicProgram:
         on_factors[box[0] == box[1]] = along_fixed
         return Proof(bound, region, on_factors, -self._signs * envelopes, self.duals(z))
 
-    def point(self, u: Array) -> Array:
-        """The core's columns at u."""
-        return self.space.to_columns @ u[: len(self.cost)]
+    def point(self, u: Array, tight: np.ndarray) -> Array:
+        """The core's columns at u, where one part of each ``tight`` split variable is zero."""
+        space, own = self.space, u[: len(self.cost)].copy()
+        own[space.size :][tight] = np.abs(own[space.differences[tight]])
+        return space.to_columns @ own
 
     def duals(self, z: Array) -> Array:
         """The multipliers of the core's inequality rows, positive on a lower side."""

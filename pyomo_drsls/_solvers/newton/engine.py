@@ -109,7 +109,8 @@ class NewtonSteps:
     def _look(
         self, program: ConicProgram, at: Iterate, proof: Proof | None, enough: float
     ) -> Point:
-        x = self.last_point = self._trimmer.trim(program.point(at.u), self._region.box)
+        x = program.point(at.u, self._trimmer.loose_parts)
+        self.last_point = self._trimmer.trim(x, self._region.box)
         duals = program.duals(at.z)[self._inspector.rows]
         point, needs = self._inspector.inspect(x, duals, proof.bound if proof else -np.inf, enough)
         missing = needs.columns & self._is_optional

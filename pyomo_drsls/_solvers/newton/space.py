@@ -24,7 +24,7 @@ class Space:
         self.size, self.n_sums = len(own) + extra, len(plus)
         self.place = np.zeros(count, dtype=np.intp)
         self.place[own] = np.arange(len(own))
-        self.place[minus] = self.place[plus]
+        self.differences = self.place[minus] = self.place[plus]
         shares = np.ones(count)
         shares[plus], shares[minus] = 0.5, -0.5
         sums = self.size + np.arange(len(plus))

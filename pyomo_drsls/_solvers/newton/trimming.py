@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
-from ..._problem.arrays import Array
+from ..._problem.arrays import Array, Indices
 from ..cone_cuts import ConeCuts
 from ..core import Core
+from ..program import Program
 
 # Caps rest on one another at most this deep: a size, a maximum of sizes, a Lipschitz constant.
 _DEPTH = 3
@@ -20,38 +22,49 @@ class Trimmer:
         self._core = core
         untouched = ~compiled.edited[core.columns]
         plus, minus = (core.position[columns] for columns in compiled.split_columns)
-        both = untouched[plus] & untouched[minus]
-        self._plus, self._minus = plus[both], minus[both]
+        self.loose_parts = untouched[plus] & untouched[minus]
         is_plain = (compiled.roles[core.rows] != "user") & (np.diff(program.quadratic.indptr) == 0)
-        rows = np.flatnonzero(is_plain & (program.row_lower == -np.inf))
-        caps = core.position[compiled.defined[core.rows[rows]]]
-        weights = program.linear[rows, caps] if len(rows) else np.zeros(0)
-        is_cap = (weights < 0) & untouched[caps]
-        self._matrix, self._limits = program.linear[rows[is_cap]], program.row_upper[rows[is_cap]]
-        self._caps, self._weights = caps[is_cap], weights[is_cap]
+        caps = core.position[compiled.defined[core.rows]]
+        self._caps = _CapRows(program, caps, is_plain & untouched[caps])
+        self._lazy = _CapRows(core.lazy, core.caps, untouched[core.caps])
         self._cones = ConeCuts([cone for cone in core.cones if untouched[cone.axis]], 0)
-        self._lazy_caps = core.caps[untouched[core.caps]]
-        self._lazy = core.lazy.with_rows(np.flatnonzero(untouched[core.caps]))
-        self._lazy_weights = self._lazy.linear[np.arange(len(self._lazy_caps)), self._lazy_caps]
 
     def trim(self, x: Array, box: Array) -> Array:
-        core = self._core
-        x, floors = x.copy(), core.program.lower.copy()
-        floors[core.factors] = box[0]
+        """``x`` is changed in place. Its split variables are already tight."""
+        floors = self._core.program.lower.copy()
+        floors[self._core.factors] = box[0]
         own = x[: len(floors)]
-        surplus = np.minimum(own[self._plus], own[self._minus])
-        own[self._plus] -= surplus
-        own[self._minus] -= surplus
         if len(axes := self._cones.axes):
             own[axes] = np.maximum(self._cones.lengths(own), floors[axes])
         for _ in range(_DEPTH):
-            needed = own[self._caps] + (self._limits - self._matrix @ own) / self._weights
-            own[self._caps] = floors[self._caps]
-            np.maximum.at(own, self._caps, needed)
-        if len(caps := self._lazy_caps):
-            # These are only lowered: where one is too low, its rows are still to be taken in.
-            least = floors.copy()
-            slack = self._lazy.row_upper - self._lazy.linear @ own
-            np.maximum.at(least, caps, own[caps] + slack / self._lazy_weights)
-            own[caps] = np.minimum(own[caps], least[caps])
+            own[self._caps.columns] = self._caps.least(own, floors)
+        # These are only lowered: where one is too low, its rows are still to be taken in.
+        lazy = self._lazy.columns
+        own[lazy] = np.minimum(own[lazy], self._lazy.least(own, floors))
         return x
+
+
+class _CapRows:
+    """Those of the ``chosen`` rows that bound their entry of ``caps`` from below."""
+
+    def __init__(self, program: Program, caps: Indices, chosen: np.ndarray) -> None:
+        matrix = program.linear
+        owners = np.repeat(np.arange(len(caps)), np.diff(matrix.indptr))
+        is_cap = matrix.indices == caps[owners]
+        weights = np.bincount(owners, -matrix.data * is_cap, len(caps))
+        rows = np.flatnonzero(chosen & (weights > 0) & (program.row_lower == -np.inf))
+        # An unused cap can drift to 1e12, so it is left out of its rows and not subtracted.
+        others = sparse.csr_array(
+            (matrix.data * ~is_cap, matrix.indices, matrix.indptr), matrix.shape
+        )
+        self._others, self._limits, self._weights = (
+            others[rows],
+            program.row_upper[rows],
+            weights[rows],
+        )
+        self.columns, self._owners = np.unique(caps[rows], return_inverse=True)
+
+    def least(self, x: Array, floors: Array) -> Array:
+        least = floors[self.columns]
+        np.maximum.at(least, self._owners, (self._others @ x - self._limits) / self._weights)
+        return least
