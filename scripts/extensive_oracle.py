@@ -96,9 +96,10 @@ class ExtensiveOracle:
         values = np.array([x for row in rows for x in row[1]]) * self._sizes[columns]
         matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(self._sizes)))
         constants = np.array([row[2] for row in rows], dtype=float)
-        largest = abs(matrix).max(axis=1).toarray().ravel()
+        # The constant counts too: with tiny radii, ρ ≤ 1 would otherwise swamp the tolerances.
+        largest = np.maximum(abs(matrix).max(axis=1).toarray().ravel(), np.abs(constants))
         largest = np.full(len(rows), largest.max()) if together else largest
-        largest = np.where(largest > 0, largest, np.where(constants, np.abs(constants), 1.0))
+        largest[largest == 0] = 1.0
         return sparse.diags_array(1 / largest) @ matrix, constants / largest
 
 
