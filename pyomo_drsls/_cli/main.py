@@ -54,6 +54,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
 
 
+def run_on_example(command: str) -> int:
+    """Run one command with this process's arguments, on an example if they name no problem."""
+    words = sys.argv[1:]
+    names_problem = bool(words) and not words[0].startswith("-")
+    return main([command, *([] if names_problem else ["unstable"]), *words])
+
+
 def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="drsls",

@@ -76,8 +76,9 @@ class Planner:
         amounts = elastic.amounts(best)
         relaxed = relax_limits(problem, [1.001 * amount for amount in amounts])
         if not budget.stop:
+            # The first node brings a descent, and a cost with no guarantee needs no proof.
             within = LiveModel(compile_source(relaxed, self._bound))
-            best = within.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best or best
+            best = within.search({}, _RECOVERY_GAP, budget, most_nodes=1).best or best
             _pass_on_interrupt(budget)
         names = [
             group.members[member].name

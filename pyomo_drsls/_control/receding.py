@@ -25,8 +25,8 @@ class ControlStep:
     Attributes:
         input: in the signals' own units, after any clipping.
         status: ``"optimal"`` or ``"locally_optimal"``; ``"feasible"`` if time ran out with a new
-            checked policy; ``"late"`` if an earlier policy goes on instead; ``"recovery"`` if the limits cannot
-            be met, so that the input steers back with the least violation.
+            checked policy; ``"late"`` if an earlier policy goes on instead; ``"recovery"`` if the
+            limits cannot be met, so that the input steers back with the least violation.
         guaranteed: whether the input belongs to a policy whose guarantee holds.
         clipped: whether the actuator limits changed it.
         objective: the guaranteed cost of the horizon that starts now, if a new one was found.

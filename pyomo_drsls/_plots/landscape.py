@@ -74,7 +74,7 @@ def _draw_cells(
     if not len(points):
         return
     shown = points if optimum[0] is None else np.vstack([points, np.array(optimum, dtype=float)])
-    least = points[points[:, 0] > 0, 0].min(initial=1.0)
+    least = 10 ** np.floor(np.log10(points[points[:, 0] > 0, 0].min(initial=1.0)))
     panel.set_xscale("symlog", linthresh=least, linscale=0.4)
     panel.set_yscale("log")
     panel.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))

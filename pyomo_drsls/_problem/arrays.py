@@ -155,6 +155,11 @@ def freeze_arrays(instance: object, *names: str, allow_inf: bool = False) -> Non
             object.__setattr__(instance, name, as_array(value, name, allow_inf=allow_inf))
 
 
+def sums_at(places: Indices, values: Array, length: int) -> Array:
+    """An array of ``length`` with each of ``values`` added at its place."""
+    return np.bincount(places, values, length).astype(float, copy=False)
+
+
 def induced_norm(matrix: Array) -> float:
     """The induced 1-norm: the largest absolute column sum."""
     return float(np.abs(matrix).sum(axis=0).max())

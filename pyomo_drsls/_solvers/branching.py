@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problem.arrays import Array
+from .._problem.arrays import Array, sums_at
 from .core import Core
 from .inspection import Point
 
@@ -36,10 +36,10 @@ def split(core: Core, box: Array, point: Point, detours: int) -> list[tuple[Arra
     places = core.envelopes.places
     shares = widths[places] / np.maximum(widths[places].sum(axis=1, keepdims=True), 1e-300)
     shares *= widths[places].all(axis=1, keepdims=True)
-    scores = np.bincount(places.ravel(), (shares * point.product_errors[:, None]).ravel(), len(at))
+    scores = sums_at(places.ravel(), (shares * point.product_errors[:, None]).ravel(), len(at))
     if scores[is_tunable].any():
         # A tunable is in every product, so splitting it helps them all at once.
-        involved = np.bincount(places.ravel(), np.repeat(point.product_errors, 2), len(at))
+        involved = sums_at(places.ravel(), np.repeat(point.product_errors, 2), len(at))
         is_main = involved >= _MAIN_SHARE * point.product_errors.sum()
         scores *= is_tunable | (is_main & (detours < _MOST_DETOURS))
     if not scores.any():

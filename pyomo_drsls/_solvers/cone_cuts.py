@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problem.arrays import Array, Indices
+from .._problem.arrays import Array, Indices, sums_at
 from .linear import RowBlock
 from .program import Cone
 
@@ -37,7 +37,7 @@ class ConeCuts:
 
     def lengths(self, x: Array) -> Array:
         squares = np.square(self._stretch * x[self._sides])
-        return np.sqrt(np.bincount(self._owners, squares, len(self.axes)))
+        return np.sqrt(sums_at(self._owners, squares, len(self.axes)))
 
     def cuts(self, x: Array, wanted: np.ndarray) -> RowBlock:
         """τⱼ ≥ 2αsⱼ − α²t at α = sⱼ/‖s‖, for the sides of ``wanted`` cones that break it."""

@@ -84,7 +84,7 @@ def core_of(compiled: Compiled) -> tuple[Indices, Indices]:
     if "sampled" not in compiled.roles:
         return np.arange(len(compiled.roles)), np.arange(len(program.cost))
     is_sampled = np.array([variable.role == "sampled" for variable in own])
-    for column in np.flatnonzero(is_sampled & compiled.edited[: len(own)]):
+    for column in np.flatnonzero(is_sampled & compiled.edited[: len(own)]).tolist():
         raise ModelError(
             f"{_user_of(compiled, column)} a helper of the samples block, which the highs solver "
             f"replaces by cuts; use samples.eta or averages.value, {_WAY_OUT}"

@@ -9,7 +9,7 @@ import numpy as np
 from .._problem.arrays import Array, Indices
 from .core import Core
 from .envelopes import Region
-from .inspection import Inspector, Needs, Proof, Point
+from .inspection import Inspector, Needs, Point, Proof
 from .linear import LinearProgram, RowBlock, Solution
 from .pool import CutPool
 

@@ -54,7 +54,7 @@ class Envelopes:
         return np.maximum(differences * self._sides[0], -differences * self._sides[1])
 
     def impose(self, lp: LinearProgram, columns: Indices, rows: Indices, region: Region) -> None:
-        """Move an LP to ``region``. Its first ``rows`` are envelopes, and ``columns`` the factors."""
+        """Move an LP whose first ``rows`` are envelopes, and whose ``columns`` are the factors."""
         block = self.rows(region.corners)
         lp.set_bounds(columns, *region.box)
         lp.set_first_entries(block.values)

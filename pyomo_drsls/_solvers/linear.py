@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._problem.arrays import Array, Indices
+from .._problem.arrays import Array, Indices, sums_at
 
 _OPTIONS = {
     "output_flag": False,
@@ -91,7 +91,7 @@ class LinearProgram:
         self.pivots = 0
         self._rows = self._columns = np.zeros(0, dtype=np.intp)
         self._values = np.zeros(0)
-        self._highs = highspy.Highs()
+        self._highs: Any = highspy.Highs()
         self._set_options(_OPTIONS)
         self._highs.addVars(len(cost), lower, upper)
         self.set_cost(cost)
@@ -163,7 +163,7 @@ class LinearProgram:
         self.row_lower, self.row_upper = self.row_lower[kept], self.row_upper[kept]
 
     def activity(self, x: Array) -> Array:
-        return np.bincount(self._rows, self._values * x[self._columns], self.n_rows)
+        return sums_at(self._rows, self._values * x[self._columns], self.n_rows)
 
     def solve(self, cutoff: float, deadline: float, *, retry: bool = True) -> Solution:
         """Solve, or stop early once the optimum is proved to be above ``cutoff``."""
@@ -228,7 +228,7 @@ class LinearProgram:
         sides = np.where(duals > 0, self.row_lower, self.row_upper)
         usable = np.isfinite(sides)
         duals = duals * usable
-        reduced = cost - np.bincount(self._columns, self._values * duals[self._rows], len(cost))
+        reduced = cost - sums_at(self._columns, self._values * duals[self._rows], len(cost))
         ends = np.where(reduced > 0, self.lower, self.upper)
         finite = np.isfinite(ends)
         residual = np.abs(reduced[~finite])

@@ -15,7 +15,7 @@ from .compiler import Compiled
 from .core import Core
 from .cutting import CuttingPlanes
 from .envelopes import Region
-from .inspection import Inspector, Proof, Point
+from .inspection import Inspector, Point, Proof
 from .newton.engine import NewtonSteps
 from .screen import Screen
 
@@ -26,7 +26,6 @@ _BOX_PER_CUBE, _NARROWING = 1.5e-4, 8000.0
 _STEPS_PER_BOX, _STEPS_FROM_COLD = 10, 30
 _MOST_PROOFS = 50
 _LEAST_FEEDBACK = 3e-3
-MODE = ""
 
 
 class Relaxation:
@@ -34,8 +33,6 @@ class Relaxation:
 
     def __init__(self, compiled: Compiled) -> None:
         self.core = core = Core(compiled)
-        self.rounds = 0
-        self.fails = 0
         self._inspector = Inspector(core)
         self._cuts: CuttingPlanes | None = None
         self._newton: NewtonSteps | None = None
@@ -55,8 +52,6 @@ class Relaxation:
         self._step_work = _STEP + _STEP_PER_PIECE * pieces + _STEP_PER_CUBE * float(gains) ** 3
         box_work = _BOX_PER_CUBE * len(core.columns) ** 3
         self._prefers_newton = box_work > _STEPS_PER_BOX * self._step_work
-        if MODE:
-            self._prefers_newton = MODE == "newton"
 
     def follow(self, rows: Indices, averages: list[int]) -> None:
         """Take up the compiled rows that were read again, and the averages that changed."""
@@ -92,7 +87,6 @@ class Relaxation:
         """One more round. Errors in the cost below ``enough`` are not worth cuts."""
         if (self._region.box[0] > self._region.box[1]).any():
             return Point("infeasible", np.inf)
-        self.rounds += 1
         point = None
         if self._prefers_newton and not self._newton_failed:
             point = self._solve_by_newton(cutoff, deadline, enough)
@@ -113,7 +107,6 @@ class Relaxation:
         point = newton.solve(cutoff, deadline, enough) if newton.is_suitable else None
         self._work += (newton.steps - before) * self._step_work
         self._newton_failed = point is None
-        self.fails += point is None
         if point is not None and point.status == "solved" and self._cuts is None:
             # Without feedback the cuts finish in a round or two, and at an exact vertex.
             self._prefers_newton = self.core.largest_gain(point.x) > _LEAST_FEEDBACK
@@ -130,6 +123,6 @@ class Relaxation:
         point = cuts.solve(cutoff, deadline, enough)
         pivot_work = _PIVOT + _PIVOT_PER_ENTRY * cuts.lp.n_entries
         self._work += _ROUND + (cuts.lp.pivots - before) * pivot_work
-        if self._work > _STEPS_FROM_COLD * self._step_work and not MODE:
+        if self._work > _STEPS_FROM_COLD * self._step_work:
             self._prefers_newton = True
         return point

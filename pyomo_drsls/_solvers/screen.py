@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.arrays import Array
+from .._problem.arrays import Array, sums_at
 from .core import Core
 from .envelopes import Region
 from .inspection import Proof
@@ -56,7 +56,7 @@ class Screen:
         rows = RowBlock.join([bounds, envelopes, self._own])
         duals = np.concatenate([proof.on_factors, proof.on_envelopes, proof.on_rows[self._rows]])
         weights = rows.values * np.repeat(duals, rows.counts)
-        slopes = np.bincount(rows.columns, weights, len(self._matters))
+        slopes = sums_at(rows.columns, weights, len(self._matters))
         self._matters |= np.abs(slopes) > _LEAST_SLOPE
         slopes[-1], used = -1.0, duals != 0
         limit = duals[used] @ np.where(duals > 0, rows.lower, rows.upper)[used] - proof.bound

@@ -25,7 +25,9 @@ _LEAST_GAP = 2e-8
 # A point that breaks its rows by more than this is not worth judging.
 _NEARLY_FEASIBLE = 1e-6
 _MOST_ROUNDS = 2000
-_MOST_TANGENTS = 8
+_MOST_TANGENTS = 10
+# A point that promises fewer gaps than this gets one solve at its own tunables instead.
+_WORTH_A_DESCENT = 30
 # The share of all rounds that may go into looking for policies, as against bounds.
 _POLICY_SHARE = 0.4
 # A box is solved again, and not split, if narrowing has left less than this of its error.
@@ -141,40 +143,56 @@ class Search(Generic[Found]):
         return narrowed
 
     def _seek_policy(self, point: Point) -> None:
-        """Descend from a box's point, if that promises a better policy."""
-        error, tolerance = (
-            point.cut_error + point.product_errors.sum(),
-            self._tolerance(point.value),
-        )
-        promises = point.value + error < self.value - tolerance / 2 or self.best is None
+        """Look for a policy near a box's point, if that promises a better one."""
+        error = point.cut_error + point.product_errors.sum()
+        tolerance = self._tolerance(point.value)
+        promise = self.value - point.value - error
         has_time = self._policy_rounds <= _POLICY_SHARE * (self._policy_rounds + self._node_rounds)
-        if error < tolerance / 2 or (promises and has_time):
-            self._offer(point)
-            if self._current < self.cutoff:
-                self._descend(point.raised[self.relaxation.core.factors])
+        if error >= tolerance / 2 and not (has_time and promise > tolerance / 2):
+            return
+        self._offer(point)
+        factors = point.raised[self.relaxation.core.factors]
+        if self._current < self.cutoff and promise > _WORTH_A_DESCENT * tolerance:
+            self._descend(factors)
+        elif self._current < self.cutoff:
+            self._tighten(self._around(factors, 0.0))
 
     def _descend(self, factors: Array) -> None:
         """Successive linearisation: each product is replaced by its tangent at the last point."""
-        core, last = self.relaxation.core, np.inf
+        core = self.relaxation.core
+        last, last_step, radius = np.inf, np.zeros(len(core.tunables)), np.inf
         for _ in range(0 if core.is_convex(self.root) else _MOST_TANGENTS):
-            point = self._tighten(self.root, tangent=factors)
-            self.is_stationary = self.best is not None and point.bound >= self._aim
-            if self.is_stationary:
+            point = self._tighten(self._around(factors, radius), tangent=factors)
+            if self.best is not None and point.bound >= self._aim:
+                self.is_stationary = True
                 return
             if point.status != "solved" or point.runs_away:
                 break
-            factors = point.raised[core.factors]
-            is_accepted = self._offer(point)
-            is_settled, last = abs(point.value - last) < self._tolerance(point.value), point.value
-            if is_settled or (is_accepted and self._current >= self.cutoff):
-                self.is_stationary = is_settled
+            self._offer(point)
+            reached, tolerance = point.raised[core.factors], self._tolerance(point.value)
+            middle = (factors + reached) / 2
+            step = ((reached - factors) / np.maximum(np.abs(middle), 1e-9))[core.tunables]
+            hidden = point.product_errors.sum()
+            self.is_stationary = max(abs(point.value - last), hidden) < tolerance / 2
+            factors, last = reached, point.value + hidden
+            if self.is_stationary or self._current >= self.cutoff:
                 break
+            if step @ last_step < 0 and hidden > tolerance / 2:
+                # The steps jump to and fro across the optimum, so shorten them.
+                factors, radius = middle, np.abs(step).max() / 4
+            last_step = step
         # Only with the tunables fixed is a point sure to meet the limits.
-        if self.value > last + self._tolerance(last) / 2 or last == np.inf:
-            box = self.root.copy()
-            box[:, core.tunables] = np.clip(factors, *self.root)[core.tunables]
-            self._tighten(box)
+        if not self.value <= last + self._tolerance(last) / 2 < np.inf:
+            self._tighten(self._around(factors, 0.0))
         self.is_stationary &= self.value <= last + self._tolerance(last)
+
+    def _around(self, factors: Array, radius: float) -> Array:
+        """The root, with the tunables within a relative ``radius`` of their ``factors``."""
+        box, tunables = self.root.copy(), self.relaxation.core.tunables
+        if radius < np.inf:
+            near = np.clip([factors * (1 - radius), factors * (1 + radius)], *self.root)
+            box[:, tunables] = near[:, tunables]
+        return box
 
     @property
     def _aim(self) -> float:
@@ -201,8 +219,10 @@ class Search(Generic[Found]):
             hidden = point.product_errors.sum()
             if not is_convex and hidden > 0 and point.cut_error <= hidden / 2:
                 break
-            if tangent is not None and point.cut_error <= max(enough, point.overshoot / 2):
-                break
+            if tangent is not None:
+                if point.cut_error <= max(enough, point.overshoot / 2) or not point.can_improve:
+                    break
+                continue
             error = point.cut_error + hidden
             is_due = point.breach <= _NEARLY_FEASIBLE and error <= max(enough, judged / 30)
             if is_due or not point.can_improve:

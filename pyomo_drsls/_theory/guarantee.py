@@ -190,7 +190,7 @@ def limit_size(function: ConvexFunction, sizes: Array, trajectories: Array) -> f
             values = atom.matrix @ trajectories[atom.support] + atom.offset[:, None]
             total += by_row[values.argmax(axis=0)].mean()
         else:
-            total += atom.reduce(by_row)
+            total += float(atom.reduce(by_row))
     return float(total)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
@@ -20,6 +20,13 @@ from .elastic import ElasticModel, relax_limits
 from .live import Checked, LiveModel, compile_source
 
 _SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ"}
+_CAUSES = {
+    "limits": "The limits fail even with no uncertainty, so smaller radii cannot help.",
+    "margin": "With no uncertainty the limits can be met: they fail only through the margin.",
+    "tuning": "The problem is feasible at other values of ρ and σ (or δ); joint mode finds them.",
+    "model": "The problem itself is feasible, but not with what was added to the model.",
+    "unknown": "The cause was not settled in the time given.",
+}
 _MOST_LISTED = 12
 _GAP = 1e-3
 # Right at the edge of feasibility a proof can take very long, and the diagnosis needs none there.
@@ -80,15 +87,7 @@ class Diagnosis:
             lines.append(
                 f"{more} more limit(s) fall short; the JSON and the Python result list all."
             )
-        lines.append(
-            {
-                "limits": "The limits fail even with no uncertainty, so smaller radii cannot help.",
-                "margin": "With no uncertainty the limits can be met: they fail only through the margin.",
-                "tuning": "The problem is feasible with other ρ and σ (or δ); joint mode finds them.",
-                "model": "The problem itself is feasible: what was added to the model rules it out.",
-                "unknown": "The cause was not settled in the time given.",
-            }[self.cause]
-        )
+        lines.append(_CAUSES[self.cause])
         if self.costliest_radius and self.margin_shares:
             name = self.costliest_radius
             share = self.margin_shares[name]
@@ -104,15 +103,22 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-def diagnose(
-    problem: Problem, bound: str, fixed: Mapping[str, float], time_limit: float | None
-) -> Diagnosis:
-    """Explain a solve that was infeasible with the tunables in ``fixed`` held."""
-    budget = Budget(time_limit)
+@dataclass(frozen=True)
+class Circumstances:
+    """The tunables that a solve held, whether a user had edited its model, and its time limit."""
+
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    is_edited: bool = False
+    time_limit: float | None = None
+
+
+def diagnose(problem: Problem, bound: str, solve: Circumstances) -> Diagnosis:
+    """Explain a solve that was infeasible."""
+    budget, fixed = Budget(solve.time_limit), solve.fixed
     feasible = _is_feasible(problem, bound, {}, budget)
     if feasible and (not fixed or _is_feasible(problem, bound, fixed, budget)):
-        # With nothing held, this is also a grid that missed the feasible region.
-        return Diagnosis(cause="model")
+        # What is left to blame is a user's edit, or a grid that missed the feasible region.
+        return Diagnosis(cause="model" if solve.is_edited else "tuning")
     # Where no tuning helps, the smallest relaxation over all of them is the one to know.
     held = fixed if feasible else {}
     shortfalls, shares = _least_relaxation(problem, bound, held, budget)

@@ -9,6 +9,7 @@ from .._solvers.compiler import Compiled
 from .._solvers.search import Search
 from .._theory.policy import Policy
 from .budget import Budget
+from .diagnosis import Circumstances
 from .live import Checked
 from .result import GridPoint, Result
 
@@ -66,6 +67,7 @@ def make_result(
         message=message,
         grid=grid,
         interrupted=budget.interrupted,
-        _fixed=dict(fixed or {}),
-        _time_limit=budget.time_limit,
+        _circumstances=Circumstances(
+            dict(fixed or {}), bool(compiled.edited.any()), budget.time_limit
+        ),
     )

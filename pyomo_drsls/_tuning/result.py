@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,7 +17,7 @@ from .._problem.problem import Problem
 from .._theory.guarantee import Guarantee, finite_or_none
 from .._theory.policy import Policy
 from .._theory.responses import Responses
-from .diagnosis import Diagnosis, diagnose
+from .diagnosis import Circumstances, Diagnosis, diagnose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,8 +59,7 @@ class Result:
     message: str = ""
     grid: tuple[GridPoint, ...] = ()
     interrupted: bool = False
-    _fixed: Mapping[str, float] = field(default_factory=dict)
-    _time_limit: float | None = None
+    _circumstances: Circumstances = field(default_factory=Circumstances)
 
     @property
     def objective(self) -> float | None:
@@ -106,7 +104,7 @@ class Result:
         """Why the problem is infeasible, worked out on first use; None for any other status."""
         if self.status != "infeasible":
             return None
-        return diagnose(self.problem, self.bound, self._fixed, self._time_limit)
+        return diagnose(self.problem, self.bound, self._circumstances)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``--json`` prints."""

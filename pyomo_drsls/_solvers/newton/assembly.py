@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..._problem.arrays import Array, Indices
+from ..._problem.arrays import Array, Indices, sums_at
 from ..averages import Batch
 from ..core import Core
 from ..envelopes import Region
@@ -122,7 +122,7 @@ class ConicProgram:
     def duals(self, z: Array) -> Array:
         """The multipliers of the core's inequality rows, positive on a lower side."""
         rows, places, signs = self._sources
-        return np.bincount(rows, -signs * z[self._n_box_rows + places], len(self._core.rows))
+        return sums_at(rows, -signs * z[self._n_box_rows + places], len(self._core.rows))
 
     def _eliminate_equalities(self) -> Indices:
         core, program = self._core, self._core.program
@@ -185,10 +185,9 @@ class ConicProgram:
         if is_risk:
             # The excess over the threshold z is the maximum of each piece less z, and of zero.
             matrix = np.concatenate([matrix, -np.ones((*matrix.shape[:2], 1))], axis=2)
-            matrix, constant, places, scales = (
-                np.concatenate([x, np.zeros_like(x[:, :1])], axis=1)
-                for x in (matrix, constant, places, scales)
-            )
+            one_more = (0, 0), (0, 1), (0, 0)
+            matrix, constant = np.pad(matrix, one_more), np.pad(constant, one_more)
+            places, scales = np.pad(places, one_more), np.pad(scales, one_more)
             places[:, -1, 0], scales[:, -1, 0] = thresholds, 1.0
         return SampleRows(
             is_norm, matrix, constant, places, scales, data, 1 / (batch.tail * samples)

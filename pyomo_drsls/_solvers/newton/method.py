@@ -74,7 +74,7 @@ def iterates(
         step = direction(weighed)
         primal, dual = min(step.primal, 1.0), min(step.dual, 1.0)
         reached = (s + primal * step.ds) @ (z + dual * step.dz) / gap
-        centre = mean * min(reached, 1.0) ** 2
+        centre = mean * min(float(reached), 1.0) ** 2
         # After a short predictor, its full second-order term would overshoot.
         damped = step.ds * np.sqrt(primal * dual)
         for cone in cones:
@@ -98,7 +98,8 @@ def dual_bound(
 ) -> tuple[float, Array]:
     """Weak duality: the Lagrangian at u is a bound if its gradient is only rounding.
 
-    Also returns its slopes along the pinned θ. With no cost, a bound above zero is Farkas's proof that nothing is feasible.
+    Also returns its slopes along the pinned θ. With no cost, a bound above zero is
+    Farkas's proof that nothing is feasible.
     """
     gradient = system.gradient(0.0 if cost is None else cost, at.z)
     slopes, gradient = gradient[pinned], np.abs(gradient)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._problem.arrays import Array, Indices
+from ..._problem.arrays import Array, Indices, sums_at
 from .cones import Lorentz
 
 
@@ -34,7 +34,7 @@ class SampleRows:
         self._matrix, self._constant, self._data = matrix, constant, data
         self._back = np.ascontiguousarray(matrix.transpose(0, 2, 1))
         self._places, self._scales = places, scales
-        count, pieces, signals = matrix.shape
+        count, pieces, _ = matrix.shape
         self.shape = count, pieces + is_norm, data.shape[1]
         self._squares = (self._back[:, :, None] * self._back[:, None]).reshape(count, -1, pieces)
         # The Hessian is computed as [average, signal, signal, datum, datum], and kept where free.
@@ -74,7 +74,7 @@ class SampleRows:
 
     def gather(self, multipliers: Array, size: int) -> Array:
         """The transpose of :meth:`pieces`."""
-        return np.bincount(self._places.ravel(), self._local(multipliers).ravel(), size)
+        return sums_at(self._places.ravel(), self._local(multipliers).ravel(), size)
 
     def factor(self, omega: Array, outer: Array) -> Array:
         """Eliminate t, and give the Hessian at ``pattern``. ``outer`` is each datum's square."""
@@ -100,7 +100,7 @@ class SampleRows:
         """What the elimination adds to the totals' rows, and to their compliance."""
         count = self.shape[0]
         places = self._places + size * np.arange(count)[:, None, None]
-        rows = np.bincount(places.ravel(), self._local(self._pull).ravel(), count * size)
+        rows = sums_at(places.ravel(), self._local(self._pull).ravel(), count * size)
         return self.share * rows.reshape(count, size), self.share**2 * self._inverse.sum(axis=1)
 
     def reduce(self, right: Array, multipliers: Array) -> tuple[Array, Array]:

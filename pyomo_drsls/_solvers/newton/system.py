@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ..._problem.arrays import Array, Indices
+from ..._problem.arrays import Array, Indices, sums_at
 from .cones import Lorentz, Orthant
 from .samples import SampleRows
 from .space import Space
@@ -59,9 +59,8 @@ class System:
                 block.cone = Lorentz(count, block.shape)
                 self.lorentz.append(block.cone)
             block.span = slice(count, count := count + int(np.prod(block.shape)))
-        self._cone = (
-            Lorentz(count, (*self._cone_places.shape, 1)) if len(self._cone_places) else None
-        )
+        cones, length = self._cone_places.shape
+        self._cone = Lorentz(count, (cones, length, 1)) if cones else None
         self.lorentz += [self._cone] if self._cone else []
         cone_limits = np.zeros(self._cone_places.size)
         self.limits = np.concatenate([limits, *(x.offsets() for x in ordered), cone_limits])
@@ -155,9 +154,9 @@ class System:
             cone.scale(s, z)
         omega, size, count = self.orthant.omega, self.space.size, len(self._long)
         owners, sums, squares = self._diagonal
-        self._inverse = inverse = 1 / np.bincount(sums, squares * omega[owners], self.space.n_sums)
+        self._inverse = inverse = 1 / sums_at(sums, squares * omega[owners], self.space.n_sums)
         slots, owners, products = self._coupling
-        coupling = np.bincount(slots, products * omega[owners], len(self._sums))
+        coupling = sums_at(slots, products * omega[owners], len(self._sums))
         self._pull = pull = coupling * inverse[self._sums]
         left, right, owners = self._gram
         values = [
@@ -172,18 +171,18 @@ class System:
             local[:, sides, sides] += np.where(sides, scales, -scales)
             values.append((self._cone.weight * local).ravel())
         if self._hessian is None:
-            hessian = np.bincount(self._slots, np.concatenate(values), size**2).reshape(size, size)
+            hessian = sums_at(self._slots, np.concatenate(values), size**2).reshape(size, size)
             matrix = self._project @ np.ascontiguousarray((self._project @ hessian).T)
         else:
-            self._hessian.data = np.bincount(self._slots, np.concatenate(values), self._hessian.nnz)
+            self._hessian.data = sums_at(self._slots, np.concatenate(values), self._hessian.nnz)
             matrix = self._project @ (self._hessian @ self._basis)
 
         cells, products, entries = self._into_long
-        long = self._long_y - np.bincount(cells, products * pull[entries], count * size).reshape(
+        long = self._long_y - sums_at(cells, products * pull[entries], count * size).reshape(
             count, size
         )
         cells, products, sums = self._compliance
-        compliance = np.bincount(cells, products * inverse[sums], count**2).reshape(count, count)
+        compliance = sums_at(cells, products * inverse[sums], count**2).reshape(count, count)
         diagonal = 1 / omega[self._long]
         for block in self.blocks:
             rows, extra = block.total_rows(size)
@@ -205,7 +204,7 @@ class System:
         right, multipliers = self._transpose(cost, z)
         size, count = self.space.size, self.rows.shape[0]
         sums = slice(size, size + self.space.n_sums)
-        on_y = right[:size] - np.bincount(self._others, self._pull * right[sums][self._sums], size)
+        on_y = right[:size] - sums_at(self._others, self._pull * right[sums][self._sums], size)
         on_long = self._long_a @ (right[sums] * self._inverse)
         for block, own in zip(self.blocks, multipliers, strict=True):
             moved, totals = block.reduce(right, own)
@@ -219,7 +218,7 @@ class System:
         step = np.empty(self.size)
         step[:size] = self._expand @ theta
         step[sums] = (right[sums] - self._long_a_transposed @ forces) * self._inverse
-        step[sums] -= np.bincount(self._sums, self._pull * step[self._others], self.space.n_sums)
+        step[sums] -= sums_at(self._sums, self._pull * step[self._others], self.space.n_sums)
         pieces = [block.pieces(step) for block in self.blocks]
         for block, own in zip(self.blocks, pieces, strict=True):
             block.recover(right, own, forces[block.totals - count], step)
@@ -232,7 +231,7 @@ class System:
         total[:size] = cost + self._transposed @ z[:count]
         if self._cone:
             on_cones = self._cone_scales.ravel() * z[self._cone.span]
-            total[:size] -= np.bincount(self._cone_places.ravel(), on_cones, size)
+            total[:size] -= sums_at(self._cone_places.ravel(), on_cones, size)
         return total, [block.transpose(z, total) for block in self.blocks]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..._problem.arrays import Array, Indices
+from ..._problem.arrays import Array, Indices, sums_at
 from ..cone_cuts import ConeCuts
 from ..core import Core
 from ..program import Program
@@ -51,7 +51,7 @@ class _CapRows:
         matrix = program.linear
         owners = np.repeat(np.arange(len(caps)), np.diff(matrix.indptr))
         is_cap = matrix.indices == caps[owners]
-        weights = np.bincount(owners, -matrix.data * is_cap, len(caps))
+        weights = sums_at(owners, -matrix.data * is_cap, len(caps))
         rows = np.flatnonzero(chosen & (weights > 0) & (program.row_lower == -np.inf))
         # An unused cap can drift to 1e12, so it is left out of its rows and not subtracted.
         others = sparse.csr_array(

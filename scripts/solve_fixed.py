@@ -1,0 +1,6 @@
+"""Solve on a grid of ρ and σ: ``drsls fixed``, by default on the unstable example."""
+
+from pyomo_drsls._cli.main import run_on_example
+
+if __name__ == "__main__":
+    raise SystemExit(run_on_example("fixed"))

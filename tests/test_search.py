@@ -1,0 +1,207 @@
+"""The default solver: its two engines, its proofs, other units, and being stopped."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from references import expected, reference
+
+import pyomo_drsls as drsls
+from pyomo_drsls._solvers import linear, relaxation
+from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
+from pyomo_drsls._tuning.budget import Budget
+from pyomo_drsls._tuning.live import LiveModel, compile_source
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"),
+    [("tiny", "theorem"), ("tiny", "sharp"), ("cvar", "theorem"), ("two-norm", "theorem")],
+)
+def test_each_engine_alone_proves_the_optimum(name, bound, engine, monkeypatch):
+    other = relaxation.NewtonSteps if engine == "cuts" else relaxation.CuttingPlanes
+    monkeypatch.setattr(other, "solve", lambda *_: pytest.fail("the other engine ran"))
+    result = drsls.solve_joint(reference(name), bound=bound)
+    best = expected(name)["joint" if bound == "theorem" else "sharp"]["objective"]
+    assert result.status == "optimal"
+    assert result.lower_bound - 5e-6 <= best <= result.objective + 5e-6
+
+
+def test_where_newton_steps_fail_highs_finishes(monkeypatch):
+    monkeypatch.setattr(relaxation, "_BOX_PER_CUBE", 1e30)
+    monkeypatch.setattr("pyomo_drsls._solvers.newton.system._cholesky", lambda matrix: None)
+    result = drsls.solve_joint(reference("tiny"))
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(expected("tiny")["joint"]["objective"], rel=2e-4)
+
+
+@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+def test_narrowing_never_loses_a_point_below_the_cutoff(bound, engine, monkeypatch):
+    monkeypatch.setattr(relaxation, "_NARROWING", 0.0)
+    live = LiveModel(compile_source(reference("unstable"), bound))
+    best = live.search({}, 1e-4, Budget())
+    core, cutoff, name = live.relaxation.core, 1.002 * best.value, live.names[0]
+    centre = best.best.x[core.columns[core.factors]]
+    wide = np.clip([centre / 2, 2 * centre], *core.root)
+    lower, upper = live.relaxation.narrow(wide, cutoff, np.inf)[:, core.tunables[0]]
+    assert upper - lower < 0.95 * np.ptp(wide[:, core.tunables[0]])
+    optimum = {key: getattr(best.best.guarantee, key) for key in live.names}
+    factors = np.geomspace(0.55, 1.9, 15)
+    values = [
+        live.search(optimum | {name: x * optimum[name]}, 1e-6, Budget()).value for x in factors
+    ]
+    good = factors[np.array(values) < cutoff] * centre[core.tunables[0]]
+    assert 1 < len(good) < 15 and lower <= good.min() and good.max() <= upper
+
+
+def small_lp(limit):
+    """Minimise x + y with x + 2y ≥ 2, y ≤ limit and x ≤ 1."""
+    lp = LinearProgram(np.ones(2), np.zeros(2), np.array([1.0, limit]))
+    lp.add_rows(RowBlock.at_most(np.array([[0, 1]]), np.array([[-1.0, -2.0]]), np.array([-2.0])))
+    return lp
+
+
+def test_an_lp_bound_rests_on_our_own_copy_of_the_rows():
+    assert small_lp(5).solve(np.inf, np.inf).bound == pytest.approx(1.0)
+    assert small_lp(0.1).solve(np.inf, np.inf).status == "infeasible"
+    # HiGHS is told a tighter row than ours, so its optimum and its ray prove nothing for us.
+    lp = small_lp(5)
+    lp._highs.changeRowBounds(0, -np.inf, -4.0)
+    assert lp.solve(np.inf, np.inf).bound <= 1.0
+    lp._highs.changeRowBounds(0, -np.inf, -40.0)
+    assert lp.solve(np.inf, np.inf).status == "unknown"
+
+
+def test_a_solver_that_gives_up_is_unknown_and_not_infeasible(monkeypatch):
+    monkeypatch.setattr(LinearProgram, "_run", lambda *_: linear.Solution("unknown"))
+    monkeypatch.setattr(relaxation.NewtonSteps, "solve", lambda *_: None)
+    result = drsls.solve_joint(reference("tiny"))
+    assert (result.status, result.policy, result.lower_bound) == ("unknown", None, None)
+
+
+def in_other_units(problem, on_y, on_u):
+    """The same problem with y and u multiplied by these, and its cost by ``on_y``."""
+    plant, radii, cost, (box,) = problem.plant, problem.uncertainty, problem.cost, problem.limits
+    factors = {"output_min": on_y, "output_max": on_y, "input_min": on_u, "input_max": on_u}
+    bounds = {
+        key: x * getattr(box, key) for key, x in factors.items() if getattr(box, key) is not None
+    }
+    return problem.replace(
+        plant=drsls.Plant(plant.A, plant.B * on_y / on_u, plant.C, plant.L, plant.D * on_y / on_u),
+        initial=drsls.InitialState(on_y * problem.initial.state),
+        samples=on_y * problem.samples,
+        uncertainty=drsls.Uncertainty(
+            radii.gamma1 * on_y / on_u, radii.gamma2, radii.gamma3 * on_y, radii.kappa * on_y
+        ),
+        cost=replace(cost, input_weights=cost.input_weights * on_y / on_u),
+        limits=drsls.BoxLimits(**bounds),
+    )
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1e3, 1e5])
+@pytest.mark.parametrize("name", ["needs-feedback", "cvar"])
+def test_larger_signals_solve_as_accurately(name, factor, engine):
+    problem, answers = in_other_units(reference(name), factor, factor), expected(name)
+    point = answers["fixed"][1]
+    fixed = drsls.solve_fixed(problem, rho=point["rho"], sigma=point["sigma"])
+    assert fixed.objective / factor == pytest.approx(point["objective"], rel=1e-5)
+    joint = drsls.solve_joint(problem)
+    assert joint.status == "optimal"
+    assert joint.objective / factor == pytest.approx(answers["joint"]["objective"], rel=2e-4)
+
+
+def test_inputs_in_other_units_give_a_tiny_gamma1_and_the_same_sharp_optimum(engine):
+    # Unlike Theorem 3, the sharp bound with each limit alone does not add up y and u.
+    problem = reference("unstable").replace(grouping="each")
+    restated = in_other_units(problem, 1e2, 3e5)
+    assert restated.uncertainty.gamma1 == pytest.approx(1e-6)
+    one, other = (drsls.solve_joint(x, bound="sharp") for x in (problem, restated))
+    assert other.status == "optimal"
+    assert other.objective / 1e2 == pytest.approx(one.objective, rel=1e-4)
+
+
+def test_a_tiny_gamma1_under_the_theorem_matches_cvxpy():
+    peer = pytest.importorskip("cvxpy_peer").Peer
+    problem = reference("unstable")
+    problem = problem.replace(uncertainty=replace(problem.uncertainty, gamma1=1e-6))
+    joint = drsls.solve_joint(in_other_units(problem, 1e5, 1e5))
+    at_its_point = peer(problem).solve(rho=joint.rho, sigma=joint.sigma)
+    assert joint.status == "optimal" and 0 < joint.rho < 1e-5
+    assert joint.lower_bound / 1e5 <= at_its_point * (1 + 1e-7)
+    assert joint.objective / 1e5 == pytest.approx(at_its_point, rel=1e-4)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-6])
+def test_the_gap_is_honoured(gap):
+    result = drsls.solve_joint(reference("tiny"), gap=gap)
+    assert result.status == "optimal" and result.gap <= gap
+    assert (result.gap > 1e-4) == (gap > 1e-4)
+
+
+def stop_once_there_is_a_policy(stop):
+    def progress(line):
+        if "best none" not in line:
+            stop()
+
+    return progress
+
+
+def press_ctrl_c():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("cause", ["Ctrl-C", "time limit"])
+def test_a_stopped_search_returns_its_checked_policy_and_gap(cause, engine, monkeypatch):
+    def run_out_of_time():
+        monkeypatch.setattr("time.monotonic", lambda: 1e18)
+
+    progress = stop_once_there_is_a_policy(press_ctrl_c if cause == "Ctrl-C" else run_out_of_time)
+    problem = reference("unstable")
+    result = drsls.solve_joint(problem, time_limit=1000, progress=progress)
+    monkeypatch.undo()
+    assert result.status == "feasible" and cause in result.message
+    assert result.interrupted == (cause == "Ctrl-C")
+    assert result.lower_bound < expected("unstable")["joint"]["objective"] < result.objective
+    assert drsls.evaluate_policy(problem, result.policy).holds
+
+
+def test_an_interrupted_grid_returns_its_best_point_so_far():
+    result = drsls.solve_fixed(
+        reference("tiny"), progress=stop_once_there_is_a_policy(press_ctrl_c)
+    )
+    assert (result.status, len(result.grid), result.lower_bound) == ("feasible", 1, None)
+
+
+@pytest.mark.parametrize("solve", [drsls.solve_fixed, drsls.solve_joint])
+def test_no_time_at_all_is_unknown(solve):
+    result = solve(reference("tiny"), time_limit=0)
+    assert (result.status, result.policy, result.diagnosis) == ("unknown", None, None)
+
+
+def test_the_default_grid_finds_a_narrow_feasible_region():
+    problem = reference("needs-feedback")
+    narrow = problem.replace(uncertainty=problem.uncertainty.scaled(3.08))
+    result = drsls.solve_fixed(narrow)
+    assert {point.status for point in result.grid[:43]} == {"infeasible"}
+    assert result.objective <= 1.05 * drsls.solve_joint(narrow).objective
+
+
+def test_a_cost_with_no_minimum_is_refused():
+    problem = reference("tiny").replace(cost=drsls.LinearCost(input_weights=1.0), limits=())
+    with pytest.raises(drsls.InputError, match="no minimum"):
+        drsls.solve_joint(problem)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "key"),
+    [
+        ({"rho": 1.0, "sigma": 2}, "rho"),
+        ({"rho": 0.1, "sigma": 0.5}, "sigma"),
+        ({"rho": float("nan")}, "rho"),
+        ({"delta": 0.1}, "delta"),
+        ({"bound": "sharpest"}, "bound"),
+        ({"time_limit": -1}, "time_limit"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, key):
+    with pytest.raises(drsls.InputError, match=f"^{key}:"):
+        drsls.solve_fixed(reference("tiny"), **arguments)
