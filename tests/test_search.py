@@ -185,6 +185,26 @@ def test_the_default_grid_finds_a_narrow_feasible_region():
     assert result.objective <= 1.05 * drsls.solve_joint(narrow).objective
 
 
+def fast_growing(horizon):
+    problem = reference("unstable")
+    return problem.replace(
+        horizon=horizon,
+        plant=drsls.Plant(A=3.0, B=1.0, C=1.0, L=2.7),
+        samples=np.random.default_rng(0).normal(0, 0.02, (30, horizon + 1)),
+        uncertainty=problem.uncertainty.scaled(1e-6),
+        limits=(),
+    )
+
+
+def test_a_plant_that_grows_fast_is_solved_and_one_that_grows_too_fast_gets_a_warning():
+    result = drsls.solve_joint(fast_growing(13), bound="sharp")
+    assert result.status == "optimal"
+    # Deadbeat feedback from the innovations costs about this much; no feedback costs 2e6.
+    assert result.objective < 6
+    with pytest.warns(drsls.DRSLSWarning, match="grows"):
+        drsls.solve_joint(fast_growing(20), time_limit=0)
+
+
 def test_a_cost_with_no_minimum_is_refused():
     problem = reference("tiny").replace(cost=drsls.LinearCost(input_weights=1.0), limits=())
     with pytest.raises(drsls.InputError, match="no minimum"):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._errors import InputError
 from .._problem.arrays import Array, Indices, sums_at
 
 _OPTIONS = {
@@ -135,7 +136,10 @@ class LinearProgram:
             count, block.lower, block.upper, len(columns), starts, columns, block.values
         )
         if status == highspy.HighsStatus.kError:
-            raise OverflowError("HiGHS refuses a coefficient as too large")
+            raise InputError(
+                "the problem's numbers span more than double precision can hold; shorten the "
+                "horizon, or scale the channels"
+            )
         self.row_lower = np.concatenate([self.row_lower, block.lower])
         self.row_upper = np.concatenate([self.row_upper, block.upper])
         self._append(rows, block)

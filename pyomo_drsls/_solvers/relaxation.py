@@ -19,12 +19,18 @@ from .inspection import Inspector, Point, Proof
 from .newton.engine import NewtonSteps
 from .screen import Screen
 
-# Rough microseconds, fitted on the benchmark's problems. Only their ratios matter.
+# Work, in rough microseconds fitted on the benchmark's problems. Only the ratios matter.
+# A Newton step: a fixed part, a part per piece and sample, and one per cube of Φu's free entries.
 _STEP, _STEP_PER_PIECE, _STEP_PER_CUBE = 1400.0, 0.2, 1e-4
+# A round of cuts: a fixed part, and for each pivot a fixed part and one per entry of the LP.
 _ROUND, _PIVOT, _PIVOT_PER_ENTRY = 1500.0, 20.0, 0.005
+# A box by cuts, per cube of the LP's columns, and the narrowing of a box.
 _BOX_PER_CUBE, _NARROWING = 1.5e-4, 8000.0
+# The steps that a box takes, and the steps' worth of work after which the cuts hand over.
 _STEPS_PER_BOX, _STEPS_FROM_COLD = 10, 30
+
 _MOST_PROOFS = 50
+# A Φ whose free entries are all below this, relative to typical ones, is as good as no feedback.
 _LEAST_FEEDBACK = 3e-3
 
 
@@ -39,9 +45,6 @@ class Relaxation:
         self._screen: Screen | None = None
         self._proofs: deque[Proof] = deque(maxlen=_MOST_PROOFS)
         self._region = Region(core.root, core.root)
-        self._no_feedback = np.array(
-            [core.compiled.variables[x].lb or 0.0 for x in core.columns[core.factors]]
-        )
         self._engine: CuttingPlanes | NewtonSteps | None = None
         self._work = self._box_work = 0.0
         self._newton_failed = False
@@ -77,11 +80,15 @@ class Relaxation:
         self._region = Region(box, box if tangent is None else np.array([tangent, tangent]))
         self._box_work += (self._work - self._box_work) / 4
         self._engine, self._work = None, 0.0
-        # With no feedback there is no interior to step through, and little for cuts to learn.
+        self._newton_failed = self._forbids_feedback(box)
+
+    def _forbids_feedback(self, box: Array) -> bool:
+        """With ρ = 0 or σ = 1 there is no interior to step through, and little to cut."""
         ledger = self.core.compiled.ledger
-        at_floor = (box[1] <= self._no_feedback)[self.core.tunables]
-        has_caps = ledger.bound == "theorem" and ledger.scaled.radii.gamma1 > 0
-        self._newton_failed = has_caps and bool(at_floor.any())
+        if ledger.bound != "theorem":
+            return False
+        rho, sigma = box[1, self.core.tunables]
+        return bool(sigma <= 1 or (rho <= 0 < ledger.scaled.radii.gamma1))
 
     def solve(self, cutoff: float, deadline: float, enough: float) -> Point:
         """One more round. Errors in the cost below ``enough`` are not worth cuts."""

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from threadpoolctl import ThreadpoolController
 
-from .._errors import InputError
+from .._errors import DRSLSWarning, InputError
 from .._formulation.model import build_core, restart
 from .._problem.arrays import Array
 from .._problem.problem import Problem
+from .._problem.scaled import ScaledProblem
 from .._solvers.compiler import Compiled
 from .._solvers.inspection import Point
 from .._solvers.relaxation import Relaxation
@@ -25,6 +28,7 @@ from .budget import Budget
 
 # A fixed solve has no gap of its own to set. Cuts close in on a 2-norm only slowly.
 _LINEAR_GAP, _CONIC_GAP = 1e-6, 1e-5
+_MOST_GROWTH = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,11 @@ class Checked:
     policy: Policy
     guarantee: Guarantee
     x: Array
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def compile_source(source: Any, bound: str, *, elastic: bool = False) -> Compiled:
@@ -60,11 +69,26 @@ def check_point(compiled: Compiled, x: Array, fixed: Mapping[str, float]) -> Che
         return Checked(policy, certify(scaled, policy, compiled.ledger.bound, held | {**fixed}), x)
 
 
+def _warn_of_growth(scaled: ScaledProblem) -> None:
+    layout = scaled.layout
+    by_step = np.abs(scaled.G[:, : layout.n_inputs]).reshape(layout.steps, -1).max(axis=1)
+    # The first few steps of the response, since the very first can be all but zero.
+    early = by_step[np.argmax(by_step > 0) :][:4].max()
+    if by_step.max() > _MOST_GROWTH * early:
+        warnings.warn(
+            f"the plant's response grows {by_step.max() / early:.0e}-fold over the horizon, so "
+            "rounding may keep the gap from closing; shorten the horizon, or set a time limit",
+            DRSLSWarning,
+            stacklevel=4,
+        )
+
+
 class LiveModel:
     """Settings and results are in the problem's terms; a search's values are the program's."""
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
+        _warn_of_growth(compiled.ledger.scaled)
         self.relaxation = Relaxation(compiled)
         self.signal_sizes = compiled.ledger.scaled.signal_sizes
         self.names = tuple(compiled.tunables)
@@ -128,11 +152,14 @@ class LiveModel:
             most_nodes,
             report,
         )
-        if near is not None:
-            core = self.relaxation.core
-            search.descend(near.x[core.columns[core.factors]])
-        if not search.stop and (prove or not search.is_stationary):
-            search.explore()
+        # NumPy and SciPy each bring a BLAS. On matrices this small their threads only contend,
+        # which made a search six times slower on two cores.
+        with _blas().limit(limits=1, user_api="blas"):
+            if near is not None:
+                core = self.relaxation.core
+                search.descend(near.x[core.columns[core.factors]])
+            if not search.stop and (prove or not search.is_stationary):
+                search.explore()
         budget.note(search.stop)
         return search
 

@@ -12,11 +12,9 @@ from ..envelopes import Region
 from ..inspection import Proof
 from ..linear import RowBlock
 from .samples import SampleRows
-from .space import Space, UnsuitableError
+from .space import MOST_ENTRIES, Space, UnsuitableError
 from .system import System
 
-# The most numbers in any one array, which keeps the whole under about a gigabyte.
-_MOST_ENTRIES = 16_000_000
 # A bound beyond this would only harm the conditioning. Leaving it out is a relaxation.
 _FARTHEST = 1e7
 
@@ -37,8 +35,6 @@ class ConicProgram:
         plus, minus = (core.position[columns] for columns in compiled.split_columns)
         space = self.space = Space(len(core.cost), plus, minus, thresholds)
         self._factors = self._eliminate_equalities()
-        if space.size * space.basis.shape[1] > _MOST_ENTRIES:
-            raise UnsuitableError
 
         data = np.vstack([np.ones(averages.n_samples), averages.spread])
         blocks, totals, last = [], [], space.size
@@ -96,7 +92,7 @@ class ConicProgram:
         self.system.rows.data[: len(rows.values)] = rows.values
         self.system.limits[: self._n_box_rows] = rows.upper
         fixed, space = box[0] == box[1], self.space
-        theta = u[space.free]
+        theta = space.coordinates(u[: space.size])
         theta[self._factors[fixed]] = box[0, fixed]
         u[: space.size] = space.origin + space.basis @ theta
         return self._factors[fixed]
@@ -177,7 +173,7 @@ class ConicProgram:
         width, samples = data.shape
         if (
             max(count * (signals + 1) ** 2 * max(width**2, samples), width**2 * samples)
-            > _MOST_ENTRIES
+            > MOST_ENTRIES
         ):
             raise UnsuitableError
         if kind != "max" and not is_norm:

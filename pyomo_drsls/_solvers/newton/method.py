@@ -108,6 +108,7 @@ def dual_bound(
     if not (is_rounding and all(cone.holds(at.z) for cone in system.cones)):
         return -np.inf, slopes
     lagrangian = (0.0 if cost is None else at.value) + at.z @ (system.apply(at.u) - system.limits)
-    coordinates = np.concatenate([at.u[system.space.free], at.u[system.space.size :]])
+    y, others = np.split(at.u, [system.space.size])
+    coordinates = np.concatenate([system.space.coordinates(y), others])
     reach = np.abs(coordinates) + (100 if cost is None else 1)
     return float(lagrangian - gradient @ reach), slopes

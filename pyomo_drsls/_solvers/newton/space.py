@@ -7,6 +7,11 @@ from scipy import linalg, sparse
 
 from ..._problem.arrays import Array, Indices
 
+# The most numbers in any one array, which keeps the whole under about a gigabyte.
+MOST_ENTRIES = 16_000_000
+# How far one coordinate may move an entry of y, before rounding spoils the steps or the basis.
+_HARMLESS_GROWTH, _MOST_GROWTH = 1e3, 1e10
+
 
 class UnsuitableError(Exception):
     """The model is too large, or of a form that only the cuts can take."""
@@ -71,14 +76,36 @@ class Space:
             mapping, kept, free = mapping @ narrowing, np.searchsorted(left, kept), free[left]
         if np.abs((affine @ mapping).data).max(initial=0.0) > 1e-9:
             raise UnsuitableError
-        self.free = free[:-1]
+        self._free = free[:-1]
         if not np.array_equal(free[kept], self.place[keep]) or self.to_columns[keep].nnz > len(
             keep
         ):
             raise UnsuitableError
         self.basis = sparse.csr_array(mapping[:-1, :-1])
         self.origin = mapping[:-1, [-1]].toarray().ravel()
+        self._rotated, self._rotation = np.zeros(0, dtype=np.intp), np.zeros((self.size, 0))
+        growth = np.abs(self.basis.data).max()
+        if growth > _MOST_GROWTH or self.size * len(self._free) > MOST_ENTRIES:
+            raise UnsuitableError
+        if growth > _HARMLESS_GROWTH:
+            self._orthonormalise(kept)
         return kept
+
+    def coordinates(self, y: Array) -> Array:
+        """θ."""
+        theta = y[self._free]
+        theta[self._rotated] = y @ self._rotation
+        return theta
+
+    def _orthonormalise(self, kept: Indices) -> None:
+        """An unstable plant amplifies rounding in Φu, but not along an orthonormal basis."""
+        basis = self.basis.toarray()
+        self._rotated = np.setdiff1d(np.flatnonzero(np.count_nonzero(basis, axis=0) > 1), kept)
+        rows = np.flatnonzero(basis[:, self._rotated].any(axis=1))
+        block = np.ix_(rows, self._rotated)
+        basis[block] = linalg.qr(basis[block], mode="economic")[0]
+        self._rotation, self.basis = basis[:, self._rotated], sparse.csr_array(basis)
+        self.origin -= self._rotation @ (self.origin @ self._rotation)
 
 
 def _solve_for_some(rows: Array, kept: Indices) -> tuple[sparse.csr_array, Indices]:

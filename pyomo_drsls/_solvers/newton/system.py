@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..._problem.arrays import Array, Indices, sums_at
 from .cones import Lorentz, Orthant
@@ -213,7 +213,8 @@ class System:
         on_long = self._whiten @ on_long
         reduced = self._project @ on_y - on_long @ self._long_rows
         reduced[self._pinned] = 0.0
-        theta = lapack.dpotrs(self._root, reduced, lower=True)[0]
+        half = blas.dtrsv(self._root, reduced, lower=True)
+        theta = blas.dtrsv(self._root, half, lower=True, trans=True)
         forces = (on_long + self._long_rows @ theta) @ self._whiten
         step = np.empty(self.size)
         step[:size] = self._expand @ theta

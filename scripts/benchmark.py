@@ -1,0 +1,241 @@
+"""Time the solvers against CVXPY, SCIP and Ipopt, as ratios within one run.
+
+Each time runs from a loaded problem to a checked policy, with model building, in a process of its
+own. Objectives that should agree are compared, and a disagreement is exit code 1.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import benchmark_problems as problems
+import numpy as np
+
+import pyomo_drsls as drsls
+from pyomo_drsls._cli.output import print_table
+from pyomo_drsls._plots.figures import finish, new_figure
+
+Solve = Callable[[drsls.Problem], float]
+
+# Quick work is repeated until it has taken this long, and its best time counts.
+_SECONDS_OF_REPEATS, _MOST_REPEATS = 3.0, 7
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    objective: float
+    megabytes: float
+
+
+def fixed(problem: drsls.Problem, **settings: Any) -> float:
+    return _checked(drsls.solve_fixed(problem, **settings))
+
+
+def joint(problem: drsls.Problem, **settings: Any) -> float:
+    return _checked(drsls.solve_joint(problem, **settings))
+
+
+def cvxpy(problem: drsls.Problem, bound: str = "theorem", **point: Any) -> float:
+    """One point, or the best of a grid, which CVXPY compiles once with Parameters."""
+    from cvxpy_peer import Peer
+
+    grid = point.pop("grid", [{}])
+    peer = Peer(problem, bound, parameters=len(grid) > 1)
+    best = min(x for settings in grid if (x := peer.solve(**point, **settings)) is not None)
+    if len(grid) == 1:
+        drsls.evaluate_policy(problem, peer.policy(), bound=bound)
+    return best
+
+
+def _checked(result: drsls.Result) -> float:
+    if result.objective is None or result.status not in ("optimal", "locally_optimal"):
+        raise RuntimeError(f"{result}: {result.message}")
+    return result.objective
+
+
+def _timed(solve: Solve, problem: drsls.Problem) -> Measurement:
+    # Imports are not part of the work.
+    drsls.solve_joint(drsls.load_problem("tiny"))
+    if getattr(solve, "func", None) is cvxpy:
+        cvxpy(drsls.load_problem("tiny"), rho=0.0, sigma=1.0)
+    times: list[float] = []
+    while sum(times) < _SECONDS_OF_REPEATS and len(times) < _MOST_REPEATS:
+        started = time.perf_counter()
+        objective = solve(problem)
+        times.append(time.perf_counter() - started)
+    peak = max(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    return Measurement(min(times), objective, peak / (2**20 if sys.platform == "darwin" else 2**10))
+
+
+def measure(solve: Callable[..., float], problem: drsls.Problem, **settings: Any) -> Measurement:
+    # A forked server has not loaded what this process has, so the peak is the work's own.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_timed, partial(solve, **settings), problem).result()
+
+
+class Table:
+    """Rows of our time beside another's."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._rows: list[list[object]] = []
+        self.disagreements: list[str] = []
+
+    def add(
+        self, work: str, ours: Measurement, other: Measurement, name: str, within: float | None
+    ) -> None:
+        """``within`` is how closely the objectives must agree, if they are of the same problem."""
+        difference = abs(ours.objective / other.objective - 1)
+        if within is not None and difference > within:
+            self.disagreements.append(f"{work}: {ours.objective} against {other.objective}")
+        figures = [ours.seconds, other.seconds, other.seconds / ours.seconds]
+        self._rows.append(
+            [
+                work,
+                name,
+                *(float(f"{x:.3g}") for x in figures),
+                round(ours.megabytes),
+                round(other.megabytes),
+                None if within is None else float(f"{difference:.1g}"),
+            ]
+        )
+        print(f"{work}: done", file=sys.stderr, flush=True)
+
+    def show(self) -> list[str]:
+        headers = ("work", "against", "ours, s", "theirs, s", "times faster")
+        print_table(
+            (*headers, "ours, MB", "theirs, MB", "differ by"), self._rows, f"\n{self._title}"
+        )
+        return self.disagreements
+
+
+def family(_: argparse.Namespace) -> list[str]:
+    table = Table("T = 15 and N = 100, against one fixed solve in CVXPY with Clarabel")
+    for name, (make, rho, sigma) in problems.FAMILY.items():
+        problem = make()
+        peer = measure(cvxpy, problem, rho=rho, sigma=sigma)
+        ours = measure(fixed, problem, rho=rho, sigma=sigma)
+        table.add(f"{name}: fixed", ours, peer, "the same point", 2e-5)
+        table.add(f"{name}: joint", measure(joint, problem), peer, "that point", None)
+        delta = drsls.solve_joint(problem, bound="sharp").delta
+        peer = measure(cvxpy, problem, bound="sharp", delta=delta)
+        ours = measure(joint, problem, bound="sharp")
+        table.add(f"{name}: joint, sharp", ours, peer, "our δ", 1e-4)
+    return table.show()
+
+
+def rivals(_: argparse.Namespace) -> list[str]:
+    table, problem = Table("The unstable example, against other routes"), problems.unstable()
+    point: dict[str, Any] = {"rho": 0.003, "sigma": 2.0}
+    peer = measure(cvxpy, problem, solver="HIGHS", **point)
+    table.add("fixed", measure(fixed, problem, **point), peer, "CVXPY, HiGHS", 1e-5)
+    many = problems.unstable(1000)
+    peer = measure(cvxpy, many, **point)
+    table.add("fixed, N = 1,000", measure(fixed, many, **point), peer, "CVXPY, Clarabel", 1e-5)
+    rhos, sigmas = np.linspace(0, 0.009, 10).tolist(), np.linspace(1, 4, 10).tolist()
+    peer = measure(cvxpy, problem, grid=[{"rho": x, "sigma": y} for x in rhos for y in sigmas])
+    ours = measure(fixed, problem, rho=rhos, sigma=sigmas)
+    table.add("10 × 10 grid", ours, peer, "CVXPY, Clarabel", 1e-5)
+    ours = measure(joint, problem)
+    table.add("joint", ours, peer, "that grid", None)
+    for info in drsls.list_solvers():
+        if info.installed and info.name in ("ipopt", "scip"):
+            other = measure(joint, problem, solver=info.name)
+            table.add("joint", ours, other, f"{info.name}, {info.route}", 2e-4)
+    return table.show()
+
+
+def scaling(arguments: argparse.Namespace) -> list[str]:
+    counts, horizons = (100, 300, 1000, 3000, 10_000), (7, 15, 30, 45, 60)
+    point: dict[str, Any] = {"rho": 0.002, "sigma": 2.0}
+    by_count = {
+        "fixed": [measure(fixed, problems.unstable(n), **point) for n in counts],
+        "joint": [measure(joint, problems.unstable(n)) for n in counts],
+        "joint, sharp": [measure(joint, problems.unstable(n), bound="sharp") for n in counts],
+    }
+    by_horizon = {"fixed": [measure(fixed, problems.stable(1000, t), **point) for t in horizons]}
+    figure = new_figure(8.0, 3.4)
+    panels = (
+        ("N", counts, by_count, "unstable plant, T = 15"),
+        ("T", horizons, by_horizon, "stable plant, N = 1,000"),
+    )
+    for panel, (symbol, sizes, series, title) in zip(figure.subplots(1, 2), panels, strict=True):
+        rows = []
+        for name, found in series.items():
+            panel.loglog(sizes, [x.seconds for x in found], "o-", label=name)
+            rows += [
+                [
+                    name,
+                    size,
+                    round(x.seconds, 3),
+                    round(x.seconds / found[0].seconds, 1),
+                    round(x.megabytes),
+                ]
+                for size, x in zip(sizes, found, strict=True)
+            ]
+        print_table(("work", symbol, "seconds", "times the first", "MB"), rows, f"\n{title}")
+        panel.set(title=title, xlabel=symbol, ylabel="seconds")
+        panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
+        panel.set_xticks([], minor=True)
+        panel.legend(frameon=False)
+    finish(figure, arguments.plot)
+    return []
+
+
+def controller(_: argparse.Namespace) -> list[str]:
+    rows, disagreements = [], []
+    for name in ("unstable", "paper", "CVaR"):
+        for bound in ("theorem", "sharp"):
+            problem = problems.FAMILY[name][0]()
+            warm, fresh, worst = _closed_loop(problem, bound, steps=20)
+            figures = (float(f"{x:.3g}") for x in (warm, fresh, fresh / warm))
+            rows.append([name, bound, *figures, float(f"{worst:.1g}")])
+            disagreements += [f"controller, {name}, {bound}: {worst:.1g}"] * (worst > 1e-4)
+    headers = ("problem", "bound", "step, s", "fresh, s", "times faster", "differ by")
+    print_table(headers, rows, "\nA receding-horizon step against a fresh joint solve, mean of 20")
+    return disagreements
+
+
+def _closed_loop(problem: drsls.Problem, bound: str, steps: int) -> tuple[float, float, float]:
+    plant, state = problem.plant, problem._state
+    assert isinstance(plant, drsls.Plant) and state is not None
+    loop = drsls.RecedingHorizonController(problem, bound=bound)
+    step, times, worst = loop.step(), [], 0.0
+    for noise in problem.samples[:steps, : problem.n_outputs]:
+        measured = plant.C @ state + plant.D @ step.input + noise
+        state = plant.next_state(state, step.input, measured)
+        step, fresh = loop.step(measured), drsls.solve_joint(loop.problem, bound=bound)
+        times.append((step.seconds, fresh.seconds))
+        worst = max(worst, abs((step.objective or np.inf) / _checked(fresh) - 1))
+    return *np.mean(times, axis=0).tolist(), worst
+
+
+PARTS = {part.__name__: part for part in (family, rivals, scaling, controller)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--plot", metavar="FILE", help="draw the time against N and T")
+    arguments = parser.parse_args()
+    disagreements = [line for name in arguments.only for line in PARTS[name](arguments)]
+    for line in disagreements:
+        print(f"objectives disagree: {line}", file=sys.stderr)
+    return 1 if disagreements else 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
