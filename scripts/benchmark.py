@@ -19,6 +19,7 @@ from typing import Any
 
 import benchmark_problems as problems
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.output import print_table
@@ -45,7 +46,7 @@ def joint(problem: drsls.Problem, **settings: Any) -> float:
     return _checked(drsls.solve_joint(problem, **settings))
 
 
-def cvxpy(problem: drsls.Problem, bound: str = "theorem", **point: Any) -> float:
+def cvxpy(problem: drsls.Problem, bound: str = "theorem", unit: float = 1.0, **point: Any) -> float:
     """One point, or the best of a grid, which CVXPY compiles once with Parameters."""
     from cvxpy_peer import Peer
 
@@ -54,7 +55,7 @@ def cvxpy(problem: drsls.Problem, bound: str = "theorem", **point: Any) -> float
     best = min(x for settings in grid if (x := peer.solve(**point, **settings)) is not None)
     if len(grid) == 1:
         drsls.evaluate_policy(problem, peer.policy(), bound=bound)
-    return best
+    return unit * best
 
 
 def _checked(result: drsls.Result) -> float:
@@ -64,10 +65,11 @@ def _checked(result: drsls.Result) -> float:
 
 
 def _timed(solve: Solve, problem: drsls.Problem) -> Measurement:
-    # Imports are not part of the work.
+    # Imports are not part of the work, and BLAS threads only slow either side down.
     drsls.solve_joint(drsls.load_problem("tiny"))
     if getattr(solve, "func", None) is cvxpy:
         cvxpy(drsls.load_problem("tiny"), rho=0.0, sigma=1.0)
+    threadpool_limits(limits=1)
     times: list[float] = []
     while sum(times) < _SECONDS_OF_REPEATS and len(times) < _MOST_REPEATS:
         started = time.perf_counter()
@@ -125,15 +127,19 @@ class Table:
 def family(_: argparse.Namespace) -> list[str]:
     table = Table("T = 15 and N = 100, against one fixed solve in CVXPY with Clarabel")
     for name, (make, rho, sigma) in problems.FAMILY.items():
-        problem = make()
-        peer = measure(cvxpy, problem, rho=rho, sigma=sigma)
+        problem = theirs = make()
+        unit = 1.0
+        if make is problems.badly_scaled:
+            # Clarabel calls this one unbounded, so it gets it in units near 1.
+            theirs, unit = problems.badly_scaled(1.0), problems.LARGE_UNIT
+        peer = measure(cvxpy, theirs, unit=unit, rho=rho, sigma=sigma)
         ours = measure(fixed, problem, rho=rho, sigma=sigma)
         table.add(f"{name}: fixed", ours, peer, "the same point", 2e-5)
         table.add(f"{name}: joint", measure(joint, problem), peer, "that point", None)
-        delta = drsls.solve_joint(problem, bound="sharp").delta
-        peer = measure(cvxpy, problem, bound="sharp", delta=delta)
+        delta = drsls.solve_joint(theirs, bound="sharp").delta
+        peer = measure(cvxpy, theirs, unit=unit, bound="sharp", delta=delta)
         ours = measure(joint, problem, bound="sharp")
-        table.add(f"{name}: joint, sharp", ours, peer, "our δ", 1e-4)
+        table.add(f"{name}: joint, sharp", ours, peer, "the best δ", 1e-4)
     return table.show()
 
 
@@ -220,7 +226,8 @@ def _closed_loop(problem: drsls.Problem, bound: str, steps: int) -> tuple[float,
         step, fresh = loop.step(measured), drsls.solve_joint(loop.problem, bound=bound)
         times.append((step.seconds, fresh.seconds))
         worst = max(worst, abs((step.objective or np.inf) / _checked(fresh) - 1))
-    return *np.mean(times, axis=0).tolist(), worst
+    warm, cold = np.mean(times, axis=0).tolist()
+    return warm, cold, worst
 
 
 PARTS = {part.__name__: part for part in (family, rivals, scaling, controller)}

@@ -8,6 +8,8 @@ import numpy as np
 
 import pyomo_drsls as drsls
 
+LARGE_UNIT = 1e5
+
 
 def resampled(problem: drsls.Problem, count: int, horizon: int | None = None) -> drsls.Problem:
     """The problem with ``count`` new Gaussian samples of the same size, over ``horizon``."""
@@ -41,9 +43,9 @@ def cvar() -> drsls.Problem:
     return unstable().replace(limits=limits, cvar_tail=0.2)
 
 
-def badly_scaled() -> drsls.Problem:
-    """Signals near 1e5, and γ₁ = 1e-6."""
-    problem, unit = unstable(), 1e5
+def badly_scaled(unit: float = LARGE_UNIT) -> drsls.Problem:
+    """Signals near ``unit``, and γ₁ = 1e-6."""
+    problem = unstable()
     return problem.replace(
         initial=drsls.InitialState([unit]),
         samples=unit * problem.samples,

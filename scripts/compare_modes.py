@@ -1,4 +1,4 @@
-"""Compare the best grid point with joint tuning: ``drsls compare``, by default on the unstable example."""
+"""Compare the two modes: ``drsls compare``, by default on the unstable example."""
 
 from pyomo_drsls._cli.main import run_on_example
 
