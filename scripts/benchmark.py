@@ -211,7 +211,9 @@ def controller(_: argparse.Namespace) -> list[str]:
             rows.append([name, bound, *figures, float(f"{worst:.1g}")])
             disagreements += [f"controller, {name}, {bound}: {worst:.1g}"] * (worst > 1e-4)
     headers = ("problem", "bound", "step, s", "fresh, s", "times faster", "differ by")
-    print_table(headers, rows, "\nA receding-horizon step against a fresh joint solve, mean of 20")
+    print_table(
+        headers, rows, "\nA receding-horizon step against a fresh joint solve, over 20 steps"
+    )
     return disagreements
 
 
@@ -224,8 +226,10 @@ def _closed_loop(problem: drsls.Problem, bound: str, steps: int) -> tuple[float,
         measured = plant.C @ state + plant.D @ step.input + noise
         state = plant.next_state(state, step.input, measured)
         step, fresh = loop.step(measured), drsls.solve_joint(loop.problem, bound=bound)
-        times.append((step.seconds, fresh.seconds))
-        worst = max(worst, abs((step.objective or np.inf) / _checked(fresh) - 1))
+        # Noise can take the plant past a limit. Both must then agree that there is no policy.
+        if (step.status, fresh.status) != ("recovery", "infeasible"):
+            times.append((step.seconds, fresh.seconds))
+            worst = max(worst, abs((step.objective or np.inf) / _checked(fresh) - 1))
     warm, cold = np.mean(times, axis=0).tolist()
     return warm, cold, worst
 

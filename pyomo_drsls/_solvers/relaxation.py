@@ -26,8 +26,9 @@ _STEP, _STEP_PER_PIECE, _STEP_PER_CUBE = 1400.0, 0.2, 1e-4
 _ROUND, _PIVOT, _PIVOT_PER_ENTRY = 1500.0, 20.0, 0.005
 # A box by cuts, per cube of the LP's columns, and the narrowing of a box.
 _BOX_PER_CUBE, _NARROWING = 1.5e-4, 8000.0
-# The steps that a box takes, and the steps' worth of work after which the cuts hand over.
-_STEPS_PER_BOX, _STEPS_FROM_COLD = 10, 30
+# The steps that a box takes, warm and cold, and the boxes' worth of work that the first cuts take.
+# Cuts hand over once a box has cost them as much as Newton steps from cold.
+_STEPS_PER_BOX, _STEPS_FROM_COLD, _BOXES_FROM_COLD = 10, 30, 10
 
 _MOST_PROOFS = 50
 # A Φ whose free entries are all below this, relative to typical ones, is as good as no feedback.
@@ -54,7 +55,10 @@ class Relaxation:
         gains = compiled.ledger.phi.free[scaled.layout.output_size :].sum()
         self._step_work = _STEP + _STEP_PER_PIECE * pieces + _STEP_PER_CUBE * float(gains) ** 3
         box_work = _BOX_PER_CUBE * len(core.columns) ** 3
+        # The sharp bound charges less for feedback, so more of Φ is in play.
+        box_work *= 2 if compiled.ledger.bound == "sharp" else 1
         self._prefers_newton = box_work > _STEPS_PER_BOX * self._step_work
+        self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
 
     def follow(self, rows: Indices, averages: list[int]) -> None:
         """Take up the compiled rows that were read again, and the averages that changed."""
@@ -81,6 +85,8 @@ class Relaxation:
         self._box_work += (self._work - self._box_work) / 4
         self._engine, self._work = None, 0.0
         self._newton_failed = self._forbids_feedback(box)
+        # Cuts pay for their start only over many boxes, and a convex first one may be the last.
+        self._starts_by_newton &= self._cuts is self._newton is None and self.core.is_convex(box)
 
     def _forbids_feedback(self, box: Array) -> bool:
         """With ρ = 0 or σ = 1 there is no interior to step through, and little to cut."""
@@ -95,7 +101,7 @@ class Relaxation:
         if (self._region.box[0] > self._region.box[1]).any():
             return Point("infeasible", np.inf)
         point = None
-        if self._prefers_newton and not self._newton_failed:
+        if (self._prefers_newton or self._starts_by_newton) and not self._newton_failed:
             point = self._solve_by_newton(cutoff, deadline, enough)
         if point is None:
             point = self._solve_by_cuts(cutoff, deadline, enough)
@@ -114,9 +120,11 @@ class Relaxation:
         point = newton.solve(cutoff, deadline, enough) if newton.is_suitable else None
         self._work += (newton.steps - before) * self._step_work
         self._newton_failed = point is None
-        if point is not None and point.status == "solved" and self._cuts is None:
+        if point is None or point.status != "solved" or self._cuts is not None:
+            return point
+        if self.core.largest_gain(point.x) < _LEAST_FEEDBACK:
             # Without feedback the cuts finish in a round or two, and at an exact vertex.
-            self._prefers_newton = self.core.largest_gain(point.x) > _LEAST_FEEDBACK
+            self._prefers_newton = self._starts_by_newton = False
         return point
 
     def _solve_by_cuts(self, cutoff: float, deadline: float, enough: float) -> Point:

@@ -27,7 +27,7 @@ class ConicProgram:
 
     def __init__(self, core: Core, working: np.ndarray) -> None:
         self._core = core
-        compiled, program, averages = core.compiled, core.program, core.averages
+        compiled, averages = core.compiled, core.averages
         exact = working[averages.columns]
         chosen = [(x, np.flatnonzero(exact[x.members])) for x in averages.batches]
         chosen = [(batch, members) for batch, members in chosen if len(members)]
@@ -47,42 +47,10 @@ class ConicProgram:
 
         box_rows = self._box_rows(Region(core.root, core.root))
         self._n_box_rows = len(box_rows.upper)
-        is_inequality = program.row_lower != program.row_upper
-        is_bounded = core.lower != core.upper
-        is_bounded[core.factors] = False
-        lazy = working[core.caps]
-        jensen = [block for block, _ in averages.first_cuts(~exact)]
-        width = len(core.cost)
-        two_sided = [
-            RowBlock.of(core.matrix, program.row_lower, program.row_upper).matrix(width),
-            RowBlock.of(core.lazy.linear, core.lazy.row_lower, core.lazy.row_upper).matrix(width),
-            sparse.eye_array(width, format="csr"),
-            *(block.matrix(width) for block in jensen),
-        ]
-        counted = np.concatenate(
-            [is_inequality, lazy, is_bounded, *(x.upper < np.inf for x in jensen)]
-        )
-        lower = np.concatenate(
-            [program.row_lower, core.lazy.row_lower, core.lower, *(x.lower for x in jensen)]
-        )
-        upper = np.concatenate(
-            [program.row_upper, core.lazy.row_upper, core.upper, *(x.upper for x in jensen)]
-        )
-        capped, floored = counted & (upper < _FARTHEST), counted & (lower > -_FARTHEST)
-        sources = np.concatenate([np.flatnonzero(capped), np.flatnonzero(floored)])
-        signs = np.repeat([1.0, -1.0], [capped.sum(), floored.sum()])
-        rows = sparse.vstack(two_sided, format="csr")[sources]
-        rows.data *= np.repeat(signs, np.diff(rows.indptr))
-        own = np.flatnonzero(sources < len(is_inequality))
-        self._sources = sources[own], own, signs[own]
-        columns = space.to_columns.shape[1]
-        stacked = sparse.vstack(
-            [box_rows.matrix(columns), rows @ space.to_columns, *totals], format="csr"
-        )
-        limits = np.zeros(stacked.shape[0])
-        limits[self._n_box_rows :][: len(sources)] = np.concatenate(
-            [upper[capped], -lower[floored]]
-        )
+        rows, limits = self._inequalities(working)
+        in_y = [box_rows.matrix(space.to_columns.shape[1]), rows @ space.to_columns, *totals]
+        limits = np.concatenate([box_rows.upper, limits, np.zeros(exact.sum())])
+        stacked = sparse.vstack(in_y, format="csr")
         self.system = System(space, stacked, limits, blocks, data, *self._cones())
         self.cost = core.cost @ space.to_columns
 
@@ -133,6 +101,32 @@ class ConicProgram:
             defined = np.concatenate([defined, np.full(len(fixed), -1)])
         return self.space.eliminate(matrix, values, defined, core.factors)
 
+    def _inequalities(self, working: np.ndarray) -> tuple[sparse.csr_array, Array]:
+        """The rows and bounds that every box shares, each side as a row ≤ its limit."""
+        core, program, lazy = self._core, self._core.program, self._core.lazy
+        identity = sparse.eye_array(len(core.cost), format="csr")
+        jensen = [block for block, _ in core.averages.first_cuts(~working[core.averages.columns])]
+        rows = RowBlock.join(
+            [
+                RowBlock.of(core.matrix, program.row_lower, program.row_upper),
+                RowBlock.of(lazy.linear, lazy.row_lower, lazy.row_upper),
+                RowBlock.of(identity, core.lower, core.upper),
+                *jensen,
+            ]
+        )
+        first_lazy, first_bound = len(core.rows), len(core.rows) + len(core.caps)
+        counted = rows.lower != rows.upper
+        counted[first_lazy:first_bound] = working[core.caps]
+        counted[first_bound + core.factors] = False
+        capped, floored = counted & (rows.upper < _FARTHEST), counted & (rows.lower > -_FARTHEST)
+        sources = np.concatenate([np.flatnonzero(capped), np.flatnonzero(floored)])
+        signs = np.repeat([1.0, -1.0], [capped.sum(), floored.sum()])
+        own = np.flatnonzero(sources < first_lazy)
+        self._sources = sources[own], own, signs[own]
+        matrix = rows.matrix(len(core.cost))[sources]
+        matrix.data *= np.repeat(signs, np.diff(matrix.indptr))
+        return matrix, np.concatenate([rows.upper[capped], -rows.lower[floored]])
+
     def _box_rows(self, region: Region) -> RowBlock:
         """Envelopes and bounds as rows in y, in a pattern that every box shares."""
         core, box = self._core, region.box
@@ -171,10 +165,8 @@ class ConicProgram:
         if len(batch.spans) > 1 or (is_risk and is_norm) or (kind == "norm1" and pieces > 1):
             raise UnsuitableError
         width, samples = data.shape
-        if (
-            max(count * (signals + 1) ** 2 * max(width**2, samples), width**2 * samples)
-            > MOST_ENTRIES
-        ):
+        hessians = count * (signals + 1) ** 2 * max(width**2, samples)
+        if max(hessians, width**2 * samples) > MOST_ENTRIES:
             raise UnsuitableError
         if kind != "max" and not is_norm:
             matrix, constant = (np.concatenate([x, -x], axis=1) for x in (matrix, constant))
