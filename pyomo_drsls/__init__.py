@@ -9,7 +9,7 @@ import importlib as _importlib
 import pathlib as _pathlib
 import typing as _typing
 
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403

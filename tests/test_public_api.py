@@ -30,7 +30,8 @@ def members(name, kind):
     for member in sorted(stored | set(dir(kind))):
         if not member.startswith("_"):
             value = getattr(kind, member, None)
-            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+            is_method = inspect.isfunction(value) or inspect.ismethod(value)
+            yield f"{name}.{member}{signature(value) if is_method else ''}"
 
 
 def interface():

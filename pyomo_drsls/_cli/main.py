@@ -10,8 +10,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .. import __version__
 from .._errors import DRSLSError, SolverError
+from .._version import __version__
 from .options import EXIT_BAD_INPUT, EXIT_INTERRUPTED, EXIT_NO_POLICY
 
 # Each module has add_arguments(parser) and run(arguments), and imports its work only in run.

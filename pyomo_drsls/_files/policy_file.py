@@ -6,11 +6,11 @@ import json
 import reprlib
 from typing import Any
 
-from .. import __version__
 from .._errors import InputError
 from .._problem.arrays import as_instance
 from .._problem.channels import Channels
 from .._theory.policy import Policy
+from .._version import __version__
 from .atomic import PathLike, write_text
 from .reading import as_path, check_numbers, check_version, naming, read_text, under
 from .schema import keys_of

@@ -13,10 +13,10 @@ from pyomo.opt import WriterFactory
 from pyomo.repn import generate_standard_repn
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from .. import __version__
 from .._errors import InputError, ModelError
 from .._files.atomic import PathLike, writing
 from .._problem.problem import Problem
+from .._version import __version__
 from .export_names import Labeler
 from .ledger import TUNABLES, ledger_of
 from .model import build_model
