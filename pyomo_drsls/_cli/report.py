@@ -47,10 +47,7 @@ def check_destinations(arguments: argparse.Namespace) -> None:
 
 def deliver(result: Result, arguments: argparse.Namespace) -> int:
     """Print a result, write what was asked for, and give the exit code."""
-    if arguments.json:
-        print_json(result.to_dict())
-    else:
-        print_result(result)
+    show_result(result, arguments)
     save_policy_of(result, arguments)
     if arguments.plot is not None and result.policy is not None:
         result.plot(arguments.plot)
@@ -66,7 +63,10 @@ def save_policy_of(result: Result, arguments: argparse.Namespace) -> None:
             print(f"\nThe policy is in {arguments.output}.")
 
 
-def print_result(result: Result) -> None:
+def show_result(result: Result, arguments: argparse.Namespace) -> None:
+    if arguments.json:
+        print_json(result.to_dict())
+        return
     details = [f"{result.solver}, {result.bound} bound, {result.seconds:.2f} s"]
     if len(result.grid) > 1:
         details.append(f"best of {len(result.grid)} grid points")

@@ -4,31 +4,23 @@ from __future__ import annotations
 
 import argparse
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._errors import InputError
+from .noise import GAUSSIAN_RUNS, gaussian_noise, innovations
 from .options import add_problem, add_seed
+from .policy_source import add_policy, obtain_policy
 
 if TYPE_CHECKING:
-    from numpy.random import Generator
-
-    from .._problem.problem import Problem
     from .._theory.simulation import Simulation
 
 FORMAT_VERSION = 1
 _MOST_LISTED = 10
-_GAUSSIAN_RUNS = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
-    parser.add_argument(
-        "policy_file",
-        nargs="?",
-        metavar="POLICY",
-        help="a policy file; without one, the problem is first solved jointly under --bound",
-    )
-    parser.add_argument("--policy", metavar="FILE", help="the same as POLICY")
+    add_policy(parser)
     parser.add_argument(
         "--bound",
         choices=("theorem", "sharp"),
@@ -52,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         metavar="N",
         help="runs per plant, drawn from those sequences with replacement (default: each once, "
-        f"or {_GAUSSIAN_RUNS} of Gaussian noise)",
+        f"or {GAUSSIAN_RUNS} of Gaussian noise)",
     )
     for name, channel in (("process", "state"), ("measurement", "output")):
         parser.add_argument(
@@ -74,14 +66,11 @@ def run(arguments: argparse.Namespace) -> int:
     from .._theory.simulation import simulate
     from .output import print_json, progress_line
 
-    paths = [path for path in (arguments.policy_file, arguments.policy) if path is not None]
-    if len(paths) > 1:
-        raise InputError("give the policy once: as POLICY, or with --policy")
     _check_options(arguments)
     problem = load_problem(arguments.problem)
     count = 1 if arguments.perturb == "none" else arguments.plants
     gaussian = bool(arguments.process_noise or arguments.measurement_noise)
-    noise = (_gaussian_noise if gaussian else _innovations)(problem, arguments, count)
+    noise = (gaussian_noise if gaussian else innovations)(problem, arguments, count)
     kind = arguments.perturb or ("state-space" if gaussian else None)
     plants = [problem.plant]
     if arguments.perturb != "none":
@@ -93,25 +82,9 @@ def run(arguments: argparse.Namespace) -> int:
                 option = "--plants" if error.key == "count" else "--perturb"
                 raise InputError(error.reason, option) from None
 
-    if paths:
-        from .._files.policy_file import load_policy
-
-        policy = load_policy(paths[0])
-    else:
-        from .._tuning.joint import solve_joint
-        from .report import exit_code, print_result
-
-        with progress_line() as progress:
-            result = solve_joint(problem, bound=arguments.bound, progress=progress)
-        if result.interrupted:
-            raise KeyboardInterrupt
-        if result.policy is None:
-            if arguments.json:
-                print_json(result.to_dict())
-            else:
-                print_result(result)
-            return exit_code(result)
-        policy = result.policy
+    policy = obtain_policy(problem, arguments)
+    if isinstance(policy, int):
+        return policy
 
     runs = simulate(problem, policy, plant=plants, bound=arguments.bound, **noise)
     if arguments.plot is not None:
@@ -144,52 +117,6 @@ def _check_options(arguments: argparse.Namespace) -> None:
         check_file(arguments.plot)
     if arguments.output is not None:
         check_csv(arguments.output)
-
-
-def _innovations(problem: Problem, arguments: argparse.Namespace, plants: int) -> dict[str, Any]:
-    from .._files.tables import read_table
-    from .._theory.simulation import check_runs
-    from .._theory.true_plant import as_sequences
-
-    sequences = problem.samples
-    if arguments.innovations is not None:
-        table = read_table(arguments.innovations)
-        sequences = as_sequences(problem, table.numbers(), arguments.innovations)
-    check_runs(problem, plants, arguments.runs or len(sequences), "--plants and --runs")
-    if arguments.runs is not None:
-        sequences = _noise_stream(arguments.seed).choice(sequences, arguments.runs)
-    return {"innovations": sequences}
-
-
-def _gaussian_noise(problem: Problem, arguments: argparse.Namespace, plants: int) -> dict[str, Any]:
-    from .._problem.arrays import per_channel
-    from .._problem.plant import Plant
-    from .._problem.sizes import MAX_SAMPLED_VALUES
-    from .._theory.simulation import check_runs
-
-    if arguments.innovations is not None:
-        raise InputError("give --innovations or process and measurement noise, not both")
-    if not isinstance(problem.plant, Plant) or arguments.perturb == "stacked":
-        raise InputError("process and measurement noise need a state; a stacked plant has none")
-    runs, steps = arguments.runs or _GAUSSIAN_RUNS, problem.horizon + 1
-    check_runs(problem, plants, runs, "--plants and --runs")
-    if runs > (most := MAX_SAMPLED_VALUES // (steps * problem.plant.n_states)):
-        raise InputError(f"expected at most {most:,} for this many states, got {runs:,}", "--runs")
-    random, noise = _noise_stream(arguments.seed), {}
-    for name, width in (("process", problem.plant.n_states), ("measurement", problem.n_outputs)):
-        given, option = getattr(arguments, f"{name}_noise") or [0.0], f"--{name}-noise"
-        spread = per_channel(given[0] if len(given) == 1 else given, option, width)
-        if spread.min() < 0:
-            raise InputError(f"expected numbers of at least 0, got {spread.min():g}", option)
-        noise[f"{name}_noise"] = random.normal(0, spread, (runs, steps, width))
-    return noise
-
-
-def _noise_stream(seed: int) -> Generator:
-    """A stream of its own, so that the noise is independent of the plants."""
-    from numpy.random import default_rng
-
-    return default_rng([seed, 1])
 
 
 def _write_runs(path: str, runs: Simulation) -> None:

@@ -8,8 +8,9 @@ import sys
 import warnings
 from typing import TYPE_CHECKING
 
-from .._errors import DRSLSWarning, InputError
+from .._errors import DRSLSWarning
 from .options import EXIT_NO_POLICY, add_bound, add_problem, add_seed
+from .policy_source import add_policy, obtain_policy
 
 if TYPE_CHECKING:
     from .._theory.worst_case import Verification
@@ -17,13 +18,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
-    parser.add_argument(
-        "policy_file",
-        nargs="?",
-        metavar="POLICY",
-        help="a policy file; without one, the problem is first solved jointly under --bound",
-    )
-    parser.add_argument("--policy", metavar="FILE", help="the same as POLICY")
+    add_policy(parser)
     add_bound(parser)
     parser.add_argument(
         "--starts",
@@ -41,32 +36,13 @@ def run(arguments: argparse.Namespace) -> int:
     from .._theory.worst_case import describe_excess, verify
     from .output import print_json, progress_line
 
-    paths = [path for path in (arguments.policy_file, arguments.policy) if path is not None]
-    if len(paths) > 1:
-        raise InputError("give the policy once: as POLICY, or with --policy")
     # Checked here as well, so that a slip does not cost a whole solve.
     as_integer(arguments.starts, "--starts", minimum=1)
     as_integer(arguments.seed, "--seed", minimum=0)
     problem = load_problem(arguments.problem)
-    if paths:
-        from .._files.policy_file import load_policy
-
-        policy = load_policy(paths[0])
-    else:
-        from .._tuning.joint import solve_joint
-        from .report import exit_code, print_result
-
-        with progress_line() as progress:
-            result = solve_joint(problem, bound=arguments.bound, progress=progress)
-        if result.policy is None:
-            if arguments.json:
-                print_json(result.to_dict())
-            else:
-                print_result(result)
-            return exit_code(result)
-        policy = result.policy
-        if not arguments.json:
-            print(f"Policy: tuned jointly under the {arguments.bound} bound ({result.status}).\n")
+    policy = obtain_policy(problem, arguments)
+    if isinstance(policy, int):
+        return policy
 
     with progress_line() as progress, warnings.catch_warnings():
         # A disproved guarantee is reported below, as an error.

@@ -36,13 +36,15 @@ class System:
         cone_scales: Array,
     ) -> None:
         self.space, self.rows, self.blocks = space, rows, blocks
-        self._transposed = rows.T
+        self._transposed = rows.T  # A view, so it follows the rows that change with the box.
         self._cone_places, self._cone_scales = cone_places, cone_scales
         self._outer = (data.T[:, :, None] * data.T[:, None]).reshape(data.shape[1], -1)
         self._lay_out(limits)
         self._find_patterns()
+        self._prepare_products()
 
     def _lay_out(self, limits: Array) -> None:
+        """Give each block its spans of u and of s, with all of the orthant's rows first."""
         count, size = self.rows.shape
         total = count - sum(block.shape[0] for block in self.blocks)
         self._totals = np.arange(total, count)
@@ -68,6 +70,12 @@ class System:
         self.degree = self.orthant.span.stop + sum(x.shape[0] * x.shape[2] for x in self.lorentz)
 
     def _find_patterns(self) -> None:
+        """List the products of entries that each factoring sums, to spare it sparse algebra.
+
+        The short rows give a diagonal D on a, a coupling B from a to y, and a Gram matrix on y.
+        Eliminating a takes BᵀD⁻¹B from that matrix. It takes LD⁻¹B from the long rows, whose part
+        on a is L, and adds LD⁻¹Lᵀ to their compliance 1/Ω.
+        """
         size, rows = self.space.size, self.rows
         owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
         on_sums = rows.indices >= size
@@ -101,10 +109,12 @@ class System:
         cells = by_sum.indices[left] * len(self._long) + by_sum.indices[right]
         self._compliance = cells, by_sum.data[left] * by_sum.data[right], long_sums[left]
 
-        places = self._cone_places
+    def _prepare_products(self) -> None:
+        """Say where each term lands in the Hessian on y, and store matrices dense or sparse."""
+        size, places = self.space.size, self._cone_places
         patterns = [
-            [rows.indices[entries] for entries in self._gram[:2]],
-            [others[entries] for entries in self._through],
+            [self.rows.indices[entries] for entries in self._gram[:2]],
+            [self._others[entries] for entries in self._through],
             *(block.pattern for block in self.blocks),
             [x.ravel() for x in np.broadcast_arrays(places[:, :, None], places[:, None])],
         ]
