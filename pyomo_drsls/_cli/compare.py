@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
     from .._tuning.compare import compare
     from .output import print_json, progress_line
-    from .report import check_destinations, exit_code, save_policy_of
+    from .report import await_diagnosis, check_destinations, exit_code, save_policy_of
 
     check_destinations(arguments)
     problem = load_problem(arguments.problem)
@@ -50,6 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
             time_limit=arguments.time_limit,
             progress=progress,
         )
+    await_diagnosis(comparison.joint)
     if arguments.json:
         print_json(comparison.to_dict())
     else:
@@ -81,10 +82,10 @@ def _print_comparison(comparison: Comparison) -> None:
     )
     print()
     if (gap := comparison.gap) is not None:
-        # Within the search's own gap, a grid point can come out ahead.
+        # Within the search's own gap, or after a time limit, a grid point can come out ahead.
+        verdict = f"{abs(gap):.2%} {'more' if gap > 0 else 'less'} than"
         print(
-            f"The best grid point costs {abs(gap):.2%} {'less' if gap < -5e-5 else 'more'} "
-            "than joint mode."
+            f"The best grid point costs {verdict if abs(gap) >= 1e-4 else 'the same as'} joint mode."
         )
     if (saving := comparison.sharp_saving) is not None:
         print(f"The sharp bound would save {max(saving, 0.0):.1%}: use --bound sharp.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from .._errors import InputError
 from .destinations import check_file
 from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY
-from .output import format_cell, print_json, print_table
+from .output import format_cell, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
     from .._theory.guarantee import Guarantee
@@ -63,7 +63,16 @@ def save_policy_of(result: Result, arguments: argparse.Namespace) -> None:
             print(f"\nThe policy is in {arguments.output}.")
 
 
+def await_diagnosis(result: Result) -> None:
+    """A diagnosis takes several solves, so say that it is under way."""
+    if result.status == "infeasible":
+        with progress_line() as progress:
+            progress("infeasible: working out why")
+            _ = result.diagnosis
+
+
 def show_result(result: Result, arguments: argparse.Namespace) -> None:
+    await_diagnosis(result)
     if arguments.json:
         print_json(result.to_dict())
         return

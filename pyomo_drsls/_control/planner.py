@@ -51,7 +51,7 @@ class Planner:
         self._live = live
         wanted = self._gap if gap is None else gap
         search = live.search({}, wanted, budget, near=self._last, prove=self._prove)
-        _pass_on_interrupt(budget)
+        self._pass_on_interrupt(budget)
         if search.best is None:
             return None if budget.stop else self._recover(problem, budget)
         self._last = search.best
@@ -70,7 +70,7 @@ class Planner:
             problem, self._bound, input_price=_INPUT_PRICE
         )
         best = elastic.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best
-        _pass_on_interrupt(budget)
+        self._pass_on_interrupt(budget)
         if best is None:
             return None
         amounts = elastic.amounts(best)
@@ -79,7 +79,7 @@ class Planner:
             # The first node brings a descent, and a cost with no guarantee needs no proof.
             within = LiveModel(compile_source(relaxed, self._bound))
             best = within.search({}, _RECOVERY_GAP, budget, most_nodes=1).best or best
-            _pass_on_interrupt(budget)
+            self._pass_on_interrupt(budget)
         names = [
             group.members[member].name
             for group, own in zip(problem._scaled.groups, amounts, strict=True)
@@ -89,6 +89,12 @@ class Planner:
         which += f" and {len(names) - 1} more" if len(names) > 1 else ""
         message = f"{which} cannot be met: steering back with the least violation"
         return Plan(best.policy, "recovery", None, f"{message}; the guarantee is off")
+
+    def _pass_on_interrupt(self, budget: Budget) -> None:
+        if budget.interrupted:
+            # Ctrl-C may have come halfway through a change of a model.
+            self._live = self._elastic = None
+            raise KeyboardInterrupt
 
 
 def _moved(live: Live | None, problem: Problem) -> Live | None:
@@ -107,8 +113,3 @@ def _moved(live: Live | None, problem: Problem) -> Live | None:
 
 def _shape(problem: Problem) -> list[list[int]]:
     return [[len(atom.offset) for atom in x.atoms] for x in problem._scaled.functions]
-
-
-def _pass_on_interrupt(budget: Budget) -> None:
-    if budget.interrupted:
-        raise KeyboardInterrupt
