@@ -83,10 +83,9 @@ def _print_comparison(comparison: Comparison) -> None:
     print()
     if (gap := comparison.gap) is not None:
         # Within the search's own gap, or after a time limit, a grid point can come out ahead.
-        verdict = f"{abs(gap):.2%} {'more' if gap > 0 else 'less'} than"
-        print(
-            f"The best grid point costs {verdict if abs(gap) >= 1e-4 else 'the same as'} joint mode."
-        )
+        apart = f"{abs(gap):.2%} {'more' if gap > 0 else 'less'} than"
+        verdict = apart if abs(gap) >= 1e-4 else "the same as"
+        print(f"The best grid point costs {verdict} joint mode.")
     if (saving := comparison.sharp_saving) is not None:
         print(f"The sharp bound would save {max(saving, 0.0):.1%}: use --bound sharp.")
     for label, result in labelled:

@@ -76,6 +76,8 @@ def _draw_cells(
     shown = points if optimum[0] is None else np.vstack([points, np.array(optimum, dtype=float)])
     least = 10 ** np.floor(np.log10(points[points[:, 0] > 0, 0].min(initial=1.0)))
     panel.set_xscale("symlog", linthresh=least, linscale=0.4)
+    if not shown[:, 0].any():
+        panel.set_xticks([0.0])
     panel.set_yscale("log")
     panel.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     panel.yaxis.set_major_formatter("{x:g}")
@@ -93,7 +95,8 @@ def _draw_cells(
     panel.set_facecolor(_INFEASIBLE)
     if np.isfinite(costs).any():
         low, high = np.nanmin(costs), np.nanmax(costs)
-        top = min(high, low + 2 * abs(low)) if high > low != 0 else max(high, low + 1e-9)
+        # Far worse points would use up the colours, and equal ones would give no scale.
+        top = np.clip(high, low + (1e-2 * abs(low) or 1e-9), low + (2 * abs(low) or np.inf))
         mesh = panel.pcolormesh(
             *edges,
             costs[nearest],
