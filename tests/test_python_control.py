@@ -74,7 +74,7 @@ def test_input_noise_that_feeds_through_leaves_white_innovations():
     plant = plant_from_control(system, input_noise=1, measurement_noise=0.04)
     d, v = np.random.default_rng(0).standard_normal((2, 5000))
     state, innovations = np.zeros(1), []
-    for y in ct.forced_response(system, inputs=d).outputs + 0.2 * v:
+    for y in ct.forced_response(system, None, d).outputs + 0.2 * v:
         innovations.append(y - state[0])
         state = plant.next_state(state, np.zeros(1), np.array([y]))
     assert abs(np.corrcoef(innovations[1:], innovations[:-1])[0, 1]) < 0.04

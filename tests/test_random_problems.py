@@ -48,3 +48,8 @@ def test_a_wrong_answer_is_noticed(monkeypatch, solve, spoil, complaint):
 
     monkeypatch.setattr(drsls, solve, wrong)
     assert any(complaint in x for x in check_seed(SMALL).failures)
+
+
+def test_a_box_on_which_both_engines_get_stuck_is_proved_from_new_cuts():
+    result = drsls.solve_fixed(random_problem(102), bound="sharp", delta=0.018683703307023906)
+    assert result.status == "infeasible"

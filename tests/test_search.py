@@ -26,6 +26,14 @@ def test_each_engine_alone_proves_the_optimum(name, bound, engine, monkeypatch):
     assert result.lower_bound - 5e-6 <= best <= result.objective + 5e-6
 
 
+def test_each_engine_alone_proves_infeasibility(engine, monkeypatch):
+    other = relaxation.NewtonSteps if engine == "cuts" else relaxation.CuttingPlanes
+    monkeypatch.setattr(other, "solve", lambda *_: pytest.fail("the other engine ran"))
+    # The mean trajectory can meet these limits, so the proof needs the samples.
+    result = drsls.solve_fixed(reference("needs-feedback"), rho=5e-5, sigma=2)
+    assert result.status == "infeasible"
+
+
 def test_where_newton_steps_fail_highs_finishes(monkeypatch):
     monkeypatch.setattr(relaxation, "_BOX_PER_CUBE", 1e30)
     monkeypatch.setattr("pyomo_drsls._solvers.newton.system._cholesky", lambda matrix: None)

@@ -38,6 +38,8 @@ def obtain_policy(problem: Problem, arguments: argparse.Namespace) -> Policy | i
 
     with progress_line() as progress:
         result = solve_joint(problem, bound=arguments.bound, progress=progress)
+    if result.interrupted:
+        raise KeyboardInterrupt
     if result.policy is None:
         show_result(result, arguments)
         return exit_code(result)

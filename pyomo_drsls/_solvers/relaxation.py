@@ -48,7 +48,7 @@ class Relaxation:
         self._region = Region(core.root, core.root)
         self._engine: CuttingPlanes | NewtonSteps | None = None
         self._work = self._box_work = 0.0
-        self._newton_failed = False
+        self._newton_failed = self._has_started_over = False
 
         scaled = compiled.ledger.scaled
         pieces = sum(len(atom.offset) for atom in scaled.cost.atoms) * len(scaled.samples)
@@ -84,7 +84,7 @@ class Relaxation:
         self._region = Region(box, box if tangent is None else np.array([tangent, tangent]))
         self._box_work += (self._work - self._box_work) / 4
         self._engine, self._work = None, 0.0
-        self._newton_failed = self._forbids_feedback(box)
+        self._newton_failed, self._has_started_over = self._forbids_feedback(box), False
         # Cuts pay for their start only over many boxes, and a convex first one may be the last.
         self._starts_by_newton &= self._cuts is self._newton is None and self.core.is_convex(box)
 
@@ -105,8 +105,12 @@ class Relaxation:
             point = self._solve_by_newton(cutoff, deadline, enough)
         if point is None:
             point = self._solve_by_cuts(cutoff, deadline, enough)
-            if point.status == "unknown" and not self._newton_failed:
-                point = self._solve_by_newton(cutoff, deadline, enough) or point
+        if point.status == "unknown" and not self._newton_failed:
+            point = self._solve_by_newton(cutoff, deadline, enough) or point
+        if point.status == "unknown" and not self._has_started_over:
+            # Nearly parallel cuts can leave HiGHS stuck, and new ones seldom do so again.
+            self._cuts, self._engine, self._has_started_over = None, None, True
+            point = self._solve_by_cuts(cutoff, deadline, enough)
         if point.proof is not None:
             self._proofs.append(point.proof)
         return point

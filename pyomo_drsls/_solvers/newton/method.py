@@ -17,6 +17,8 @@ _REACH = 0.99
 _SHORT = 0.7
 # Below this mean of sᵢzᵢ, rounding in the factor spoils dual feasibility unless it is refined.
 _NEEDS_REFINING = 3e-8
+# So it does once the multipliers run off along a proof of infeasibility.
+_DIVERGING = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ def iterates(
         mean = gap / system.degree
         if not (mean > 1e-15 and system.factor(s, z, pinned)):
             return
-        weighed, refine = system.weigh(residual), mean < _NEEDS_REFINING
+        weighed, refine = system.weigh(residual), mean < _NEEDS_REFINING or z.max() > _DIVERGING
         np.negative(z, out=target)
         step = direction(weighed)
         primal, dual = min(step.primal, 1.0), min(step.dual, 1.0)
