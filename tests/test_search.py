@@ -207,7 +207,7 @@ def fast_growing(horizon):
 def test_a_plant_that_grows_fast_is_solved_and_one_that_grows_too_fast_gets_a_warning():
     result = drsls.solve_joint(fast_growing(13), bound="sharp")
     assert result.status == "optimal"
-    # Deadbeat feedback from the innovations costs about this much; no feedback costs 2e6.
+    # Without feedback the noise alone would cost about 1e4.
     assert result.objective < 6
     with pytest.warns(drsls.DRSLSWarning, match="grows"):
         drsls.solve_joint(fast_growing(20), time_limit=0)

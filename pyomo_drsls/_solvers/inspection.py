@@ -43,7 +43,7 @@ class Point:
     In ``raised``, each variable that is only bounded from below by cuts has its true value.
     ``cut_error`` and ``product_errors`` estimate what the unfinished convex solve and each
     product's envelope hide from ``value``. ``overshoot`` is what tangents add to it.
-    ``breach`` is the largest violation of a row.
+    ``product_costs`` is what each product is worth, and ``breach`` the largest violation of a row.
     """
 
     status: str
@@ -54,6 +54,7 @@ class Point:
     cut_error: float = 0.0
     product_errors: Array = field(default_factory=_empty)
     overshoot: float = 0.0
+    product_costs: Array = field(default_factory=_empty)
     breach: float = 0.0
     can_improve: bool = False
     runs_away: bool = False
@@ -122,6 +123,7 @@ class Inspector:
         by_products = np.minimum(self._excess(own), excess)
         differences = program.products(x) - x[core.envelopes.columns]
         slips, surpluses = (core.envelopes.slips(sign * differences) for sign in (1, -1))
+        product_prices = np.abs(duals) @ self._product_weights
         point = Point(
             "solved",
             bound,
@@ -130,7 +132,8 @@ class Inspector:
             raised=raised,
             cut_error=float(cost @ rise + prices @ (excess - by_products)),
             product_errors=(prices * (by_products > NOTHING)) @ self._product_weights * slips,
-            overshoot=float(np.abs(duals) @ self._product_weights @ surpluses),
+            overshoot=float(product_prices @ surpluses),
+            product_costs=product_prices * np.abs(x[core.envelopes.columns]),
             breach=float(max(excess.max(initial=0.0), (raised - program.upper).max())),
         )
         return point, Needs(wanted, lazy_rows, evaluation)

@@ -171,9 +171,15 @@ class Search(Generic[Found]):
             self._offer(point)
             reached, tolerance = point.raised[core.factors], self._tolerance(point.value)
             middle = (factors + reached) / 2
-            step = ((reached - factors) / np.maximum(np.abs(middle), 1e-9))[core.tunables]
-            hidden = point.product_errors.sum()
-            self.is_stationary = max(abs(point.value - last), hidden) < tolerance / 2
+            steps = (reached - factors) / np.maximum(np.abs(middle), 1e-9)
+            step, hidden = steps[core.tunables], point.product_errors.sum()
+            change = abs(point.value - last)
+            if not self.nodes:
+                # With no proof to follow, skip the solve that only confirms a short step: what
+                # another could gain is of second order in it.
+                moves = np.abs(steps)[core.envelopes.places].max(axis=1)
+                change = min(change, point.product_costs @ moves**2 / 4)
+            self.is_stationary = max(change, hidden) < tolerance / 2
             factors, last = reached, point.value + hidden
             if self.is_stationary or self._current >= self.cutoff:
                 break
