@@ -21,7 +21,7 @@ from pyomo_drsls._solvers.general.messages import Caller, Task
 pytest_plugins = ["solver_fixtures"]
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and shell scripts")
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 TINY = str(HERE / "reference" / "tiny" / "problem.toml")
 BEST = json.loads((HERE / "reference" / "tiny" / "expected.json").read_text())["joint"]["objective"]
 ADAPTERS = {

@@ -316,7 +316,7 @@ def test_quadratic_cost_is_refused_with_the_reason_and_an_alternative(square):
     [('norm = "quadratic"', "cost.norm"), ('terms = [{ kind = "quadratic" }]', "cost.terms[0]")],
 )
 def test_quadratic_cost_in_a_file_is_bad_input(tmp_path, capsys, line, place):
-    path = shutil.copytree(Path(__file__).parent / "reference" / "tiny", tmp_path / "tiny")
+    path = shutil.copytree(Path(__file__).parents[1] / "reference" / "tiny", tmp_path / "tiny")
     path /= "problem.toml"
     path.write_text(path.read_text().replace("norm = 1", line))
     assert main(["verify", str(path)]) == 2

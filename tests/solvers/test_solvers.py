@@ -17,7 +17,7 @@ from pyomo_drsls._tuning.budget import Budget
 
 pytest_plugins = ["solver_fixtures"]
 
-REFERENCE = Path(__file__).parent / "reference"
+REFERENCE = Path(__file__).parents[1] / "reference"
 INSTALLED = {solver.name: solver.installed for solver in drsls.list_solvers()}
 
 

@@ -22,7 +22,7 @@ from pyomo_drsls import (
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._files import schema
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 BASE = drsls.Problem(
     horizon=2,
     plant=drsls.Plant([[0.9, 0.1], [0, 0.8]], [[0], [1]], [[1, 0]], [[0.5], [0.1]]),

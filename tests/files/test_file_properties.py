@@ -16,7 +16,7 @@ from random_problems import random_case
 import pyomo_drsls as drsls
 from pyomo_drsls._files.tables import read_table, write_table
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "formats"
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 
 numbers = st.floats(-1e100, 1e100)

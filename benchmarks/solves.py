@@ -19,6 +19,7 @@ from typing import Any
 
 import benchmark_problems as problems
 import numpy as np
+import peers  # noqa: F401
 from threadpoolctl import threadpool_limits
 
 import pyomo_drsls as drsls

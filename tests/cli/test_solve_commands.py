@@ -113,6 +113,6 @@ def test_a_script_passes_its_arguments_on_or_picks_the_example(script, default, 
     monkeypatch.setattr(sys, "argv", [script, *given])
     with pytest.raises(SystemExit, match="3"):
         runpy.run_path(
-            str(Path(__file__).parents[1] / "scripts" / f"{script}.py"), run_name="__main__"
+            str(Path(__file__).parents[2] / "scripts" / f"{script}.py"), run_name="__main__"
         )
     assert seen == [[default, *([] if "tiny" in given else ["unstable"]), *given]]

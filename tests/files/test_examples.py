@@ -71,7 +71,7 @@ def test_init_lists_the_examples(here, capsys):
     ("name", "reference"), [("paper", "paper"), ("tiny", "tiny"), ("unstable", "unstable-long")]
 )
 def test_examples_are_the_problems_with_known_answers(name, reference):
-    known = drsls.load_problem(Path(__file__).parent / "reference" / reference)
+    known = drsls.load_problem(Path(__file__).parents[1] / "reference" / reference)
     assert_same_problem(drsls.load_problem(name), known)
 
 

@@ -136,6 +136,6 @@ def test_a_failure_while_writing_leaves_the_old_files(monkeypatch):
 
 
 def test_the_bundled_log_is_what_its_script_makes():
-    bundled = Path(__file__).parents[1] / "models" / "heater-rig"
+    bundled = Path(__file__).parents[2] / "models" / "heater-rig"
     runpy.run_path(shutil.copy(bundled / "make_log.py", "."), run_name="__main__")
     assert Path("log.csv").read_text("utf-8") == (bundled / "log.csv").read_text("utf-8")

@@ -11,7 +11,7 @@ from problem_files import refusal
 
 import pyomo_drsls as drsls
 
-KEPT = Path(__file__).parent / "formats" / "policy-1.json"
+KEPT = Path(__file__).parents[1] / "formats" / "policy-1.json"
 
 
 def test_format_version_1_is_still_read():

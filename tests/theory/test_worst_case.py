@@ -17,7 +17,7 @@ import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._theory import guarantee, worst_case, worst_case_search
 
-REFERENCE = Path(__file__).parent / "reference"
+REFERENCE = Path(__file__).parents[1] / "reference"
 FEASIBLE = sorted(x.name for x in REFERENCE.iterdir() if x.is_dir() and x.name != "infeasible")
 
 

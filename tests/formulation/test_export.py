@@ -12,7 +12,7 @@ import pytest
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
 
-REFERENCE = Path(__file__).parent / "reference"
+REFERENCE = Path(__file__).parents[1] / "reference"
 TINY = str(REFERENCE / "tiny" / "problem.toml")
 EXPECTED = json.loads((REFERENCE / "tiny" / "expected.json").read_text())
 POINT = {"rho": 0.003, "sigma": 2.0}

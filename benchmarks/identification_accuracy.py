@@ -1,6 +1,7 @@
 """Print the figures for simulated plants in docs/identification.md. It takes about a minute."""
 
 import numpy as np
+import peers  # noqa: F401
 from simulated_logs import RIGS, Rig, relative_error, scaled_error
 
 from pyomo_drsls import identify

@@ -9,7 +9,7 @@ import pytest
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
 
-REFERENCE = Path(__file__).parent / "reference"
+REFERENCE = Path(__file__).parents[1] / "reference"
 
 
 def uncontrolled(**changes):
