@@ -30,13 +30,31 @@ def run(capsys, monkeypatch, tmp_path):
     return command
 
 
-@pytest.fixture(params=["cuts", "newton"])
-def engine(request, monkeypatch):
-    """Make the default solver start with this way of solving a box."""
-    from pyomo_drsls._solvers import relaxation
+class Engine:
+    """``solve_fixed`` and ``solve_joint`` of our own search, held to one way of solving a box."""
 
-    if request.param == "cuts":
-        monkeypatch.setattr(relaxation, "_STEP", 1e30)
-    else:
-        monkeypatch.setattr(relaxation, "_BOX_PER_CUBE", 1e30)
-    return request.param
+    def __init__(self, name):
+        self.name = name
+
+    def load(self, source, bound=None):
+        from pyomo_drsls._formulation.settings import bound_of
+        from pyomo_drsls._tuning.live import LiveModel, compile_source
+
+        return LiveModel(compile_source(source, bound_of(source, bound)), self.name)
+
+    def solve_fixed(self, source, *, bound=None, **point):
+        from pyomo_drsls._tuning.budget import Budget
+        from pyomo_drsls._tuning.fixed import solve_grid
+
+        return solve_grid(self.load(source, bound), {x: [point[x]] for x in point}, Budget())
+
+    def solve_joint(self, source, *, bound=None, gap=1e-4, **budget):
+        from pyomo_drsls._tuning.budget import Budget
+        from pyomo_drsls._tuning.joint import tune
+
+        return tune(self.load(source, bound), gap, Budget(**budget))
+
+
+@pytest.fixture(params=["highs", "newton"])
+def engine(request):
+    return Engine(request.param)

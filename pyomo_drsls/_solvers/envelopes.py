@@ -49,7 +49,7 @@ class Envelopes:
         self._is_under = self._corners[:, 0] == self._corners[:, 1]
         self._sides = [np.isin(np.arange(len(self.columns)), side) for side in (under, over)]
 
-    def slips(self, differences: Array) -> Array:
+    def violations(self, differences: Array) -> Array:
         """The part of xy − w that lies on a side which a row can exploit."""
         return np.maximum(differences * self._sides[0], -differences * self._sides[1])
 

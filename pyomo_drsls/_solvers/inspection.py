@@ -26,10 +26,10 @@ def _empty() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Proof:
-    """A bound over ``region``, and the multipliers behind it: positive on a lower side."""
+class Certificate:
+    """A lower bound over ``region``, and the multipliers behind it: positive on a lower side."""
 
-    bound: float
+    lower_bound: float
     region: Region
     on_factors: Array
     on_envelopes: Array
@@ -38,31 +38,31 @@ class Proof:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A relaxation's answer over a box: a proved ``bound`` and, if ``"solved"``, a point.
+    """A relaxation's answer over a box: a proved ``lower_bound`` and, if ``"solved"``, a point.
 
-    In ``raised``, each variable that is only bounded from below by cuts has its true value.
+    In ``repaired``, each variable that is only bounded from below by cuts has its true value.
     ``cut_error`` and ``product_errors`` estimate what the unfinished convex solve and each
-    product's envelope hide from ``value``. ``overshoot`` is what tangents add to it.
-    ``product_costs`` is what each product is worth, and ``breach`` the largest violation of a row.
+    product's envelope hide from ``value``. ``surplus`` is what tangents add to it.
+    ``product_costs`` is what each product is worth, and ``violation`` the largest of any row.
     """
 
     status: str
-    bound: float
+    lower_bound: float = -np.inf
     value: float = np.nan
     x: Array = field(default_factory=_empty)
-    raised: Array = field(default_factory=_empty)
+    repaired: Array = field(default_factory=_empty)
     cut_error: float = 0.0
     product_errors: Array = field(default_factory=_empty)
-    overshoot: float = 0.0
+    surplus: float = 0.0
     product_costs: Array = field(default_factory=_empty)
-    breach: float = 0.0
+    violation: float = 0.0
     can_improve: bool = False
-    runs_away: bool = False
-    proof: Proof | None = None
+    is_unbounded: bool = False
+    proof: Certificate | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Needs:
+class Separation:
     """The columns whose rise costs or breaks something, and the lazy rows behind them."""
 
     columns: np.ndarray
@@ -85,35 +85,35 @@ class Inspector:
         )
         self._matrix = core.matrix[self.rows]
         self._lower, self._upper = program.row_lower[self.rows], program.row_upper[self.rows]
-        sizes = np.abs(self._matrix.toarray())
-        self._product_weights = sizes[:, len(relaxed) :]
-        uses = sizes[:, : len(relaxed)].T.copy()
+        magnitudes = np.abs(self._matrix.toarray())
+        self._product_weights = magnitudes[:, len(relaxed) :]
+        uses = magnitudes[:, : len(relaxed)].T.copy()
         for factors in program.pairs.T:
             np.add.at(uses, factors, self._product_weights.T)
         self._uses = sparse.csr_array(uses)
 
-    def inspect(self, x: Array, duals: Array, bound: float, enough: float) -> tuple[Point, Needs]:
+    def inspect(self, x: Array, duals: Array, enough: float) -> tuple[Point, Separation]:
         """``duals`` are those of ``rows``. Errors in the cost below ``enough`` need no cuts."""
         core = self._core
         program, averages, caps = core.program, core.averages, core.caps
         own, values, cost = x[: len(core.columns)], averages.columns, program.cost
-        raised = own.copy()
+        repaired = own.copy()
         if core.cones:
-            np.maximum.at(raised, self.cones.axes, self.cones.lengths(x))
+            np.maximum.at(repaired, self.cones.axes, self.cones.lengths(x))
         lazy_excess = _empty()
         if len(caps):
-            lazy_excess = (core.lazy.linear @ raised - core.lazy.row_upper) / self._cap_weights
-            np.maximum.at(raised, caps, x[caps] + lazy_excess)
+            lazy_excess = (core.lazy.linear @ repaired - core.lazy.row_upper) / self._cap_weights
+            np.maximum.at(repaired, caps, x[caps] + lazy_excess)
         exact = np.ones(len(values), dtype=bool)
         if averages.n_samples > _MANY_SAMPLES:
-            raised[values] = np.maximum(x[values], averages.ceilings(x))
-            exact = (self._blamed(raised, self._excess(raised)) | (cost > 0))[values]
+            repaired[values] = np.maximum(x[values], averages.ceilings(x))
+            exact = (self._violating(repaired, self._excess(repaired)) | (cost > 0))[values]
         evaluation = averages.evaluate(x, exact)
-        raised[values[exact]] = np.maximum(x[values], evaluation.values)[exact]
+        repaired[values[exact]] = np.maximum(x[values], evaluation.values)[exact]
 
-        rise, excess = raised - own, self._excess(raised)
+        rise, excess = repaired - own, self._excess(repaired)
         worth = enough / (2 * len(values) + 1)
-        wanted = (rise > NOTHING) & (self._blamed(raised, excess) | (cost * rise > worth))
+        wanted = (rise > NOTHING) & (self._violating(repaired, excess) | (cost * rise > worth))
         lazy_rows = wanted[caps] & (lazy_excess > NOTHING)
         if core.cones and lazy_rows.any():
             beneath = core.lazy.linear[lazy_rows].indices
@@ -122,26 +122,25 @@ class Inspector:
         prices = np.maximum(np.abs(duals), _LEAST_PRICE)
         by_products = np.minimum(self._excess(own), excess)
         differences = program.products(x) - x[core.envelopes.columns]
-        slips, surpluses = (core.envelopes.slips(sign * differences) for sign in (1, -1))
+        violations, surpluses = (core.envelopes.violations(sign * differences) for sign in (1, -1))
         product_prices = np.abs(duals) @ self._product_weights
         point = Point(
             "solved",
-            bound,
             value=float(cost @ own) + program.offset,
             x=x,
-            raised=raised,
+            repaired=repaired,
             cut_error=float(cost @ rise + prices @ (excess - by_products)),
-            product_errors=(prices * (by_products > NOTHING)) @ self._product_weights * slips,
-            overshoot=float(product_prices @ surpluses),
+            product_errors=(prices * (by_products > NOTHING)) @ self._product_weights * violations,
+            surplus=float(product_prices @ surpluses),
             product_costs=product_prices * np.abs(x[core.envelopes.columns]),
-            breach=float(max(excess.max(initial=0.0), (raised - program.upper).max())),
+            violation=float(max(excess.max(initial=0.0), (repaired - program.upper).max())),
         )
-        return point, Needs(wanted, lazy_rows, evaluation)
+        return point, Separation(wanted, lazy_rows, evaluation)
 
     def _excess(self, x: Array) -> Array:
         activity = self._matrix @ np.concatenate([x, self._core.program.products(x)])
         return np.maximum(np.maximum(activity - self._upper, self._lower - activity), 0.0)
 
-    def _blamed(self, x: Array, excess: Array) -> np.ndarray:
+    def _violating(self, x: Array, excess: Array) -> np.ndarray:
         """The columns that are in a broken row, or past their own bound."""
         return (self._uses @ (excess > NOTHING) > 0) | (x > self._core.program.upper)

@@ -74,10 +74,10 @@ class RowBlock:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``bound`` is proved from the duals: +∞ for an infeasible LP, −∞ if nothing is known."""
+    """``lower_bound`` is proved from the duals: +∞ for an infeasible LP, −∞ if nothing is known."""
 
     status: Literal["solved", "cut_off", "infeasible", "unbounded", "unknown"]
-    bound: float = -np.inf
+    lower_bound: float = -np.inf
     x: Array = field(default_factory=lambda: np.zeros(0))
     duals: Array = field(default_factory=lambda: np.zeros(0))
     reduced: Array = field(default_factory=lambda: np.zeros(0))
@@ -206,11 +206,11 @@ class LinearProgram:
             return Solution("unknown")
         answer = highs.getSolution()
         x, duals = np.array(answer.col_value), np.array(answer.row_dual)
-        bound, duals, reduced = self._dual_bound(self.cost, duals, np.abs(x) + 1)
-        if bound >= cutoff:
-            return Solution("cut_off", bound, x, duals, reduced)
-        if status == _Model.kOptimal and bound > -np.inf:
-            return Solution("solved", bound, x, duals, reduced)
+        lower_bound, duals, reduced = self._dual_bound(self.cost, duals, np.abs(x) + 1)
+        if lower_bound >= cutoff:
+            return Solution("cut_off", lower_bound, x, duals, reduced)
+        if status == _Model.kOptimal and lower_bound > -np.inf:
+            return Solution("solved", lower_bound, x, duals, reduced)
         return Solution("unknown")
 
     def _has_ray(self) -> bool:

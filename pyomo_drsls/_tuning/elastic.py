@@ -44,10 +44,10 @@ class ElasticModel(LiveModel):
             amounts[group][member] = amount
         return amounts
 
-    def _judge(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
-        if point.breach > TOLERANCE / 2:
+    def _check(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
+        if point.violation > TOLERANCE / 2:
             return None
-        checked = check_point(self.compiled, self.relaxation.core.in_model(point.raised), fixed)
+        checked = check_point(self.compiled, self.relaxation.core.in_model(point.repaired), fixed)
         if checked is None or not np.isfinite(checked.guarantee.cost):
             return None
         return float(self.compiled.program.cost @ checked.x), checked

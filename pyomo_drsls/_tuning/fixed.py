@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._formulation.settings import bound_of, checked_settings
 from .._problem.problem import Problem
-from .._solvers.search import Search
+from .._solvers.search.tree import Search
 from .budget import Budget, Progress
 from .elastic import ElasticModel
 from .grid import Grid, Settings
@@ -48,13 +48,13 @@ def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Bu
     run = GridRun(live, given, budget)
     searches = list(run.searches.values())
     best = min(searches, key=lambda search: search.value, default=None)
-    bound = min((search.bound for search in searches), default=-math.inf)
+    lower_bound = min((search.lower_bound for search in searches), default=-math.inf)
     if run.is_cut_short:
-        bound = -math.inf
+        lower_bound = -math.inf
     if best is None or best.best is None:
-        status = "infeasible" if bound == math.inf else "unknown"
+        status = "infeasible" if lower_bound == math.inf else "unknown"
     else:
-        status = "optimal" if bound >= best.cutoff else "feasible"
+        status = "optimal" if lower_bound >= best.cutoff else "feasible"
     message = stop_message(status, budget)
     if status == "infeasible" and len(searches) > 1:
         message = f"none of the {len(searches)} points of the grid is feasible"
@@ -62,7 +62,7 @@ def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Bu
         live.compiled,
         status,
         run.best,
-        bound,
+        lower_bound,
         budget,
         message=message,
         grid=tuple(_grid_point(dict(key), search) for key, search in run.searches.items()),
@@ -145,7 +145,8 @@ class GridRun:
         for key, rough in sorted(self.searches.items(), key=lambda item: item[1].value):
             leader = min(self.searches.values(), key=lambda search: search.value)
             leader.gap = gap
-            if rough.best is not None and rough.bound < leader.cutoff and not self._budget.stop:
+            may_lead = rough.best is not None and rough.lower_bound < leader.cutoff
+            if may_lead and not self._budget.stop:
                 fine = self._live.search(dict(key), gap, self._budget)
                 self.searches[key] = fine if fine.value <= rough.value or fine.is_closed else rough
 

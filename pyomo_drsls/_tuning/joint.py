@@ -8,7 +8,7 @@ from .._formulation.settings import bound_of
 from .._problem.arrays import as_choice
 from .._problem.problem import Problem
 from .._solvers.registry import SOLVERS
-from .._solvers.search import Search
+from .._solvers.search.tree import Search
 from .budget import Budget, Progress, as_gap
 from .general import solve_generally
 from .live import Checked, LiveModel, compile_source
@@ -44,11 +44,13 @@ def solve_joint(
 
 
 def tune(live: LiveModel, gap: float, budget: Budget) -> Result:
-    size = live.compiled.objective_size
+    scale = live.compiled.objective_size
 
     def report(search: Search[Checked]) -> None:
-        best = "none yet" if search.best is None else f"{search.value * size:.6g}"
-        budget.say(f"node {search.nodes}: best {best}, lower bound {search.bound * size:.6g}")
+        best = "none yet" if search.best is None else f"{search.value * scale:.6g}"
+        budget.say(
+            f"node {search.nodes}: best {best}, lower bound {search.lower_bound * scale:.6g}"
+        )
 
     search = live.search({}, gap, budget, report=report if budget.progress else None)
     status = status_of(search)
@@ -56,7 +58,7 @@ def tune(live: LiveModel, gap: float, budget: Budget) -> Result:
         live.compiled,
         status,
         search.best,
-        search.bound,
+        search.lower_bound,
         budget,
         message=stop_message(status, budget),
         fixed=live.compiled.fixed_tunables,

@@ -19,8 +19,8 @@ from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
 from .._solvers.compiler import Compiled
 from .._solvers.inspection import Point
-from .._solvers.relaxation import Relaxation
-from .._solvers.search import Search
+from .._solvers.search.relaxation import Relaxation
+from .._solvers.search.tree import Search
 from .._theory.guarantee import TOLERANCE, Guarantee, certify
 from .._theory.policy import Policy
 from .._theory.responses import policy_of
@@ -86,10 +86,10 @@ def _warn_of_growth(scaled: ScaledProblem) -> None:
 class LiveModel:
     """Settings and results are in the problem's terms; a search's values are the program's."""
 
-    def __init__(self, compiled: Compiled) -> None:
+    def __init__(self, compiled: Compiled, engine: str = "auto") -> None:
         self.compiled = compiled
         _warn_of_growth(compiled.ledger.scaled)
-        self.relaxation = Relaxation(compiled)
+        self.relaxation = Relaxation(compiled, engine)
         self.signal_sizes = compiled.ledger.scaled.signal_sizes
         self.names = tuple(compiled.tunables)
         self._sizes = compiled.sizes[list(compiled.tunables.values())]
@@ -146,7 +146,7 @@ class LiveModel:
         search = Search(
             self.relaxation,
             box,
-            lambda point: self._judge(point, fixed),
+            lambda point: self._check(point, fixed),
             gap,
             budget.deadline,
             most_nodes,
@@ -163,12 +163,12 @@ class LiveModel:
         budget.note(search.stop)
         return search
 
-    def _judge(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
+    def _check(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
         compiled = self.compiled
-        x = self.relaxation.core.in_model(point.raised)
+        x = self.relaxation.core.in_model(point.repaired)
         is_edited = compiled.edited.any()
         # The guarantee knows nothing of a user's rows, so the model's own point must be feasible.
-        if is_edited and (point.breach > TOLERANCE or compiled.user_violation(x) > TOLERANCE):
+        if is_edited and (point.violation > TOLERANCE or compiled.user_violation(x) > TOLERANCE):
             return None
         checked = check_point(compiled, x, fixed)
         if checked is None or not checked.guarantee.holds:

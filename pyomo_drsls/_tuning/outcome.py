@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 
 from .._solvers.compiler import Compiled
-from .._solvers.search import Search
+from .._solvers.search.tree import Search
 from .._theory.policy import Policy
 from .budget import Budget
 from .diagnosis import Circumstances
@@ -31,7 +31,7 @@ def make_result(
     compiled: Compiled,
     status: str,
     best: Checked | None,
-    bound: float | None,
+    lower_bound: float | None,
     budget: Budget,
     *,
     solver: str = "highs",
@@ -39,8 +39,10 @@ def make_result(
     grid: tuple[GridPoint, ...] = (),
     fixed: Mapping[str, float] | None = None,
 ) -> Result:
-    """``bound`` is in the program's objective. ``fixed`` is where a diagnosis should look."""
-    lower = None if bound is None or math.isinf(bound) else bound * compiled.objective_size
+    """``lower_bound`` is in the program's objective. ``fixed`` is where a diagnosis should look."""
+    lower = None
+    if lower_bound is not None and math.isfinite(lower_bound):
+        lower = lower_bound * compiled.objective_size
     policy = guarantee = None
     if best is not None:
         bare, guarantee = best.policy, best.guarantee

@@ -151,10 +151,10 @@ class Result:
         )
 
 
-def relative_excess(high: float | None, low: float | None, size: float | None) -> float | None:
-    """(high − low) / |size|, or None where that is not defined."""
-    if high is None or low is None or size is None:
+def relative_excess(high: float | None, low: float | None, scale: float | None) -> float | None:
+    """(high − low) / |scale|, or None where that is not defined."""
+    if high is None or low is None or scale is None:
         return None
-    if not size:
+    if not scale:
         return 0.0 if np.isclose(high, low, rtol=0, atol=1e-12) else None
-    return (high - low) / abs(size)
+    return (high - low) / abs(scale)

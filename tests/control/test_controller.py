@@ -40,7 +40,7 @@ def with_rates():
 
 @pytest.mark.parametrize("prove", [False, True])
 @pytest.mark.parametrize("bound", ["theorem", "sharp"])
-def test_each_step_has_the_optimum_of_a_fresh_solve(bound, prove, engine):
+def test_each_step_has_the_optimum_of_a_fresh_solve(bound, prove):
     loop = Loop(drsls.RecedingHorizonController(with_rates(), bound=bound, prove=prove))
     for _ in range(5):
         state = loop.state

@@ -66,7 +66,7 @@ EDITS = {
 def test_an_edit_binds_the_fast_path_as_it_binds_the_extensive_lp(edit, engine):
     model = fixed_model("unstable")
     EDITS[edit](model)
-    result = drsls.solve_fixed(model)
+    result = engine.solve_fixed(model)
     assert result.status == "optimal"
     assert result.objective > expected("unstable")["fixed"][1]["objective"] * (1 + 1e-4)
     assert result.objective == pytest.approx(plain_highs(model), rel=1e-5)
@@ -74,7 +74,7 @@ def test_an_edit_binds_the_fast_path_as_it_binds_the_extensive_lp(edit, engine):
 
 def test_a_band_binds_joint_mode_and_leaves_the_model_alone(engine):
     model = band(drsls.build_model(reference("unstable")))
-    result = drsls.solve_joint(model)
+    result = engine.solve_joint(model)
     assert result.status == "optimal"
     assert np.abs(np.tril(result.responses.phi_u, -2)).max() < 1e-8
     assert not model.rho.fixed and model.rho.value is None

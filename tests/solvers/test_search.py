@@ -2,15 +2,17 @@
 
 from dataclasses import replace
 
+import highspy
 import numpy as np
 import pytest
 from references import expected, reference
 
 import pyomo_drsls as drsls
-from pyomo_drsls._solvers import linear, relaxation
 from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
+from pyomo_drsls._solvers.newton.system import System
+from pyomo_drsls._solvers.search import relaxation
+from pyomo_drsls._solvers.search.tightening import BoundTightening
 from pyomo_drsls._tuning.budget import Budget
-from pyomo_drsls._tuning.live import LiveModel, compile_source
 
 
 @pytest.mark.parametrize(
@@ -18,39 +20,42 @@ from pyomo_drsls._tuning.live import LiveModel, compile_source
     [("tiny", "theorem"), ("tiny", "sharp"), ("cvar", "theorem"), ("two-norm", "theorem")],
 )
 def test_each_engine_alone_proves_the_optimum(name, bound, engine, monkeypatch):
-    other = relaxation.NewtonSteps if engine == "cuts" else relaxation.CuttingPlanes
+    other = relaxation.NewtonSteps if engine.name == "highs" else relaxation.CuttingPlanes
     monkeypatch.setattr(other, "solve", lambda *_: pytest.fail("the other engine ran"))
-    result = drsls.solve_joint(reference(name), bound=bound)
+    result = engine.solve_joint(reference(name), bound=bound)
     best = expected(name)["joint" if bound == "theorem" else "sharp"]["objective"]
     assert result.status == "optimal"
     assert result.lower_bound - 5e-6 <= best <= result.objective + 5e-6
 
 
 def test_each_engine_alone_proves_infeasibility(engine, monkeypatch):
-    other = relaxation.NewtonSteps if engine == "cuts" else relaxation.CuttingPlanes
+    other = relaxation.NewtonSteps if engine.name == "highs" else relaxation.CuttingPlanes
     monkeypatch.setattr(other, "solve", lambda *_: pytest.fail("the other engine ran"))
     # The mean trajectory can meet these limits, so the proof needs the samples.
-    result = drsls.solve_fixed(reference("needs-feedback"), rho=5e-5, sigma=2)
+    result = engine.solve_fixed(reference("needs-feedback"), rho=5e-5, sigma=2)
     assert result.status == "infeasible"
 
 
-def test_where_newton_steps_fail_highs_finishes(monkeypatch):
-    monkeypatch.setattr(relaxation, "_BOX_PER_CUBE", 1e30)
-    monkeypatch.setattr("pyomo_drsls._solvers.newton.system._cholesky", lambda matrix: None)
-    result = drsls.solve_joint(reference("tiny"))
+@pytest.mark.parametrize("engine", ["newton"], indirect=True)
+def test_where_newton_steps_fail_highs_finishes(engine, monkeypatch):
+    monkeypatch.setattr(System, "factor", lambda *_: False)
+    result = engine.solve_joint(reference("tiny"))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(expected("tiny")["joint"]["objective"], rel=2e-4)
 
 
 @pytest.mark.parametrize("bound", ["theorem", "sharp"])
-def test_narrowing_never_loses_a_point_below_the_cutoff(bound, engine, monkeypatch):
-    monkeypatch.setattr(relaxation, "_NARROWING", 0.0)
-    live = LiveModel(compile_source(reference("unstable"), bound))
-    best = live.search({}, 1e-4, Budget())
+def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
+    live = engine.load(reference("unstable"), bound)
+    proofs = set()
+    best = live.search({}, 1e-4, Budget(), report=lambda _: proofs.update(live.relaxation.proofs))
     core, cutoff, name = live.relaxation.core, 1.002 * best.value, live.names[0]
     centre = best.best.x[core.columns[core.factors]]
     wide = np.clip([centre / 2, 2 * centre], *core.root)
-    lower, upper = live.relaxation.narrow(wide, cutoff, np.inf)[:, core.tunables[0]]
+    tightening = BoundTightening(core)
+    for proof in sorted(proofs, key=lambda proof: proof.lower_bound):
+        tightening.add_benders_cut(proof)
+    lower, upper = tightening.tighten(wide, cutoff, np.inf)[:, core.tunables[0]]
     assert upper - lower < 0.95 * np.ptp(wide[:, core.tunables[0]])
     optimum = {key: getattr(best.best.guarantee, key) for key in live.names}
     factors = np.geomspace(0.55, 1.9, 15)
@@ -61,26 +66,41 @@ def test_narrowing_never_loses_a_point_below_the_cutoff(bound, engine, monkeypat
     assert 1 < len(good) < 15 and lower <= good.min() and good.max() <= upper
 
 
-def small_lp(limit):
-    """Minimise x + y with x + 2y ≥ 2, y ≤ limit and x ≤ 1."""
+@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+def test_a_restarted_model_has_the_optimum_of_a_fresh_one(bound, engine):
+    problem = reference("tiny")
+    problem = problem.replace(cost=problem.cost + drsls.RateCost(weights=0.3), previous_input=0.1)
+    live = engine.load(problem, bound)
+    first = live.search({}, 1e-5, Budget()).best
+    moved = problem.replace(initial=drsls.InitialState([0.6]), previous_input=-0.4)
+    live.restart(moved)
+    second = live.search({}, 1e-5, Budget(), near=first).best
+    fresh = drsls.solve_joint(moved, bound=bound)
+    assert second.guarantee.cost == pytest.approx(fresh.objective, rel=1e-4)
+    assert second.guarantee.cost != pytest.approx(first.guarantee.cost, rel=1e-2)
+
+
+def small_lp(limit, side=-2.0):
+    """Minimise x + y with −x − 2y ≤ side, y ≤ limit and x ≤ 1."""
     lp = LinearProgram(np.ones(2), np.zeros(2), np.array([1.0, limit]))
-    lp.add_rows(RowBlock.at_most(np.array([[0, 1]]), np.array([[-1.0, -2.0]]), np.array([-2.0])))
+    lp.add_rows(RowBlock.at_most(np.array([[0, 1]]), np.array([[-1.0, -2.0]]), np.array([side])))
     return lp
 
 
 def test_an_lp_bound_rests_on_our_own_copy_of_the_rows():
-    assert small_lp(5).solve(np.inf, np.inf).bound == pytest.approx(1.0)
+    assert small_lp(5).solve(np.inf, np.inf).lower_bound == pytest.approx(1.0)
     assert small_lp(0.1).solve(np.inf, np.inf).status == "infeasible"
     # HiGHS is told a tighter row than ours, so its optimum and its ray prove nothing for us.
-    lp = small_lp(5)
-    lp._highs.changeRowBounds(0, -np.inf, -4.0)
-    assert lp.solve(np.inf, np.inf).bound <= 1.0
-    lp._highs.changeRowBounds(0, -np.inf, -40.0)
+    lp = small_lp(5, -4.0)
+    lp.row_upper[0] = -2.0
+    assert lp.solve(np.inf, np.inf).lower_bound <= 1.0
+    lp = small_lp(5, -40.0)
+    lp.row_upper[0] = -2.0
     assert lp.solve(np.inf, np.inf).status == "unknown"
 
 
 def test_a_solver_that_gives_up_is_unknown_and_not_infeasible(monkeypatch):
-    monkeypatch.setattr(LinearProgram, "_run", lambda *_: linear.Solution("unknown"))
+    monkeypatch.setattr(highspy.Highs, "run", lambda _: None)
     monkeypatch.setattr(relaxation.NewtonSteps, "solve", lambda *_: None)
     result = drsls.solve_joint(reference("tiny"))
     assert (result.status, result.policy, result.lower_bound) == ("unknown", None, None)
@@ -110,9 +130,9 @@ def in_other_units(problem, on_y, on_u):
 def test_larger_signals_solve_as_accurately(name, factor, engine):
     problem, answers = in_other_units(reference(name), factor, factor), expected(name)
     point = answers["fixed"][1]
-    fixed = drsls.solve_fixed(problem, rho=point["rho"], sigma=point["sigma"])
+    fixed = engine.solve_fixed(problem, rho=point["rho"], sigma=point["sigma"])
     assert fixed.objective / factor == pytest.approx(point["objective"], rel=1e-5)
-    joint = drsls.solve_joint(problem)
+    joint = engine.solve_joint(problem)
     assert joint.status == "optimal"
     assert joint.objective / factor == pytest.approx(answers["joint"]["objective"], rel=2e-4)
 
@@ -122,7 +142,7 @@ def test_inputs_in_other_units_give_a_tiny_gamma1_and_the_same_sharp_optimum(eng
     problem = reference("unstable").replace(grouping="each")
     restated = in_other_units(problem, 1e2, 3e5)
     assert restated.uncertainty.gamma1 == pytest.approx(1e-6)
-    one, other = (drsls.solve_joint(x, bound="sharp") for x in (problem, restated))
+    one, other = (engine.solve_joint(x, bound="sharp") for x in (problem, restated))
     assert other.status == "optimal"
     assert other.objective / 1e2 == pytest.approx(one.objective, rel=1e-4)
 
@@ -164,7 +184,7 @@ def test_a_stopped_search_returns_its_checked_policy_and_gap(cause, engine, monk
 
     progress = stop_once_there_is_a_policy(press_ctrl_c if cause == "Ctrl-C" else run_out_of_time)
     problem = reference("unstable")
-    result = drsls.solve_joint(problem, time_limit=1000, progress=progress)
+    result = engine.solve_joint(problem, time_limit=1000, progress=progress)
     monkeypatch.undo()
     assert result.status == "feasible" and cause in result.message
     assert result.interrupted == (cause == "Ctrl-C")

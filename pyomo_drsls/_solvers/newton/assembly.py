@@ -9,7 +9,7 @@ from ..._problem.arrays import Array, Indices, sums_at
 from ..averages import Batch
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Proof
+from ..inspection import Certificate
 from ..linear import RowBlock
 from .samples import SampleRows
 from .space import MOST_ENTRIES, Space, UnsuitableError
@@ -37,7 +37,7 @@ class ConicProgram:
         self._factors = self._eliminate_equalities()
 
         data = np.vstack([np.ones(averages.n_samples), averages.spread])
-        blocks, totals, last = [], [], space.size
+        blocks, totals, last = [], [], space.n_y
         for batch, members in chosen:
             own = last - 1 - np.arange(len(members) if batch.tail < 1 else 0)
             last -= len(own)
@@ -60,27 +60,27 @@ class ConicProgram:
         self.system.rows.data[: len(rows.values)] = rows.values
         self.system.limits[: self._n_box_rows] = rows.upper
         fixed, space = box[0] == box[1], self.space
-        theta = space.coordinates(u[: space.size])
+        theta = space.coordinates(u[: space.n_y])
         theta[self._factors[fixed]] = box[0, fixed]
-        u[: space.size] = space.origin + space.basis @ theta
+        u[: space.n_y] = space.origin + space.basis @ theta
         return self._factors[fixed]
 
     @property
     def box_span(self) -> slice:
         return slice(self._n_box_rows)
 
-    def proof(self, bound: float, z: Array, region: Region, along_fixed: Array) -> Proof:
+    def proof(self, lower_bound: float, z: Array, region: Region, slopes: Array) -> Certificate:
         """A proved bound with its multipliers. Netting a row's two sides only weakens it."""
         own, box = z[self.box_span] * self.box_used, region.box
         envelopes, lower, upper = np.split(own, [len(self._signs), len(own) - box.shape[1]])
         on_factors = lower - upper
-        on_factors[box[0] == box[1]] = along_fixed
-        return Proof(bound, region, on_factors, -self._signs * envelopes, self.duals(z))
+        on_factors[box[0] == box[1]] = slopes
+        return Certificate(lower_bound, region, on_factors, -self._signs * envelopes, self.duals(z))
 
     def point(self, u: Array, tight: np.ndarray) -> Array:
         """The core's columns at u, where one part of each ``tight`` split variable is zero."""
         space, own = self.space, u[: len(self.cost)].copy()
-        own[space.size :][tight] = np.abs(own[space.differences[tight]])
+        own[space.n_y :][tight] = np.abs(own[space.differences[tight]])
         return space.to_columns @ own
 
     def duals(self, z: Array) -> Array:
@@ -135,9 +135,7 @@ class ConicProgram:
         limits = np.where(signs < 0, -envelopes.lower, envelopes.upper)
         limits = np.concatenate([limits, -box[0], box[1]])
         counts = np.concatenate([envelopes.counts, np.ones(2 * count, dtype=np.intp)])
-        values = np.concatenate(
-            [envelopes.values * np.repeat(signs, 3), np.repeat([-1.0, 1.0], count)]
-        )
+        values = np.append(envelopes.values * np.repeat(signs, 3), np.repeat([-1.0, 1.0], count))
         used = np.abs(limits) < _FARTHEST
         used[len(signs) :] &= np.tile(box[0] != box[1], 2)
         # With a factor fixed, the second corner of an envelope repeats the first.
@@ -150,9 +148,8 @@ class ConicProgram:
         """Rows −y[first] + y[second], or just the first term."""
         count, length = places.shape
         values, starts = np.tile([-1.0, 1.0][:length], count), length * np.arange(count + 1)
-        return sparse.csr_array(
-            (values, places.ravel(), starts), (count, self.space.to_columns.shape[1])
-        )
+        width = self.space.to_columns.shape[1]
+        return sparse.csr_array((values, places.ravel(), starts), (count, width))
 
     def _sample_rows(
         self, batch: Batch, members: Indices, thresholds: Indices, data: Array
@@ -177,9 +174,8 @@ class ConicProgram:
             matrix, constant = np.pad(matrix, one_more), np.pad(constant, one_more)
             places, scales = np.pad(places, one_more), np.pad(scales, one_more)
             places[:, -1, 0], scales[:, -1, 0] = thresholds, 1.0
-        return SampleRows(
-            is_norm, matrix, constant, places, scales, data, 1 / (batch.tail * samples)
-        )
+        share = 1 / (batch.tail * samples)
+        return SampleRows(is_norm, matrix, constant, places, scales, data, share)
 
     def _cones(self) -> tuple[Indices, Array]:
         """The core's cones, padded with zeros to one length."""

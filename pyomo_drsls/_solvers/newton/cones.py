@@ -84,9 +84,8 @@ class Lorentz:
             _boost(self._signs * unit, self.view(step)) / root
             for unit, root, step in zip(self._units, self._roots, (ds, dz), strict=True)
         )
-        return float((_length(primal) - primal[:, :1]).max()), float(
-            (_length(dual) - dual[:, :1]).max()
-        )
+        on_s, on_z = (float((_length(x) - x[:, :1]).max()) for x in (primal, dual))
+        return on_s, on_z
 
     def centre(self, s: Array, z: Array, room: float, mean: float) -> None:
         own = self.view(s)

@@ -11,19 +11,19 @@ import numpy as np
 from ..._problem.arrays import Array
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Inspector, Point, Proof
+from ..inspection import Certificate, Inspector, Point
 from ..linear import OutOfTimeError
 from .assembly import ConicProgram
 from .method import Iterate, dual_bound, iterates
+from .polishing import Polisher
 from .space import UnsuitableError
-from .trimming import Trimmer
 
 # Gaps, as shares of the cost: of the iterate that later boxes start from, of the first point that
 # is looked at, and of one that is looked at although its multipliers prove no bound yet.
-_ANCHOR_GAP, _FIRST_GAP, _UNPROVED_GAP = 1.0, 1e-2, 1e-4
+_WARM_START_GAP, _FIRST_GAP, _UNPROVED_GAP = 1.0, 1e-2, 1e-4
 # The gap shrinks by this between one look and the next.
 _SHRINK = 0.2
-_MOST_BREACH = 1e-3
+_MOST_RESIDUAL = 1e-3
 # A warm start that needs more steps than this has jammed, and a cold one is quicker.
 _MOST_STEPS = {True: 35, False: 90}
 
@@ -33,19 +33,17 @@ class NewtonSteps:
 
     def __init__(self, core: Core, inspector: Inspector) -> None:
         self._core, self._inspector = core, inspector
-        self._trimmer = Trimmer(core)
+        self._polisher = Polisher(core)
         # A limit's samples and caps are taken in only once a point has broken it.
         self._is_optional = np.zeros(len(core.columns), dtype=bool)
-        averages = core.compiled.ledger.averages
-        self._is_optional[core.averages.columns] = [
-            bool(x.origin and x.origin[0]) for x in averages
-        ]
+        of_limits = [bool(x.origin and x.origin[0]) for x in core.compiled.ledger.averages]
+        self._is_optional[core.averages.columns] = of_limits
         self._is_optional[core.caps] = True
         self._program: ConicProgram | None = None
-        self._anchor: Iterate | None = None
+        self._warm_start: Iterate | None = None
         self._run: Iterator[Iterate] | None = None
         self._region = Region(core.root, core.root)
-        self._pinned = np.zeros(0, dtype=np.intp)
+        self._fixed = np.zeros(0, dtype=np.intp)
         self._is_warm = False
         self._next_gap = np.inf
         self.is_suitable = True
@@ -65,7 +63,7 @@ class NewtonSteps:
             with np.errstate(all="ignore"):
                 point = self._advance(cutoff, deadline, enough)
                 if point is None and self._is_warm:
-                    self._anchor = self._run = None
+                    self._warm_start = self._run = None
                     point = self._advance(cutoff, deadline, enough)
         except UnsuitableError:
             self.is_suitable = False
@@ -81,67 +79,69 @@ class NewtonSteps:
             self.steps += 1
             if time.monotonic() > deadline:
                 raise OutOfTimeError
-            size = max(abs(at.value + offset), 1e-2)
-            if self._anchor is None and at.gap < _ANCHOR_GAP * size and at.breach < 0.1:
-                self._anchor = at
-            if at.z.max() > 1e7 and dual_bound(program.system, None, self._pinned, at)[0] > 0:
+            cost_scale = max(abs(at.value + offset), 1e-2)
+            is_near = at.gap < _WARM_START_GAP * cost_scale and at.primal_residual < 0.1
+            if self._warm_start is None and is_near:
+                self._warm_start = at
+            if at.z.max() > 1e7 and dual_bound(program.system, None, self._fixed, at)[0] > 0:
                 return Point("infeasible", np.inf)
             # Near the cutoff, the gap must be small to tell on which side the box lies.
             headroom = max(abs(cutoff - at.value - offset) / 2, 1e-9)
-            is_due = at.gap <= min(self._next_gap, _FIRST_GAP * size, headroom)
-            is_due &= at.breach <= _MOST_BREACH
+            is_due = at.gap <= min(self._next_gap, _FIRST_GAP * cost_scale, headroom)
+            is_due &= at.primal_residual <= _MOST_RESIDUAL
             if not is_due and at.lagrangian + offset < cutoff:
                 continue
             proof = self._proof(program, at)
-            if proof is not None and proof.bound >= cutoff:
-                return Point("cut_off", proof.bound, proof=proof)
-            if is_due and (proof is not None or at.gap < _UNPROVED_GAP * size):
+            if proof is not None and proof.lower_bound >= cutoff:
+                return Point("cut_off", proof.lower_bound, proof=proof)
+            if is_due and (proof is not None or at.gap < _UNPROVED_GAP * cost_scale):
                 self._next_gap = _SHRINK * at.gap
-                return self._look(program, at, proof, enough)
+                return self._point(program, at, proof, enough)
         return None
 
-    def _proof(self, program: ConicProgram, at: Iterate) -> Proof | None:
-        bound, slopes = dual_bound(program.system, program.cost, self._pinned, at)
-        if not bound > -np.inf:
+    def _proof(self, program: ConicProgram, at: Iterate) -> Certificate | None:
+        lower_bound, slopes = dual_bound(program.system, program.cost, self._fixed, at)
+        if not lower_bound > -np.inf:
             return None
-        return program.proof(bound + self._core.program.offset, at.z, self._region, slopes)
+        return program.proof(lower_bound + self._core.program.offset, at.z, self._region, slopes)
 
-    def _look(
-        self, program: ConicProgram, at: Iterate, proof: Proof | None, enough: float
+    def _point(
+        self, program: ConicProgram, at: Iterate, proof: Certificate | None, enough: float
     ) -> Point:
-        x = program.point(at.u, self._trimmer.loose_parts)
-        self.last_point = self._trimmer.trim(x, self._region.box)
+        x = program.point(at.u, self._polisher.loose_parts)
+        self.last_point = self._polisher.polish(x, self._region.box)
         duals = program.duals(at.z)[self._inspector.rows]
-        point, needs = self._inspector.inspect(x, duals, proof.bound if proof else -np.inf, enough)
-        missing = needs.columns & self._is_optional
-        if missing.any() and point.breach > 10 * at.breach:
+        point, separation = self._inspector.inspect(x, duals, enough)
+        missing = separation.columns & self._is_optional
+        if missing.any() and point.violation > 10 * at.primal_residual:
             self._is_optional &= ~missing
-            self._program = self._anchor = self._run = None
+            self._program = self._warm_start = self._run = None
         return replace(
             point,
+            lower_bound=proof.lower_bound if proof else -np.inf,
             cut_error=point.cut_error + (abs(at.value - at.lagrangian) + at.gap) / 2,
-            breach=max(point.breach, at.breach),
+            violation=max(point.violation, at.primal_residual),
             can_improve=True,
             proof=proof,
         )
 
     def _begin(self, program: ConicProgram) -> Iterator[Iterate]:
-        system, anchor = program.system, self._anchor
-        self._is_warm = anchor is not None and len(anchor.s) == len(system.limits)
-        if anchor is not None and self._is_warm:
-            u, s, z = anchor.u.copy(), anchor.s.copy(), anchor.z.copy()
-            self._pinned = program.restrict(self._region, u)
+        system, start = program.system, self._warm_start
+        self._is_warm = start is not None and len(start.s) == len(system.limits)
+        if start is not None and self._is_warm:
+            u, s, z = start.u.copy(), start.s.copy(), start.z.copy()
+            self._fixed = program.restrict(self._region, u)
             # The box's rows have changed. They keep their multipliers where that is near central.
-            span, mean = program.box_span, anchor.gap / system.degree
+            span, mean = program.box_span, start.gap / system.degree
             s[span] = np.maximum(np.abs(system.limits - system.apply(u))[span], np.sqrt(mean))
             z[span] = np.clip(z[span] * program.box_used, mean / s[span], 1e3 * mean / s[span])
         else:
-            u = np.zeros(system.size)
-            u[program.space.size : len(program.cost)] = 1.0
-            self._pinned = program.restrict(self._region, u)
+            u = np.zeros(system.n_variables)
+            u[program.space.n_y : len(program.cost)] = 1.0
+            self._fixed = program.restrict(self._region, u)
             for block in system.blocks:
-                block.settle(u, 1.0)
+                block.start_inside(u, 1.0)
             s, z = system.limits - system.apply(u), np.empty(len(system.limits))
             for cone in system.cones:
                 cone.centre(s, z, room=1.0, mean=0.3)
-        return iterates(system, program.cost, self._pinned, u, s, z, _MOST_STEPS[self._is_warm])
+        return iterates(system, program.cost, self._fixed, u, s, z, _MOST_STEPS[self._is_warm])

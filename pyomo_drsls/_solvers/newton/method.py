@@ -12,7 +12,7 @@ from ..linear import ROUNDING
 from .system import System
 
 # The share of the way to the cones' boundary that a step goes.
-_REACH = 0.99
+_STEP_FRACTION = 0.99
 # A step shorter than this is worth a correction.
 _SHORT = 0.7
 # Below this mean of sᵢzᵢ, rounding in the factor spoils dual feasibility unless it is refined.
@@ -23,7 +23,7 @@ _DIVERGING = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """``breach`` is the largest residual of Gu + s = h, and ``gap`` is sᵀz."""
+    """``primal_residual`` is the largest residual of Gu + s = h, and ``gap`` is sᵀz."""
 
     u: Array
     s: Array
@@ -31,12 +31,12 @@ class Iterate:
     value: float
     lagrangian: float
     gap: float
-    breach: float
+    primal_residual: float
 
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """A direction, and the longest primal and dual steps along it, up to 1 / ``_REACH``."""
+    """A direction, and the longest primal and dual steps along it, up to 1 / ``_STEP_FRACTION``."""
 
     du: Array
     ds: Array
@@ -46,7 +46,7 @@ class _Step:
 
 
 def iterates(
-    system: System, cost: Array, pinned: Indices, u: Array, s: Array, z: Array, most_steps: int
+    system: System, cost: Array, fixed: Indices, u: Array, s: Array, z: Array, most_steps: int
 ) -> Iterator[Iterate]:
     """The start and each step after it, until no step can be made."""
     cones, span = system.cones, system.orthant.span
@@ -62,14 +62,14 @@ def iterates(
             more, moved = system.solve(cost, z + dz)
             back, ds, dz = back + more, ds + moved, dz - system.weigh(moved)
         shrinkage = np.max([cone.shrinkage(ds, dz) for cone in cones], axis=0)
-        return _Step(-back, ds, dz, *(1 / np.maximum(shrinkage, _REACH)).tolist())
+        return _Step(-back, ds, dz, *(1 / np.maximum(shrinkage, _STEP_FRACTION)).tolist())
 
     for _ in range(most_steps):
         gap, value = float(s @ z), float(cost @ u[: len(cost)])
         lagrangian = value + float(z @ residual) - gap
         yield Iterate(u, s, z, value, lagrangian, gap, float(np.abs(residual).max()))
         mean = gap / system.degree
-        if not (mean > 1e-15 and system.factor(s, z, pinned)):
+        if not (mean > 1e-15 and system.factor(s, z, fixed)):
             return
         weighed, refine = system.weigh(residual), mean < _NEEDS_REFINING or z.max() > _DIVERGING
         np.negative(z, out=target)
@@ -90,27 +90,27 @@ def iterates(
             step = max(step, direction(weighed, refine), key=lambda x: x.primal + x.dual)
         if not step.primal + step.dual > 1e-6:
             return
-        primal, dual = _REACH * step.primal, _REACH * step.dual
+        primal, dual = _STEP_FRACTION * step.primal, _STEP_FRACTION * step.dual
         u, s, z = u + primal * step.du, s + primal * step.ds, z + dual * step.dz
         residual = (1 - primal) * residual
 
 
 def dual_bound(
-    system: System, cost: Array | None, pinned: Indices, at: Iterate
+    system: System, cost: Array | None, fixed: Indices, at: Iterate
 ) -> tuple[float, Array]:
     """Weak duality: the Lagrangian at u is a bound if its gradient is only rounding.
 
-    Also returns its slopes along the pinned θ. With no cost, a bound above zero is
+    Also returns its slopes along the fixed θ. With no cost, a bound above zero is
     Farkas's proof that nothing is feasible.
     """
     gradient = system.gradient(0.0 if cost is None else cost, at.z)
-    slopes, gradient = gradient[pinned], np.abs(gradient)
-    gradient[pinned] = 0.0
+    slopes, gradient = gradient[fixed], np.abs(gradient)
+    gradient[fixed] = 0.0
     is_rounding = gradient.max() <= ROUNDING * max(at.z.max(), 1.0)
     if not (is_rounding and all(cone.holds(at.z) for cone in system.cones)):
         return -np.inf, slopes
     lagrangian = (0.0 if cost is None else at.value) + at.z @ (system.apply(at.u) - system.limits)
-    y, others = np.split(at.u, [system.space.size])
+    y, others = np.split(at.u, [system.space.n_y])
     coordinates = np.concatenate([system.space.coordinates(y), others])
     reach = np.abs(coordinates) + (100 if cost is None else 1)
     return float(lagrangian - gradient @ reach), slopes

@@ -72,9 +72,9 @@ class SampleRows:
         np.subtract(self.share * z[self.totals][:, None], spent, out=self._epigraph(out))
         return -rows[:, 1:] if self.is_norm else rows
 
-    def gather(self, multipliers: Array, size: int) -> Array:
+    def gather(self, multipliers: Array, n_y: int) -> Array:
         """The transpose of :meth:`pieces`."""
-        return sums_at(self._places.ravel(), self._local(multipliers).ravel(), size)
+        return sums_at(self._places.ravel(), self._local(multipliers).ravel(), n_y)
 
     def factor(self, omega: Array, outer: Array) -> Array:
         """Eliminate t, and give the Hessian at ``pattern``. ``outer`` is each datum's square."""
@@ -90,31 +90,29 @@ class SampleRows:
             self._pull = along * (-2 * u[:, 0] / stiffness)[:, None]
         moved = self._back @ along
         curvature = self._squares @ diagonal
-        curvature -= ((moved * rank_one[:, None])[:, :, None] * moved[:, None]).reshape(
-            curvature.shape
-        )
+        products = (moved * rank_one[:, None])[:, :, None] * moved[:, None]
+        curvature -= products.reshape(curvature.shape)
         hessian = curvature.reshape(-1, self.shape[2]) @ outer
         return hessian.ravel()[self._kept] * self._products
 
-    def total_rows(self, size: int) -> tuple[Array, Array]:
+    def total_rows(self, n_y: int) -> tuple[Array, Array]:
         """What the elimination adds to the totals' rows, and to their compliance."""
         count = self.shape[0]
-        places = self._places + size * np.arange(count)[:, None, None]
-        rows = sums_at(places.ravel(), self._local(self._pull).ravel(), count * size)
-        return self.share * rows.reshape(count, size), self.share**2 * self._inverse.sum(axis=1)
+        places = self._places + n_y * np.arange(count)[:, None, None]
+        rows = sums_at(places.ravel(), self._local(self._pull).ravel(), count * n_y)
+        return self.share * rows.reshape(count, n_y), self.share**2 * self._inverse.sum(axis=1)
 
     def reduce(self, right: Array, multipliers: Array) -> tuple[Array, Array]:
         """Move t's right-hand side onto the pieces' multipliers and onto the totals."""
         own = self._epigraph(right)
-        return multipliers + self._pull * own[:, None], self.share * (own * self._inverse).sum(
-            axis=1
-        )
+        totals = self.share * (own * self._inverse).sum(axis=1)
+        return multipliers + self._pull * own[:, None], totals
 
     def recover(self, right: Array, pieces: Array, forces: Array, out: Array) -> None:
         own = (self._epigraph(right) - self.share * forces[:, None]) * self._inverse
         np.add(own, np.einsum("krn,krn->kn", self._pull, pieces), out=self._epigraph(out))
 
-    def settle(self, u: Array, room: float) -> None:
+    def start_inside(self, u: Array, room: float) -> None:
         """Put each t ``room`` above its least value."""
         pieces = self.pieces(u) + self._constant @ self._data
         least = np.linalg.norm(pieces, axis=1) if self.is_norm else pieces.max(axis=1)

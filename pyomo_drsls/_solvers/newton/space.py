@@ -26,23 +26,16 @@ class Space:
 
     def __init__(self, count: int, plus: Indices, minus: Indices, extra: int) -> None:
         own = np.setdiff1d(np.arange(count), minus)
-        self.size, self.n_sums = len(own) + extra, len(plus)
+        self.n_y, self.n_sums = len(own) + extra, len(plus)
         self.place = np.zeros(count, dtype=np.intp)
         self.place[own] = np.arange(len(own))
         self.differences = self.place[minus] = self.place[plus]
         shares = np.ones(count)
         shares[plus], shares[minus] = 0.5, -0.5
-        sums = self.size + np.arange(len(plus))
-        self.to_columns = sparse.csr_array(
-            (
-                np.concatenate([shares, np.full(2 * len(plus), 0.5)]),
-                (
-                    np.concatenate([np.arange(count), plus, minus]),
-                    np.concatenate([self.place, sums, sums]),
-                ),
-            ),
-            (count, self.size + len(plus)),
-        )
+        sums = self.n_y + np.arange(len(plus))
+        values = np.append(shares, np.full(2 * len(plus), 0.5))
+        entries = np.r_[np.arange(count), plus, minus], np.r_[self.place, sums, sums]
+        self.to_columns = sparse.csr_array((values, entries), (count, self.n_y + len(plus)))
 
     def eliminate(
         self, rows: sparse.csr_array, values: Array, defined: Indices, keep: Indices
@@ -52,20 +45,16 @@ class Space:
         A row is solved for the column that it has ``defined``, or for any other if that is −1.
         """
         rows = sparse.csr_array(rows @ self.to_columns)
-        if np.any(rows.data[rows.indices >= self.size]):
+        if np.any(rows.data[rows.indices >= self.n_y]):
             raise UnsuitableError
-        affine = sparse.hstack([rows[:, : self.size], -values[:, None]], format="csr")
+        affine = sparse.hstack([rows[:, : self.n_y], -values[:, None]], format="csr")
         pivots = self.place[defined[defined >= 0]]
-        free = np.setdiff1d(np.arange(self.size + 1), pivots)
+        free = np.setdiff1d(np.arange(self.n_y + 1), pivots)
         solved = affine[defined >= 0]
         inverses = 1 / solved[np.arange(len(pivots)), pivots]
-        step = (
-            sparse.eye_array(self.size + 1, format="csr")
-            - sparse.csr_array(
-                (inverses, (pivots, np.arange(len(pivots)))), (self.size + 1, len(pivots))
-            )
-            @ solved
-        )
+        entries, shape = (pivots, np.arange(len(pivots))), (self.n_y + 1, len(pivots))
+        step = sparse.eye_array(self.n_y + 1, format="csr")
+        step = step - sparse.csr_array((inverses, entries), shape) @ solved
         # Definitions rest on one another at most four deep: Φu, Φy, ΦΘ, a cone's side.
         for _ in range(2):
             step = step @ step
@@ -77,15 +66,14 @@ class Space:
         if np.abs((affine @ mapping).data).max(initial=0.0) > 1e-9:
             raise UnsuitableError
         self._free = free[:-1]
-        if not np.array_equal(free[kept], self.place[keep]) or self.to_columns[keep].nnz > len(
-            keep
-        ):
+        is_split = self.to_columns[keep].nnz > len(keep)
+        if is_split or not np.array_equal(free[kept], self.place[keep]):
             raise UnsuitableError
         self.basis = sparse.csr_array(mapping[:-1, :-1])
         self.origin = mapping[:-1, [-1]].toarray().ravel()
-        self._rotated, self._rotation = np.zeros(0, dtype=np.intp), np.zeros((self.size, 0))
+        self._rotated, self._rotation = np.zeros(0, dtype=np.intp), np.zeros((self.n_y, 0))
         growth = np.abs(self.basis.data).max()
-        if growth > _MOST_GROWTH or self.size * len(self._free) > MOST_ENTRIES:
+        if growth > _MOST_GROWTH or self.n_y * len(self._free) > MOST_ENTRIES:
             raise UnsuitableError
         if growth > _HARMLESS_GROWTH:
             self._orthonormalise(kept)

@@ -45,17 +45,16 @@ class System:
 
     def _lay_out(self, limits: Array) -> None:
         """Give each block its spans of u and of s, with all of the orthant's rows first."""
-        count, size = self.rows.shape
+        count, width = self.rows.shape
         total = count - sum(block.shape[0] for block in self.blocks)
         self._totals = np.arange(total, count)
         self.lorentz: list[Lorentz] = []
         for block in self.blocks:
             block.totals = np.arange(total, total := total + block.shape[0])
-            block.own = slice(size, size := size + block.shape[0] * block.shape[2])
-        self.size, ordered = size, sorted(self.blocks, key=lambda block: block.is_norm)
-        self.orthant = Orthant(
-            slice(count + sum(np.prod(x.shape) for x in ordered if not x.is_norm))
-        )
+            block.own = slice(width, width := width + block.shape[0] * block.shape[2])
+        self.n_variables, ordered = width, sorted(self.blocks, key=lambda block: block.is_norm)
+        n_linear = count + sum(np.prod(x.shape) for x in ordered if not x.is_norm)
+        self.orthant = Orthant(slice(n_linear))
         for block in ordered:
             if block.is_norm:
                 block.cone = Lorentz(count, block.shape)
@@ -76,57 +75,53 @@ class System:
         Eliminating a takes BᵀD⁻¹B from that matrix. It takes LD⁻¹B from the long rows, whose part
         on a is L, and adds LD⁻¹Lᵀ to their compliance 1/Ω.
         """
-        size, rows = self.space.size, self.rows
+        n_y, rows = self.space.n_y, self.rows
         owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-        on_sums = rows.indices >= size
+        on_sums = rows.indices >= n_y
         is_long = np.bincount(owners[on_sums], minlength=rows.shape[0]) > 1
         is_long[self._totals] = True
         self._long = np.flatnonzero(is_long)
         long = rows[self._long]
-        self._long_y, self._long_a = long[:, :size].toarray(), long[:, size:]
+        self._long_y, self._long_a = long[:, :n_y].toarray(), long[:, n_y:]
         self._long_a_transposed = self._long_a.T
         by_sum = sparse.csr_array(self._long_a.T)
         long_sums = np.repeat(np.arange(by_sum.shape[0]), np.diff(by_sum.indptr))
 
         short_y = np.flatnonzero(~is_long[owners] & ~on_sums)
         short_a = np.flatnonzero(~is_long[owners] & on_sums)
-        self._diagonal = owners[short_a], rows.indices[short_a] - size, rows.data[short_a] ** 2
+        self._diagonal = owners[short_a], rows.indices[short_a] - n_y, rows.data[short_a] ** 2
         left, right = _matches(owners[short_y], owners[short_y])
         self._gram = short_y[left], short_y[right], owners[short_y[left]]
         left, right = _matches(owners[short_a], owners[short_y])
-        keys = (rows.indices[short_a[left]] - size) * np.int64(size) + rows.indices[short_y[right]]
+        keys = (rows.indices[short_a[left]] - n_y) * np.int64(n_y) + rows.indices[short_y[right]]
         keys, slots = np.unique(keys, return_inverse=True)
-        self._coupling = (
-            slots,
-            owners[short_a[left]],
-            rows.data[short_a[left]] * rows.data[short_y[right]],
-        )
-        self._sums, self._others = sums, others = np.divmod(keys, size)
+        products = rows.data[short_a[left]] * rows.data[short_y[right]]
+        self._coupling = slots, owners[short_a[left]], products
+        self._sums, self._others = sums, others = np.divmod(keys, n_y)
         self._through = _matches(sums, sums)
         left, right = _matches(long_sums, sums)
-        self._into_long = by_sum.indices[left] * size + others[right], by_sum.data[left], right
+        self._into_long = by_sum.indices[left] * n_y + others[right], by_sum.data[left], right
         left, right = _matches(long_sums, long_sums)
         cells = by_sum.indices[left] * len(self._long) + by_sum.indices[right]
         self._compliance = cells, by_sum.data[left] * by_sum.data[right], long_sums[left]
 
     def _prepare_products(self) -> None:
         """Say where each term lands in the Hessian on y, and store matrices dense or sparse."""
-        size, places = self.space.size, self._cone_places
+        n_y, places = self.space.n_y, self._cone_places
         patterns = [
             [self.rows.indices[entries] for entries in self._gram[:2]],
             [self._others[entries] for entries in self._through],
             *(block.pattern for block in self.blocks),
             [x.ravel() for x in np.broadcast_arrays(places[:, :, None], places[:, None])],
         ]
-        cells = np.concatenate([first * np.int64(size) + second for first, second in patterns])
+        cells = np.concatenate([first * np.int64(n_y) + second for first, second in patterns])
         self._hessian: sparse.csr_array | None = None
         self._slots = cells
-        if len(cells) < _DENSE * size**2:
+        if len(cells) < _DENSE * n_y**2:
             cells, self._slots = np.unique(cells, return_inverse=True)
-            starts = np.searchsorted(cells, size * np.arange(size + 1))
-            self._hessian = sparse.csr_array(
-                (np.zeros(len(cells)), cells % size, starts), (size, size)
-            )
+            starts = np.searchsorted(cells, n_y * np.arange(n_y + 1))
+            pattern = np.zeros(len(cells)), cells % n_y, starts
+            self._hessian = sparse.csr_array(pattern, (n_y, n_y))
         basis = self.space.basis
         self._basis = basis.toarray()
         is_sparse = basis.nnz < _DENSE * self._basis.size
@@ -146,10 +141,10 @@ class System:
     def gradient(self, cost: Array | float, z: Array) -> Array:
         """c + Gᵀz, over θ, a and t."""
         total, multipliers = self._transpose(cost, z)
-        size = self.space.size
+        n_y = self.space.n_y
         for block, own in zip(self.blocks, multipliers, strict=True):
-            total[:size] += block.gather(own, size)
-        return np.concatenate([self._project @ total[:size], total[size:]])
+            total[:n_y] += block.gather(own, n_y)
+        return np.concatenate([self._project @ total[:n_y], total[n_y:]])
 
     def weigh(self, change: Array) -> Array:
         """Ω times a change in s."""
@@ -158,11 +153,11 @@ class System:
             cone.weigh(change, out)
         return out
 
-    def factor(self, s: Array, z: Array, pinned: Indices) -> bool:
-        """Factor GᵀΩG for the scaling at s and z, with the ``pinned`` θ held still."""
+    def factor(self, s: Array, z: Array, fixed: Indices) -> bool:
+        """Factor GᵀΩG for the scaling at s and z, with the ``fixed`` θ held still."""
         for cone in self.cones:
             cone.scale(s, z)
-        omega, size, count = self.orthant.omega, self.space.size, len(self._long)
+        omega, n_y, count = self.orthant.omega, self.space.n_y, len(self._long)
         owners, sums, squares = self._diagonal
         self._inverse = inverse = 1 / sums_at(sums, squares * omega[owners], self.space.n_sums)
         slots, owners, products = self._coupling
@@ -181,21 +176,20 @@ class System:
             local[:, sides, sides] += np.where(sides, scales, -scales)
             values.append((self._cone.weight * local).ravel())
         if self._hessian is None:
-            hessian = sums_at(self._slots, np.concatenate(values), size**2).reshape(size, size)
+            hessian = sums_at(self._slots, np.concatenate(values), n_y**2).reshape(n_y, n_y)
             matrix = self._project @ np.ascontiguousarray((self._project @ hessian).T)
         else:
             self._hessian.data = sums_at(self._slots, np.concatenate(values), self._hessian.nnz)
             matrix = self._project @ (self._hessian @ self._basis)
 
         cells, products, entries = self._into_long
-        long = self._long_y - sums_at(cells, products * pull[entries], count * size).reshape(
-            count, size
-        )
+        through_sums = sums_at(cells, products * pull[entries], count * n_y)
+        long = self._long_y - through_sums.reshape(count, n_y)
         cells, products, sums = self._compliance
         compliance = sums_at(cells, products * inverse[sums], count**2).reshape(count, count)
         diagonal = 1 / omega[self._long]
         for block in self.blocks:
-            rows, extra = block.total_rows(size)
+            rows, extra = block.total_rows(n_y)
             long[block.totals - self.rows.shape[0]] += rows
             diagonal[block.totals - self.rows.shape[0]] += extra
         root = _cholesky(compliance + np.diag(diagonal))
@@ -204,30 +198,30 @@ class System:
         self._whiten = lapack.dtrtri(root, lower=True)[0] if count else root
         self._long_rows = self._whiten @ (self._project @ long.T).T
         matrix += self._long_rows.T @ self._long_rows
-        matrix[pinned] = matrix[:, pinned] = 0.0
-        matrix[pinned, pinned] = 1.0
-        self._pinned, self._root = pinned, _cholesky(matrix)
+        matrix[fixed] = matrix[:, fixed] = 0.0
+        matrix[fixed, fixed] = 1.0
+        self._fixed, self._root = fixed, _cholesky(matrix)
         return self._root is not None
 
     def solve(self, cost: Array | float, z: Array) -> tuple[Array, Array]:
         """The Δu with GᵀΩG Δu = c + Gᵀz, and G Δu."""
         right, multipliers = self._transpose(cost, z)
-        size, count = self.space.size, self.rows.shape[0]
-        sums = slice(size, size + self.space.n_sums)
-        on_y = right[:size] - sums_at(self._others, self._pull * right[sums][self._sums], size)
+        n_y, count = self.space.n_y, self.rows.shape[0]
+        sums = slice(n_y, n_y + self.space.n_sums)
+        on_y = right[:n_y] - sums_at(self._others, self._pull * right[sums][self._sums], n_y)
         on_long = self._long_a @ (right[sums] * self._inverse)
         for block, own in zip(self.blocks, multipliers, strict=True):
             moved, totals = block.reduce(right, own)
-            on_y += block.gather(moved, size)
+            on_y += block.gather(moved, n_y)
             on_long[block.totals - count] += totals
         on_long = self._whiten @ on_long
         reduced = self._project @ on_y - on_long @ self._long_rows
-        reduced[self._pinned] = 0.0
+        reduced[self._fixed] = 0.0
         half = blas.dtrsv(self._root, reduced, lower=True)
         theta = blas.dtrsv(self._root, half, lower=True, trans=True)
         forces = (on_long + self._long_rows @ theta) @ self._whiten
-        step = np.empty(self.size)
-        step[:size] = self._expand @ theta
+        step = np.empty(self.n_variables)
+        step[:n_y] = self._expand @ theta
         step[sums] = (right[sums] - self._long_a_transposed @ forces) * self._inverse
         step[sums] -= sums_at(self._sums, self._pull * step[self._others], self.space.n_sums)
         pieces = [block.pieces(step) for block in self.blocks]
@@ -237,12 +231,12 @@ class System:
 
     def _transpose(self, cost: Array | float, z: Array) -> tuple[Array, list[Array]]:
         """c + Gᵀz, but for what goes through the blocks' pieces, which comes as multipliers."""
-        total = np.empty(self.size)
-        count, size = self.rows.shape
-        total[:size] = cost + self._transposed @ z[:count]
+        total = np.empty(self.n_variables)
+        count, width = self.rows.shape
+        total[:width] = cost + self._transposed @ z[:count]
         if self._cone:
             on_cones = self._cone_scales.ravel() * z[self._cone.span]
-            total[:size] -= sums_at(self._cone_places.ravel(), on_cones, size)
+            total[:width] -= sums_at(self._cone_places.ravel(), on_cones, width)
         return total, [block.transpose(z, total) for block in self.blocks]
 
 

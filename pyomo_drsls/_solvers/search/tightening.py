@@ -1,4 +1,4 @@
-"""A small LP in the factors alone, which narrows a box without a look at the policy.
+"""Optimisation-based bound tightening, on a small LP in the factors alone.
 
 Only the envelopes and the factors' bounds differ between boxes. Without their multipliers, any
 solve's dual is a plane below the cost over all boxes: a Benders cut.
@@ -11,22 +11,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.arrays import Array, sums_at
-from .core import Core
-from .envelopes import Region
-from .inspection import Proof
-from .linear import LinearProgram, RowBlock
+from ..._problem.arrays import Array, sums_at
+from ..core import Core
+from ..envelopes import Region
+from ..inspection import Certificate
+from ..linear import LinearProgram, RowBlock
 
 _MOST_PASSES = 3
 # Another pass follows only if some range has shrunk below this share.
 _WORTH_A_PASS = 0.8
 # An upper end this many times the lower one would harm the conditioning more than it helps.
 _FARTHEST = 1e3
-# A product whose slope in every plane is less than this is not worth narrowing for.
+# A product whose slope in every plane is less than this is not worth tightening for.
 _LEAST_SLOPE = 1e-4
 
 
-class Screen:
+class BoundTightening:
     """Its columns are the core's factors, then their products, and last the cost."""
 
     def __init__(self, core: Core) -> None:
@@ -48,7 +48,7 @@ class Screen:
         self._lp.add_rows(self._own)
         self._matters = np.isin(np.arange(len(columns) + 1), self._own.columns)
 
-    def learn(self, proof: Proof) -> None:
+    def add_benders_cut(self, proof: Certificate) -> None:
         """Add the proof's bound, with the terms of this LP's own rows left as functions of x."""
         count = len(self._factors)
         bounds = RowBlock(np.ones(count, np.intp), self._factors, np.ones(count), *proof.region.box)
@@ -59,11 +59,11 @@ class Screen:
         slopes = sums_at(rows.columns, weights, len(self._matters))
         self._matters |= np.abs(slopes) > _LEAST_SLOPE
         slopes[-1], used = -1.0, duals != 0
-        limit = duals[used] @ np.where(duals > 0, rows.lower, rows.upper)[used] - proof.bound
+        limit = duals[used] @ np.where(duals > 0, rows.lower, rows.upper)[used] - proof.lower_bound
         columns = np.arange(len(slopes))
         self._lp.add_rows(RowBlock.at_most(columns[None], slopes[None], np.array([limit])))
 
-    def narrow(self, box: Array, cutoff: float, deadline: float) -> Array | None:
+    def tighten(self, box: Array, cutoff: float, deadline: float) -> Array | None:
         """A part of ``box`` outside which the cost is at least ``cutoff``; None if all of it is."""
         lp, box = self._lp, box.copy()
         lp.set_bounds(np.array([len(lp.cost) - 1]), -np.inf, cutoff)
@@ -83,7 +83,7 @@ class Screen:
                 if solution.status == "infeasible":
                     return None
                 if solution.status == "solved":
-                    end = sign * (solution.bound - 1e-9)
+                    end = sign * (solution.lower_bound - 1e-9)
                     if abs(end) < _FARTHEST * max(abs(box[0, place]), 1.0):
                         box[side, place] = np.clip(end, *box[:, place])
                     open_ends &= np.abs(solution.x[self._factors] - box) > 1e-9

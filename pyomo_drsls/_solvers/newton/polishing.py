@@ -1,4 +1,4 @@
-"""An interior point's caps stand higher than they need to. Lowered, they say where to branch."""
+"""An interior point's epigraph variables have slack. Without it, they say where to branch."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..program import Program
 _DEPTH = 3
 
 
-class Trimmer:
+class Polisher:
     """Lowers what only caps something else. What a user edited is left as it is."""
 
     def __init__(self, core: Core) -> None:
@@ -29,7 +29,7 @@ class Trimmer:
         self._lazy = _CapRows(core.lazy, core.caps, untouched[core.caps])
         self._cones = ConeCuts([cone for cone in core.cones if untouched[cone.axis]], 0)
 
-    def trim(self, x: Array, box: Array) -> Array:
+    def polish(self, x: Array, box: Array) -> Array:
         """``x`` is changed in place. Its split variables are already tight."""
         floors = self._core.program.lower.copy()
         floors[self._core.factors] = box[0]
@@ -57,11 +57,8 @@ class _CapRows:
         others = sparse.csr_array(
             (matrix.data * ~is_cap, matrix.indices, matrix.indptr), matrix.shape
         )
-        self._others, self._limits, self._weights = (
-            others[rows],
-            program.row_upper[rows],
-            weights[rows],
-        )
+        self._others, self._weights = others[rows], weights[rows]
+        self._limits = program.row_upper[rows]
         self.columns, self._owners = np.unique(caps[rows], return_inverse=True)
 
     def least(self, x: Array, floors: Array) -> Array:

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.arrays import Array, Indices
-from .core import Core
-from .envelopes import Region
-from .inspection import Inspector, Needs, Point, Proof
-from .linear import LinearProgram, RowBlock, Solution
+from ..._problem.arrays import Array, Indices
+from ..core import Core
+from ..envelopes import Region
+from ..inspection import Certificate, Inspector, Point, Separation
+from ..linear import LinearProgram, RowBlock, Solution
 from .pool import CutPool
 
-# Signals this many times their typical size mean that the cost has no minimum.
-_FAR = 1e6
+# The artificial bound: signals this many times their typical size mean a cost with no minimum.
+_BIG_M = 1e6
 # How far the running mean of the LP's points moves towards each new one.
 _PACE = 0.3
 
@@ -41,7 +41,7 @@ class CuttingPlanes:
         self._pool.add(core.averages.first_cuts(everything), for_good=True)
         self._region = Region(core.root, core.root)
         self._centre: Array | None = None
-        self._fence = np.zeros(0, dtype=np.intp)
+        self._boxed = np.zeros(0, dtype=np.intp)
         self._pending: list[tuple[RowBlock, Indices]] = []
 
     def follow(self, inspector: Inspector, rows: Indices, averages: list[int]) -> None:
@@ -70,40 +70,40 @@ class CuttingPlanes:
         """One round: add the last point's cuts, and solve."""
         self._pool.add(self._pending)
         self._pending = []
-        offset, is_fenced = self._core.program.offset, len(self._fence) > 0
-        solution = self.lp.solve(np.inf if is_fenced else cutoff - offset, deadline)
-        if solution.status == "unbounded" and not is_fenced:
-            self._build_fence()
+        offset, is_boxed = self._core.program.offset, len(self._boxed) > 0
+        solution = self.lp.solve(np.inf if is_boxed else cutoff - offset, deadline)
+        if solution.status == "unbounded" and not is_boxed:
+            self._add_artificial_bounds()
             return self.solve(cutoff, deadline, enough)
-        proof = self._proof(solution) if np.isfinite(solution.bound) and not is_fenced else None
+        proof = None if is_boxed or np.isinf(solution.lower_bound) else self._proof(solution)
         if solution.status != "solved":
-            return Point(solution.status, solution.bound + offset, proof=proof)
+            return Point(solution.status, solution.lower_bound + offset, proof=proof)
         x, duals = solution.x, solution.duals[self._rows[self._inspector.rows]]
         self._pool.observe(solution)
-        runs_away = bool((np.abs(x[self._fence]) > 0.999 * _FAR).any())
-        bound = -np.inf if runs_away else solution.bound + offset
-        point, needs = self._inspector.inspect(x, duals, bound, enough)
-        self._prepare_cuts(x, needs)
+        is_unbounded = bool((np.abs(x[self._boxed]) > 0.999 * _BIG_M).any())
+        point, separation = self._inspector.inspect(x, duals, enough)
+        point = point if is_unbounded else replace(point, lower_bound=solution.lower_bound + offset)
+        self._prepare_cuts(x, separation)
         can_improve = any(len(owners) for _, owners in self._pending)
-        return replace(point, can_improve=can_improve, runs_away=runs_away, proof=proof)
+        return replace(point, can_improve=can_improve, is_unbounded=is_unbounded, proof=proof)
 
-    def _proof(self, solution: Solution) -> Proof:
+    def _proof(self, solution: Solution) -> Certificate:
         core, duals = self._core, solution.duals
         multipliers = solution.reduced[core.factors], duals[self._envelope_rows], duals[self._rows]
-        return Proof(solution.bound + core.program.offset, self._region, *multipliers)
+        return Certificate(solution.lower_bound + core.program.offset, self._region, *multipliers)
 
-    def _prepare_cuts(self, x: Array, needs: Needs) -> None:
+    def _prepare_cuts(self, x: Array, separation: Separation) -> None:
         lazy, averages, cones = self._core.lazy, self._core.averages, self._inspector.cones
         blocks = []
-        if (rows := needs.lazy_rows).any():
+        if (rows := separation.lazy_rows).any():
             blocks.append(
                 RowBlock.of(lazy.linear[rows], lazy.row_lower[rows], lazy.row_upper[rows])
             )
-        if (wanted := needs.columns[cones.axes]).any():
+        if (wanted := separation.columns[cones.axes]).any():
             blocks.append(cones.cuts(x, wanted))
         self._pending += [(block, np.full(len(block.upper), -1)) for block in blocks]
-        if (wanted := needs.columns[averages.columns]).any():
-            self._pending += averages.cuts(needs.evaluation, wanted)
+        if (wanted := separation.columns[averages.columns]).any():
+            self._pending += averages.cuts(separation.evaluation, wanted)
             if self._centre is None:
                 self._centre = x
                 return
@@ -111,10 +111,10 @@ class CuttingPlanes:
             self._centre = self._centre + _PACE * (x - self._centre)
             self._pending += averages.cuts(averages.evaluate(self._centre, wanted), wanted)
 
-    def _build_fence(self) -> None:
+    def _add_artificial_bounds(self) -> None:
         """Bound the policy far away, so that an LP with too few cuts still gives a point to cut."""
         compiled = self._core.compiled
         policy = np.concatenate([*compiled.phi_columns, compiled.bias_columns])
-        self._fence = fence = self._core.position[policy]
-        lower, upper = self.lp.lower[fence], self.lp.upper[fence]
-        self.lp.set_bounds(fence, np.maximum(lower, -_FAR), np.minimum(upper, _FAR))
+        self._boxed = boxed = self._core.position[policy]
+        lower, upper = self.lp.lower[boxed], self.lp.upper[boxed]
+        self.lp.set_bounds(boxed, np.maximum(lower, -_BIG_M), np.minimum(upper, _BIG_M))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problem.arrays import Indices
-from .linear import LinearProgram, RowBlock, Solution
+from ..._problem.arrays import Indices
+from ..linear import LinearProgram, RowBlock, Solution
 
 # A cut goes once it has been slack in this many solves in a row, and enough others go with it.
 PATIENCE = 15

@@ -11,18 +11,18 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._errors import InputError
-from .._problem.arrays import Array
+from ..._errors import InputError
+from ..._problem.arrays import Array
+from ..inspection import Point
+from ..linear import OutOfTimeError
 from .branching import shrinkage, split
-from .inspection import Point
-from .linear import OutOfTimeError
 from .relaxation import Relaxation
 
 Found = TypeVar("Found")
 
 # Gaps below this, in the program's objective, are within the LP's tolerance.
 _LEAST_GAP = 2e-8
-# A point that breaks its rows by more than this is not worth judging.
+# A point that breaks its rows by more than this is not worth checking.
 _NEARLY_FEASIBLE = 1e-6
 _MOST_ROUNDS = 2000
 _MOST_TANGENTS = 10
@@ -30,21 +30,21 @@ _MOST_TANGENTS = 10
 _WORTH_A_DESCENT = 30
 # The share of all rounds that may go into looking for policies, as against bounds.
 _POLICY_SHARE = 0.4
-# A box is solved again, and not split, if narrowing has left less than this of its error.
-_NARROWED = 0.7
+# A box is solved again, and not split, if tightening has left less than this of its error.
+_TIGHTENED = 0.7
 
 
 @dataclass(eq=False)
 class Search(Generic[Found]):
-    """One search of ``root``, and afterwards its outcome: ``best``, its ``value`` and a ``bound``.
+    """One search of ``root``, and afterwards its outcome: ``best``, ``value``, ``lower_bound``.
 
-    ``judge`` turns a point into a checked answer and its value, or into None. ``stop`` says why
+    ``check`` turns a point into a checked answer and its value, or into None. ``stop`` says why
     the search ended early, if it did.
     """
 
     relaxation: Relaxation
     root: Array
-    judge: Callable[[Point], tuple[float, Found] | None]
+    check: Callable[[Point], tuple[float, Found] | None]
     gap: float
     deadline: float = np.inf
     most_nodes: float = np.inf
@@ -55,16 +55,16 @@ class Search(Generic[Found]):
     stop: str = ""
     is_stationary: bool = False
     _open: list[tuple[float, int, Array, int]] = field(default_factory=list)
-    _closed: float = np.inf
-    _current: float = -np.inf
+    _pruned_bound: float = np.inf
+    _node_bound: float = -np.inf
     _node_rounds: int = 0
     _policy_rounds: int = 0
 
     @property
-    def bound(self) -> float:
+    def lower_bound(self) -> float:
         """No point of the root has a lower value; this is proved."""
         waiting = self._open[0][0] if self._open else np.inf
-        return min(self._closed, self._current, waiting, self.value)
+        return min(self._pruned_bound, self._node_bound, waiting, self.value)
 
     @property
     def cutoff(self) -> float:
@@ -74,7 +74,7 @@ class Search(Generic[Found]):
     @property
     def is_closed(self) -> bool:
         """Whether ``best`` is optimal within the gap or, if there is none, nothing is feasible."""
-        return self.bound >= self.cutoff
+        return self.lower_bound >= self.cutoff
 
     def descend(self, factors: Array) -> None:
         """Look for a local optimum near ``factors``. This proves no bound."""
@@ -90,16 +90,16 @@ class Search(Generic[Found]):
                 if self.nodes >= self.most_nodes:
                     self.stop = "the node limit"
                     return
-                self._current = self._open[0][0]
-                _, _, box, detours = heapq.heappop(self._open)
+                self._node_bound = self._open[0][0]
+                _, _, box, auxiliary_splits = heapq.heappop(self._open)
                 self.nodes += 1
-                children = self._settle(box, detours)
+                children = self._process_node(box, auxiliary_splits)
                 for child, count in children:
-                    heapq.heappush(self._open, (self._current, -next(order), child, count))
+                    heapq.heappush(self._open, (self._node_bound, -next(order), child, count))
                 if not children:
-                    self._closed = min(self._closed, self._current)
-                self._current = np.inf
-            self._current = np.inf
+                    self._pruned_bound = min(self._pruned_bound, self._node_bound)
+                self._node_bound = np.inf
+            self._node_bound = np.inf
 
     @contextmanager
     def _stoppable(self) -> Iterator[None]:
@@ -116,33 +116,33 @@ class Search(Generic[Found]):
         # A little inside the gap, so that it still holds after rounding and a change of units.
         return max(0.999 * self.gap * abs(value), _LEAST_GAP)
 
-    def _settle(self, whole: Array, detours: int) -> list[tuple[Array, int]]:
+    def _process_node(self, whole: Array, auxiliary_splits: int) -> list[tuple[Array, int]]:
         """Bound a box, and give the parts of it that are still open."""
         core = self.relaxation.core
-        box = self._narrow(whole)
+        box = self._tighten(whole)
         if box is None:
             return []
-        point = self._tighten(box, is_node=True)
-        if point.status == "solved" and self._current < self.cutoff and not core.is_convex(box):
-            self._seek_policy(point)
-        left = self._narrow(box) if self._current < self.cutoff else None
+        point = self._solve(box, is_node=True)
+        if point.status == "solved" and self._node_bound < self.cutoff and not core.is_convex(box):
+            self._run_heuristics(point)
+        left = self._tighten(box) if self._node_bound < self.cutoff else None
         if left is None:
             return []
-        if point.status == "solved" and shrinkage(core, point, box, left) < _NARROWED:
-            return [(left, detours)]
-        return split(core, left, point, detours)
+        if point.status == "solved" and shrinkage(core, point, box, left) < _TIGHTENED:
+            return [(left, auxiliary_splits)]
+        return split(core, left, point, auxiliary_splits)
 
-    def _narrow(self, box: Array) -> Array | None:
+    def _tighten(self, box: Array) -> Array | None:
         if self.best is None:
             return box
-        narrowed = self.relaxation.narrow(box, self.cutoff, self.deadline)
-        if narrowed is not box:
-            self._closed = min(self._closed, self.cutoff)
-        if narrowed is None:
-            self._current = max(self._current, self.cutoff)
-        return narrowed
+        tightened = self.relaxation.tighten(box, self.cutoff, self.deadline)
+        if tightened is not box:
+            self._pruned_bound = min(self._pruned_bound, self.cutoff)
+        if tightened is None:
+            self._node_bound = max(self._node_bound, self.cutoff)
+        return tightened
 
-    def _seek_policy(self, point: Point) -> None:
+    def _run_heuristics(self, point: Point) -> None:
         """Look for a policy near a box's point, if that promises a better one."""
         error = point.cut_error + point.product_errors.sum()
         tolerance = self._tolerance(point.value)
@@ -150,46 +150,46 @@ class Search(Generic[Found]):
         has_time = self._policy_rounds <= _POLICY_SHARE * (self._policy_rounds + self._node_rounds)
         if error >= tolerance / 2 and not (has_time and promise > tolerance / 2):
             return
-        self._offer(point)
-        factors = point.raised[self.relaxation.core.factors]
-        if self._current < self.cutoff and promise > _WORTH_A_DESCENT * tolerance:
+        self._try_incumbent(point)
+        factors = point.repaired[self.relaxation.core.factors]
+        if self._node_bound < self.cutoff and promise > _WORTH_A_DESCENT * tolerance:
             self._descend(factors)
-        elif self._current < self.cutoff:
-            self._tighten(self._around(factors, 0.0))
+        elif self._node_bound < self.cutoff:
+            self._solve(self._around(factors, 0.0))
 
     def _descend(self, factors: Array) -> None:
         """Successive linearisation: each product is replaced by its tangent at the last point."""
         core = self.relaxation.core
         last, last_step, radius = np.inf, np.zeros(len(core.tunables)), np.inf
         for _ in range(0 if core.is_convex(self.root) else _MOST_TANGENTS):
-            point = self._tighten(self._around(factors, radius), tangent=factors)
-            if self.best is not None and point.bound >= self._aim:
+            point = self._solve(self._around(factors, radius), tangent=factors)
+            if self.best is not None and point.lower_bound >= self._target:
                 self.is_stationary = True
                 return
-            if point.status != "solved" or point.runs_away:
+            if point.status != "solved" or point.is_unbounded:
                 break
-            self._offer(point)
-            reached, tolerance = point.raised[core.factors], self._tolerance(point.value)
+            self._try_incumbent(point)
+            reached, tolerance = point.repaired[core.factors], self._tolerance(point.value)
             middle = (factors + reached) / 2
             steps = (reached - factors) / np.maximum(np.abs(middle), 1e-9)
-            step, hidden = steps[core.tunables], point.product_errors.sum()
+            step, envelope_error = steps[core.tunables], point.product_errors.sum()
             change = abs(point.value - last)
             if not self.nodes:
                 # With no proof to follow, skip the solve that only confirms a short step: what
                 # another could gain is of second order in it.
                 moves = np.abs(steps)[core.envelopes.places].max(axis=1)
                 change = min(change, point.product_costs @ moves**2 / 4)
-            self.is_stationary = max(change, hidden) < tolerance / 2
-            factors, last = reached, point.value + hidden
-            if self.is_stationary or self._current >= self.cutoff:
+            self.is_stationary = max(change, envelope_error) < tolerance / 2
+            factors, last = reached, point.value + envelope_error
+            if self.is_stationary or self._node_bound >= self.cutoff:
                 break
-            if step @ last_step < 0 and hidden > tolerance / 2:
+            if step @ last_step < 0 and envelope_error > tolerance / 2:
                 # The steps jump to and fro across the optimum, so shorten them.
                 factors, radius = middle, np.abs(step).max() / 4
             last_step = step
         # Only with the tunables fixed is a point sure to meet the limits.
         if not self.value <= last + self._tolerance(last) / 2 < np.inf:
-            self._tighten(self._around(factors, 0.0))
+            self._solve(self._around(factors, 0.0))
         self.is_stationary &= self.value <= last + self._tolerance(last)
 
     def _around(self, factors: Array, radius: float) -> Array:
@@ -201,52 +201,53 @@ class Search(Generic[Found]):
         return box
 
     @property
-    def _aim(self) -> float:
+    def _target(self) -> float:
         """A policy is sought until it is better than the gap asks, which shortens the proof."""
         return np.inf if self.best is None else self.value - self._tolerance(self.value) / 3
 
-    def _tighten(self, box: Array, *, is_node: bool = False, tangent: Array | None = None) -> Point:
+    def _solve(self, box: Array, *, is_node: bool = False, tangent: Array | None = None) -> Point:
         """Solve round by round, until the box is settled or its products are the larger error."""
         relaxation = self.relaxation
         relaxation.restrict(box, tangent)
         is_convex = relaxation.core.is_convex(box)
-        enough, judged = 0.0, np.inf
+        enough, last_error = 0.0, np.inf
         for _ in range(_MOST_ROUNDS):
-            point = relaxation.solve(self.cutoff if is_node else self._aim, self.deadline, enough)
+            cutoff = self.cutoff if is_node else self._target
+            point = relaxation.solve(cutoff, self.deadline, enough)
             if is_node:
-                self._current = max(self._current, point.bound)
+                self._node_bound = max(self._node_bound, point.lower_bound)
             self._node_rounds += is_node
             self._policy_rounds += not is_node
             if self.report:
                 self.report(self)
-            if point.status != "solved" or point.bound >= (self.cutoff if is_node else self._aim):
+            if point.status != "solved" or point.lower_bound >= cutoff:
                 break
             enough = self._tolerance(point.value) / (2 if is_node else 4)
-            hidden = point.product_errors.sum()
-            if not is_convex and hidden > 0 and point.cut_error <= hidden / 2:
+            envelope_error = point.product_errors.sum()
+            if not is_convex and envelope_error > 0 and point.cut_error <= envelope_error / 2:
                 break
             if tangent is not None:
-                if point.cut_error <= max(enough, point.overshoot / 2) or not point.can_improve:
+                if not point.can_improve or point.cut_error <= max(enough, point.surplus / 2):
                     break
                 continue
-            error = point.cut_error + hidden
-            is_due = point.breach <= _NEARLY_FEASIBLE and error <= max(enough, judged / 30)
+            error = point.cut_error + envelope_error
+            is_due = point.violation <= _NEARLY_FEASIBLE and error <= max(enough, last_error / 30)
             if is_due or not point.can_improve:
-                if point.runs_away and is_convex and point.breach <= 1e-3:
+                if point.is_unbounded and is_convex and point.violation <= 1e-3:
                     raise InputError(
                         "has no minimum: it keeps falling as the inputs grow; add limits on the "
                         "inputs, or a cost on them",
                         "cost",
                     )
-                judged = error
-                if self._offer(point) and not is_node and error <= enough:
+                last_error = error
+                if self._try_incumbent(point) and not is_node and error <= enough:
                     break
-            if not point.can_improve or point.bound >= self.cutoff:
+            if not point.can_improve or point.lower_bound >= self.cutoff:
                 break
         return point
 
-    def _offer(self, point: Point) -> bool:
-        verdict = self.judge(point)
+    def _try_incumbent(self, point: Point) -> bool:
+        verdict = self.check(point)
         if verdict is not None and verdict[0] < self.value:
             self.value, self.best = verdict
         return verdict is not None

@@ -10,22 +10,22 @@ from collections import deque
 
 import numpy as np
 
-from .._problem.arrays import Array, Indices
-from .compiler import Compiled
-from .core import Core
-from .cutting import CuttingPlanes
-from .envelopes import Region
-from .inspection import Inspector, Point, Proof
-from .newton.engine import NewtonSteps
-from .screen import Screen
+from ..._problem.arrays import Array, Indices
+from ..compiler import Compiled
+from ..core import Core
+from ..cuts.engine import CuttingPlanes
+from ..envelopes import Region
+from ..inspection import Certificate, Inspector, Point
+from ..newton.engine import NewtonSteps
+from .tightening import BoundTightening
 
 # Work, in rough microseconds fitted on the benchmark's problems. Only the ratios matter.
 # A Newton step: a fixed part, a part per piece and sample, and one per cube of Φu's free entries.
 _STEP, _STEP_PER_PIECE, _STEP_PER_CUBE = 1400.0, 0.2, 1e-4
 # A round of cuts: a fixed part, and for each pivot a fixed part and one per entry of the LP.
 _ROUND, _PIVOT, _PIVOT_PER_ENTRY = 1500.0, 20.0, 0.005
-# A box by cuts, per cube of the LP's columns, and the narrowing of a box.
-_BOX_PER_CUBE, _NARROWING = 1.5e-4, 8000.0
+# A box by cuts, per cube of the LP's columns, and the tightening of a box.
+_BOX_PER_CUBE, _TIGHTENING = 1.5e-4, 8000.0
 # The steps that a box takes, warm and cold, and the boxes' worth of work that the first cuts take.
 # Cuts hand over once a box has cost them as much as Newton steps from cold.
 _STEPS_PER_BOX, _STEPS_FROM_COLD, _BOXES_FROM_COLD = 10, 30, 10
@@ -36,19 +36,23 @@ _LEAST_FEEDBACK = 3e-3
 
 
 class Relaxation:
-    """``restrict`` it to a box, then ``solve`` until the point is good enough."""
+    """``restrict`` it to a box, then ``solve`` until the point is good enough.
 
-    def __init__(self, compiled: Compiled) -> None:
+    ``engine`` is ``"auto"``, ``"highs"`` (cuts alone) or ``"newton"`` (cuts only where steps fail).
+    """
+
+    def __init__(self, compiled: Compiled, engine: str = "auto") -> None:
         self.core = core = Core(compiled)
         self._inspector = Inspector(core)
         self._cuts: CuttingPlanes | None = None
         self._newton: NewtonSteps | None = None
-        self._screen: Screen | None = None
-        self._proofs: deque[Proof] = deque(maxlen=_MOST_PROOFS)
+        self._tightening: BoundTightening | None = None
+        self.proofs: deque[Certificate] = deque(maxlen=_MOST_PROOFS)
         self._region = Region(core.root, core.root)
         self._engine: CuttingPlanes | NewtonSteps | None = None
         self._work = self._box_work = 0.0
         self._newton_failed = self._has_started_over = False
+        self._choice = engine
 
         scaled = compiled.ledger.scaled
         pieces = sum(len(atom.offset) for atom in scaled.cost.atoms) * len(scaled.samples)
@@ -57,34 +61,35 @@ class Relaxation:
         box_work = _BOX_PER_CUBE * len(core.columns) ** 3
         # The sharp bound charges less for feedback, so more of Φ is in play.
         box_work *= 2 if compiled.ledger.bound == "sharp" else 1
-        self._prefers_newton = box_work > _STEPS_PER_BOX * self._step_work
+        self._prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
         self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
 
     def follow(self, rows: Indices, averages: list[int]) -> None:
         """Take up the compiled rows that were read again, and the averages that changed."""
         self.core.follow(bool(averages))
-        self._inspector, self._screen = Inspector(self.core), None
-        self._proofs.clear()
+        self._inspector, self._tightening = Inspector(self.core), None
+        self.proofs.clear()
         if self._cuts is not None:
             self._cuts.follow(self._inspector, np.searchsorted(self.core.rows, rows), averages)
         if self._newton is not None:
             self._newton.follow(self._inspector)
 
-    def narrow(self, box: Array, cutoff: float, deadline: float) -> Array | None:
+    def tighten(self, box: Array, cutoff: float, deadline: float) -> Array | None:
         """What earlier solves leave of ``box``, if anything. Cheap boxes are not worth asking."""
-        if self.core.is_convex(box) or self._box_work < _NARROWING:
+        if self.core.is_convex(box) or self._box_work < _TIGHTENING:
             return box
-        self._screen = self._screen or Screen(self.core)
-        while self._proofs:
-            self._screen.learn(self._proofs.pop())
-        return self._screen.narrow(box, cutoff, deadline)
+        self._tightening = self._tightening or BoundTightening(self.core)
+        while self.proofs:
+            self._tightening.add_benders_cut(self.proofs.pop())
+        return self._tightening.tighten(box, cutoff, deadline)
 
     def restrict(self, box: Array, tangent: Array | None = None) -> None:
         """With a ``tangent`` point of the factors, solves bound only the linearised model."""
         self._region = Region(box, box if tangent is None else np.array([tangent, tangent]))
         self._box_work += (self._work - self._box_work) / 4
         self._engine, self._work = None, 0.0
-        self._newton_failed, self._has_started_over = self._forbids_feedback(box), False
+        self._newton_failed = self._choice == "highs" or self._forbids_feedback(box)
+        self._has_started_over = False
         # Cuts pay for their start only over many boxes, and a convex first one may be the last.
         self._starts_by_newton &= self._cuts is self._newton is None and self.core.is_convex(box)
 
@@ -112,7 +117,7 @@ class Relaxation:
             self._cuts, self._engine, self._has_started_over = None, None, True
             point = self._solve_by_cuts(cutoff, deadline, enough)
         if point.proof is not None:
-            self._proofs.append(point.proof)
+            self.proofs.append(point.proof)
         return point
 
     def _solve_by_newton(self, cutoff: float, deadline: float, enough: float) -> Point | None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._problem.arrays import Array, sums_at
-from .core import Core
-from .inspection import Point
+from ..._problem.arrays import Array, sums_at
+from ..core import Core
+from ..inspection import Point
 
 # Only splits of a tunable are sure to close the gap, so the others may not go on for long.
-_MOST_DETOURS = 3
+_MOST_AUXILIARY_SPLITS = 3
 # Another factor is split only if its products have this share of the error.
 _MAIN_SHARE = 0.45
 # Widths are relative to the point, and count as equally loose above the second of these.
@@ -20,7 +20,7 @@ _REACH = 1.5
 _BLEND = 0.6
 
 
-def split(core: Core, box: Array, point: Point, detours: int) -> list[tuple[Array, int]]:
+def split(core: Core, box: Array, point: Point, auxiliary_splits: int) -> list[tuple[Array, int]]:
     """Two boxes that cover ``box``, or none if splitting cannot help.
 
     Each comes with the number of splits in a row that were not of a tunable.
@@ -41,7 +41,7 @@ def split(core: Core, box: Array, point: Point, detours: int) -> list[tuple[Arra
         # A tunable is in every product, so splitting it helps them all at once.
         involved = sums_at(places.ravel(), np.repeat(point.product_errors, 2), len(at))
         is_main = involved >= _MAIN_SHARE * point.product_errors.sum()
-        scores *= is_tunable | (is_main & (detours < _MOST_DETOURS))
+        scores *= is_tunable | (is_main & (auxiliary_splits < _MOST_AUXILIARY_SPLITS))
     if not scores.any():
         return []
     chosen = int(scores.argmax())
@@ -52,7 +52,7 @@ def split(core: Core, box: Array, point: Point, detours: int) -> list[tuple[Arra
     where = reach if reach < middle else _BLEND * value + (1 - _BLEND) * middle
     below, above = box.copy(), box.copy()
     below[1, chosen] = above[0, chosen] = where
-    count = 0 if is_tunable[chosen] else detours + 1
+    count = 0 if is_tunable[chosen] else auxiliary_splits + 1
     return [(above, count), (below, count)] if value <= where else [(below, count), (above, count)]
 
 
@@ -62,8 +62,6 @@ def shrinkage(core: Core, point: Point, box: Array, part: Array) -> float:
         np.minimum(x[1] - x[0], 1e9)[core.envelopes.places].prod(axis=1) for x in (box, part)
     )
     weights = point.product_errors * (before > 0)
-    return (
-        float(weights @ (after / np.maximum(before, 1e-300)) / weights.sum())
-        if weights.any()
-        else 1.0
-    )
+    if not weights.any():
+        return 1.0
+    return float(weights @ (after / np.maximum(before, 1e-300)) / weights.sum())

@@ -1,0 +1,1 @@
+"""Spatial branch and bound: the tree, its relaxations, branching and bound tightening."""
