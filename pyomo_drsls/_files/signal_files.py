@@ -113,7 +113,7 @@ def _is_label(table: Table, column: int) -> bool:
 
 def _check_oldest_first(table: Table, column: int) -> None:
     try:
-        times = table.times(column)
+        times = table.times(column).known
     except InputError:
         return
     if len(times) > 1 and np.all(np.diff(times) < 0):

@@ -14,14 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .._problem.arrays import LARGEST_MAGNITUDE, Array, Indices, describe_shape
+from .._problem.arrays import LARGEST_MAGNITUDE, Array, Indices, describe_shape, read_only
 from .atomic import PathLike, writing
 from .cells import decimal_marks, guard_name, guard_text, is_missing, is_number, name_key, readings
 from .reading import as_path, decode, naming, read_bytes
 from .table_binary import read_mat, read_npy, read_xlsx, refuse_other_formats
 from .table_layout import find_body
 from .table_text import Grid, check_table_size, split_text
-from .table_times import TimeError, elapsed_seconds
+from .table_times import TimeError, Times, read_times
 
 MAX_ROWS = 2_000_000
 MAX_VALUES = 20_000_000
@@ -107,8 +107,14 @@ class Table:
             return False
         return all(cell.strip() == str(row) for row, cell in enumerate(cells, int(cells[0])))
 
-    def numbers(self, indices: Sequence[int] | None = None, *, allow_inf: bool = False) -> Array:
-        """The chosen columns, all by default, as rows × columns of finite numbers."""
+    def numbers(
+        self,
+        indices: Sequence[int] | None = None,
+        *,
+        allow_inf: bool = False,
+        allow_missing: bool = False,
+    ) -> Array:
+        """The chosen columns, all by default, as rows × columns. What is missing is NaN."""
         chosen = list(range(self.n_columns) if indices is None else indices)
         values = np.empty((self.n_rows, len(chosen)))
         for position, index in enumerate(chosen):
@@ -116,6 +122,9 @@ class Table:
         bad = ~(np.abs(values) <= LARGEST_MAGNITUDE)
         if allow_inf:
             bad &= ~np.isinf(values)
+        if allow_missing:
+            for row, position in np.argwhere(np.isnan(values)).tolist():
+                bad[row, position] = not is_missing(str(self._columns[chosen[position]][row]))
         if bad.any():
             row, position = divmod(int(bad.argmax()), len(chosen))
             expected = "a number" if np.isnan(values[row, position]) else "a finite number"
@@ -124,13 +133,17 @@ class Table:
             raise self._refusal(row, chosen[position], expected)
         return values
 
-    def times(self, index: int) -> Array:
-        """A time column: numbers as they are, dates and clock times in seconds from the first."""
+    def times(self, index: int) -> Times:
+        """A column of numbers, dates or clock times, of which some may be missing."""
         cells = self._columns[index]
-        if isinstance(cells, np.ndarray) or readings(cells[0]):
-            return self.numbers([index])[:, 0]
+        first = next((cell for cell in map(str, cells) if not is_missing(cell)), None)
+        if first is None:
+            raise self._refusal(0, index, "a time")
+        if isinstance(cells, np.ndarray) or readings(first):
+            values = read_only(self.numbers([index], allow_missing=True)[:, 0])
+            return Times(values, values)
         try:
-            return elapsed_seconds(cells)
+            return read_times(cells)
         except TimeError as error:
             raise self._refusal(error.index, index, error.expected) from None
 

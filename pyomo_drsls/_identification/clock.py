@@ -1,20 +1,15 @@
-"""Finding a log's time column, and checking that its rows are evenly spaced."""
+"""A log's sample time, and the rows at which its clock breaks step."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._errors import InputError
-from .._files.tables import Table
-from .._problem.arrays import Array, Indices
-
-# A bare t is left out: on many rigs it is a temperature.
-_TIME_NAME = re.compile(
-    r"(date.?|elapsed.?)?time(.?stamp)?([\W_].*)?|elapsed([\W_].*)?|seconds", re.IGNORECASE
-)
+from .._files.table_times import Times
+from .._problem.arrays import Array, Mask
 
 # In sample times. An odd interval is jitter if the rows around it stay on the same beat.
 _ODD_INTERVAL = 0.4
@@ -25,79 +20,136 @@ _NEIGHBOURS = 5
 # that makes only one odd interval.
 _ROUNDED_BY = 0.65
 _FEWEST_ROUNDINGS = 5
-
-# In a wider table, only the outer columns are read in search of a clock with no telling name.
-_MOST_COLUMNS_SEARCHED = 20
-
-
-def find_time_column(table: Table, used: Collection[int]) -> int | None:
-    """The column that is named like a time, or else an outer one that rises like one."""
-    free = [index for index in range(table.n_columns) if index not in used]
-    for index in free:
-        is_named = table.header and _TIME_NAME.fullmatch(table.name(index))
-        if is_named and np.ptp(table.times(index)) > 0:
-            return index
-    counter = None
-    for index in free:
-        is_outer = index < 2 or index == table.n_columns - 1 or table.name(index) == "t"
-        if not is_outer and table.n_columns > _MOST_COLUMNS_SEARCHED:
-            continue
-        try:
-            intervals = np.diff(table.times(index))
-        except InputError:
-            continue
-        usual = np.median(intervals) if len(intervals) else 0.0
-        if usual > 0 and np.mean(np.abs(intervals - usual) < usual / 4) > 0.7:
-            if np.any(intervals != 1):
-                return index
-            # Row numbers count evenly across a gap, so a real clock is the better witness.
-            counter = index
-    return counter
+# So many odd intervals in a row are another rate, which may take up this share of a log.
+_ANOTHER_RATE = 20
+_SHARE_AT_ANOTHER_RATE = 0.1
+# In seconds: how far a local clock goes back when summer time ends.
+_CLOCK_CHANGE = 3600
 
 
-def sample_time_of(times: Array, row_numbers: Indices) -> float | None:
-    """The mean interval, if no row is missing, repeated or out of order."""
-    intervals = np.diff(times)
-    if not len(intervals):
-        return None
+@dataclass(frozen=True)
+class Rhythm:
+    """``left_out`` marks rows by reason, and ``breaks`` those that start a new stretch."""
 
-    def refuse(wrong: np.ndarray, what: str, remedy: str) -> None:
+    sample_time: float | None
+    left_out: dict[str, Mask]
+    breaks: dict[str, Mask]
+    concerns: tuple[str, ...] = ()
+
+
+def runs(marked: Mask, is_cut: Mask | None = None) -> list[tuple[int, int]]:
+    """The start and stop of each run of marked rows. A row that ``is_cut`` starts a new one."""
+    joined = marked[1:] & marked[:-1]
+    if is_cut is not None:
+        joined &= ~is_cut[1:]
+    starts = np.flatnonzero(marked & np.r_[True, ~joined])
+    stops = np.flatnonzero(marked & np.r_[~joined, True]) + 1
+    return list(zip(starts.tolist(), stops.tolist(), strict=True))
+
+
+def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rhythm:
+    """Check a log's clock. ``place`` says where a row is, for messages."""
+    unknown = np.isnan(times.values)
+    repeated = repeated_rows(times.values, signals)
+    left_out = {"no time": unknown, "repeated": repeated}
+    rows = np.flatnonzero(~unknown & ~repeated)
+    if len(rows) < 2:
+        return Rhythm(None, left_out, {})
+    # A row with no time still took its turn.
+    turns = np.diff(np.cumsum(~repeated)[rows])
+    intervals = np.diff(times.values[rows]) / turns
+
+    def refuse(wrong: Mask, what: str, remedy: str) -> None:
         for index in np.flatnonzero(wrong)[:1]:
             raise InputError(
-                f"{what} in row {row_numbers[index + 1]}, which is {intervals[index]:g} after the "
+                f"{what} in {place(rows[index + 1])}, which is {intervals[index]:g} after the "
                 f"row before it; {remedy}"
             )
 
-    split = "split the log there, and give the parts as separate logs"
-    refuse(intervals < 0, "time runs backwards", f"sort the rows, or {split}")
-    usual = float(np.median(intervals))
-    repeats = intervals == 0
-    odd = np.flatnonzero(np.abs(intervals - usual) > _ODD_INTERVAL * usual)
-    if len(odd) >= _FEWEST_ROUNDINGS and _keeps_a_beat(times):
-        return float(intervals.mean())
-    if 0.2 < repeats.mean() < 1:
-        # The clock is coarser than the sampling, so only a skipped tick can show.
-        refuse(intervals > 1.5 * np.median(intervals[~repeats]), "a gap in time", split)
-        return float(intervals.mean())
-    uneven = (intervals > _LONGEST_INTERVAL * usual) | repeats.all()
-    lateness = times - usual * np.arange(len(times))
-    for index in odd:
-        before = lateness[max(index + 1 - _NEIGHBOURS, 0) : index + 1]
-        after = lateness[index + 1 : index + 1 + _NEIGHBOURS]
-        if abs(np.median(after) - np.median(before)) > _LOST_BEAT * usual:
-            uneven[index] = True
-            break
-    refuse(uneven & repeats, "time stands still", "remove the repeated row")
-    remedy = f"the usual interval is {usual:g}, so {split}"
-    refuse(uneven & (intervals > usual), "a gap in time", remedy)
-    refuse(uneven, "the sample time changes", remedy)
-    return float(intervals.mean())
+    backwards = intervals < 0
+    is_clock_change = times.has_dates and backwards.mean() < 0.01
+    refuse(
+        backwards & ~(is_clock_change & (intervals >= -_CLOCK_CHANGE)),
+        "time runs backwards",
+        "sort the rows, or split the log there and give the parts as separate logs",
+    )
+    if not intervals.any():
+        refuse(intervals == 0, "time stands still", "choose another time column")
+    usual, broken = _broken_intervals(intervals, backwards)
+    other_rate = np.zeros(len(intervals), dtype=bool)
+    for start, stop in runs(broken):
+        other_rate[start:stop] = stop - start >= _ANOTHER_RATE
+    if other_rate.mean() > _SHARE_AT_ANOTHER_RATE or broken.all():
+        refuse(
+            other_rate | broken.all(),
+            "the sample time changes",
+            f"the usual interval is {usual:g}, so choose a range of time, or resample",
+        )
+
+    def at_rows(marked: Mask) -> Mask:
+        return np.bincount(rows[1:][marked], minlength=len(unknown)) > 0
+
+    left_out["repeated"] = repeated | at_rows(broken & (intervals == 0))
+    breaks = {
+        "a gap in time": at_rows(broken & (intervals > usual)),
+        "too short an interval": at_rows(broken & (intervals > 0) & (intervals <= usual)),
+        "the clock goes back": at_rows(backwards),
+    }
+    return Rhythm(float(intervals[~broken].mean()), left_out, breaks)
 
 
-def _keeps_a_beat(times: Array) -> bool:
-    """Whether the times are an even rate, as a coarse or unsteady clock would stamp it."""
-    intervals, count = np.diff(times), np.arange(len(times))
-    elapsed = times - times[0]
+def repeated_rows(times: Array, signals: Array) -> Mask:
+    """Rows that have the time and the values of an earlier one."""
+    repeated = np.zeros(len(times), dtype=bool)
+    intervals = np.diff(times[~np.isnan(times)])
+    if np.all(intervals > 0):
+        return repeated
+    table = np.nan_to_num(np.column_stack([times, signals]), nan=np.inf)
+    repeated[:] = ~np.isnan(times)
+    repeated[np.unique(table, axis=0, return_index=True)[1]] = False
+    # Under a clock that is coarser than the sampling, a steady signal only seems to repeat.
+    is_coarse = np.mean(np.diff(times[~repeated]) == 0) > 0.02 if (~repeated).sum() > 1 else True
+    return repeated & (not is_coarse)
+
+
+def _broken_intervals(intervals: Array, backwards: Mask) -> tuple[float, Mask]:
+    """The usual interval, and those that are neither it, nor jitter, nor rounding."""
+    still = intervals == 0
+    tick = float(np.median(intervals[intervals > 0])) if np.any(intervals > 0) else 0.0
+    is_coarse = still.mean() > 0.2
+    usual = tick if is_coarse else float(np.median(intervals))
+    broken = backwards | (intervals > _LONGEST_INTERVAL * usual)
+    is_odd = np.abs(intervals - usual) > _ODD_INTERVAL * usual
+    for start, stop in runs(~broken):
+        part, odd = intervals[start:stop], np.flatnonzero(is_odd[start:stop])
+        if not len(odd) or (len(odd) >= _FEWEST_ROUNDINGS and _keeps_a_beat(part)):
+            continue
+        if is_coarse:
+            # The clock is coarser than the sampling, so only a skipped tick can show.
+            broken[start:stop] = part > 1.5 * tick
+        else:
+            broken[start + odd] = _loses_the_beat(part / usual - 1, odd)
+    return usual, broken
+
+
+def _loses_the_beat(delays: Array, odd: np.ndarray) -> Mask:
+    """Whether the rows after each odd interval stay shifted against those before it."""
+    lateness = np.pad(np.r_[0, np.cumsum(delays)], _NEIGHBOURS - 1, mode="edge")
+    around = lateness[odd[:, None] + np.arange(2 * _NEIGHBOURS)]
+    before, after = np.median(around.reshape(-1, 2, _NEIGHBOURS), axis=2).T
+    # Jitter is made up for by the next interval or the one before, and a lost row never is.
+    padded = np.pad(delays, 1)
+    own, neighbours = delays[odd], np.stack([padded[odd], padded[odd + 2]])
+    stands_alone = (np.abs(own) > 0.9) & np.all(np.abs(neighbours) < 0.05, axis=0)
+    is_other_rate = np.all(np.abs(neighbours - own) < 0.05, axis=0)
+    return (np.abs(after - before) > _LOST_BEAT) | stands_alone | is_other_rate
+
+
+def _keeps_a_beat(intervals: Array) -> bool:
+    """Whether the intervals are an even rate, as a coarse or unsteady clock would stamp it."""
+    if not intervals.any():
+        return False
+    elapsed, count = np.r_[0, np.cumsum(intervals)], np.arange(len(intervals) + 1)
     line = np.polynomial.Polynomial.fit(count, elapsed, 1)(count)
     tick = max(intervals.mean(), intervals[intervals > 0].min())
     return bool(np.abs(elapsed - line).max() < _ROUNDED_BY * tick)

@@ -15,13 +15,14 @@ from .sizes import MAX_SAMPLED_VALUES
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 # Products of two such numbers, summed over a horizon, still fit a double.
 LARGEST_MAGNITUDE = 1e100
 
 
-def as_array(value: Any, key: str, *, allow_inf: bool = False) -> Array:
-    """A read-only float copy of ``value``, with no NaN and, unless allowed, no infinity."""
+def as_array(value: Any, key: str, *, allow_inf: bool = False, allow_nan: bool = False) -> Array:
+    """A read-only float copy of ``value``, with no NaN and no infinity unless they are allowed."""
     try:
         raw = np.asarray(value)
     except ValueError:
@@ -31,12 +32,16 @@ def as_array(value: Any, key: str, *, allow_inf: bool = False) -> Array:
     if raw.size > MAX_SAMPLED_VALUES:
         raise InputError(f"expected at most {MAX_SAMPLED_VALUES:,} values, got {raw.size:,}", key)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise InputError("expected numbers, got masked (missing) values", key)
+        if not allow_nan:
+            raise InputError("expected numbers, got masked (missing) values", key)
+        raw = np.where(np.ma.getmaskarray(value), np.nan, raw)
     # In any other order, flattening would give a copy that can be written to.
     array = np.array(raw, dtype=float, order="C")
     bad = ~(np.abs(array) <= LARGEST_MAGNITUDE)
     if allow_inf:
         bad &= ~np.isinf(array)
+    if allow_nan:
+        bad &= ~np.isnan(array)
     if bad.any():
         place = tuple(int(index) for index in np.argwhere(bad)[0])
         where = f" at index {list(place)}" if place else ""

@@ -1,0 +1,57 @@
+"""The options that say how a log is read, for every command that takes one."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+
+if TYPE_CHECKING:
+    from .._identification.logs import Log
+    from .._problem.channels import Channels
+
+_KINDS = ("inputs", "outputs", "disturbances")
+_OPTIONS = ("time",)
+
+
+def add_log_options(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    """Unless they are ``required``, the columns default to the problem's channels."""
+    group = parser.add_argument_group("reading a log")
+    for kind in _KINDS:
+        what = "measured disturbances" if kind == "disturbances" else kind
+        group.add_argument(
+            f"--{kind}",
+            nargs="+",
+            action="extend",
+            required=required and kind != "disturbances",
+            metavar="COL",
+            help=f"the columns of the {what}, by header name or by position from 1"
+            + ("" if required else " (default: the problem's names)"),
+        )
+    clock = group.add_mutually_exclusive_group()
+    clock.add_argument("--time", metavar="COL", help="the time column (default: found)")
+    clock.add_argument(
+        "--no-time",
+        dest="time",
+        action="store_const",
+        const=False,
+        help="take the rows as evenly spaced",
+    )
+
+
+def read_log_file(
+    path: str, arguments: argparse.Namespace, channels: Channels | None = None
+) -> Log:
+    """Read a log as the options say, with ``channels`` naming the columns that they do not."""
+    from .._identification.log_file import read_log
+
+    options = {key: getattr(arguments, key) for key in _OPTIONS}
+    for kind in _KINDS:
+        options[kind] = getattr(arguments, kind) or getattr(channels, kind, ())
+    try:
+        return read_log(path, **options)
+    except InputError as error:
+        if error.key not in options:
+            raise
+        raise InputError(error.reason, "--" + error.key.replace("_", "-")) from None
