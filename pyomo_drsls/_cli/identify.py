@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
+from .log_options import add_log_options, read_log_file
 from .options import add_seed
 
 if TYPE_CHECKING:
@@ -18,29 +19,12 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("logs", nargs="+", metavar="LOG", help="one or more logs of the same plant")
-    for kind in ("inputs", "outputs"):
-        parser.add_argument(
-            f"--{kind}",
-            nargs="+",
-            action="extend",
-            required=True,
-            metavar="COL",
-            help=f"the columns of the {kind}, by header name or by position from 1",
-        )
+    add_log_options(parser)
     parser.add_argument("--horizon", type=int, required=True, metavar="T", help="steps to plan")
     parser.add_argument(
         "-o", "--output", required=True, metavar="DIR", help="the folder for problem.toml"
     )
     parser.add_argument("--force", action="store_true", help="replace files that are in DIR")
-    clock = parser.add_mutually_exclusive_group()
-    clock.add_argument("--time", metavar="COL", help="the time column (default: found)")
-    clock.add_argument(
-        "--no-time",
-        dest="time",
-        action="store_const",
-        const=False,
-        help="take the rows as evenly spaced",
-    )
     parser.add_argument(
         "--past-horizon", type=int, metavar="N", help="rows to look back (default: chosen by AIC)"
     )
@@ -77,7 +61,6 @@ def run(arguments: argparse.Namespace) -> int:
     from .._files.reading import as_path
     from .._identification.identification import PLOT_FILE
     from .._identification.identify import identify
-    from .._identification.logs import read_log
     from .destinations import check_folder
     from .output import print_json
 
@@ -85,9 +68,8 @@ def run(arguments: argparse.Namespace) -> int:
     check_folder(folder)
     if not arguments.force:
         refuse_existing([folder / PROBLEM_FILE])
-    columns = {key: getattr(arguments, key) for key in ("inputs", "outputs", "time")}
-    logs = [read_log(path, **columns) for path in arguments.logs]
-    others = {path: read_log(path, **columns) for path in arguments.validate}
+    logs = [read_log_file(path, arguments) for path in arguments.logs]
+    others = {path: read_log_file(path, arguments) for path in arguments.validate}
     keys = ("horizon", "past_horizon", "feedthrough", "confidence", "kappa", "samples", "seed")
     try:
         found = identify(logs, **{key: getattr(arguments, key) for key in keys})

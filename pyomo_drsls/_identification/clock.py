@@ -20,6 +20,7 @@ _NEIGHBOURS = 5
 # that makes only one odd interval.
 _ROUNDED_BY = 0.65
 _FEWEST_ROUNDINGS = 5
+_RAREST_ROUNDING = 0.045
 # So many odd intervals in a row are another rate, which may take up this share of a log.
 _ANOTHER_RATE = 20
 _SHARE_AT_ANOTHER_RATE = 0.1
@@ -120,9 +121,12 @@ def _broken_intervals(intervals: Array, backwards: Mask) -> tuple[float, Mask]:
     usual = tick if is_coarse else float(np.median(intervals))
     broken = backwards | (intervals > _LONGEST_INTERVAL * usual)
     is_odd = np.abs(intervals - usual) > _ODD_INTERVAL * usual
+    may_be_rounded = not _loses_whole_rows(intervals[~broken], usual)
     for start, stop in runs(~broken):
         part, odd = intervals[start:stop], np.flatnonzero(is_odd[start:stop])
-        if not len(odd) or (len(odd) >= _FEWEST_ROUNDINGS and _keeps_a_beat(part)):
+        if not len(odd) or (
+            may_be_rounded and len(odd) >= _FEWEST_ROUNDINGS and _keeps_a_beat(part)
+        ):
             continue
         if is_coarse:
             # The clock is coarser than the sampling, so only a skipped tick can show.
@@ -130,6 +134,18 @@ def _broken_intervals(intervals: Array, backwards: Mask) -> tuple[float, Mask]:
         else:
             broken[start + odd] = _loses_the_beat(part / usual - 1, odd)
     return usual, broken
+
+
+def _loses_whole_rows(intervals: Array, usual: float) -> bool:
+    """Whether intervals of one and two steps are lost rows, however regularly they come.
+
+    A rate a little slower than a clock's last digit gives the same, but then more often.
+    """
+    doubled = np.isclose(intervals, 2 * usual, rtol=1e-3, atol=0)
+    if not doubled.any() or not np.allclose(intervals[~doubled], usual, rtol=1e-3, atol=0):
+        return False
+    is_last_digit = usual == 60 or abs(np.log10(usual) - round(np.log10(usual))) < 1e-3
+    return not is_last_digit or doubled.mean() < _RAREST_ROUNDING
 
 
 def _loses_the_beat(delays: Array, odd: np.ndarray) -> Mask:

@@ -164,9 +164,7 @@ def as_logs(value: Log | Sequence[Log], like: Log | None = None) -> tuple[Log, .
     first = like or checked[0]
     timed = next((log for log in (first, *checked) if log.sample_time), None)
     for index, log in enumerate(checked):
-        ours, theirs = (
-            (x.input_names, x.output_names, x.disturbance_names) for x in (first, log)
-        )
+        ours, theirs = ((x.input_names, x.output_names, x.disturbance_names) for x in (first, log))
         # Names may differ when columns are chosen by position, but a name may not move.
         places = {name: place for place, name in enumerate(sum(ours, ()))}
         moved = any(places.get(name, place) != place for place, name in enumerate(sum(theirs, ())))

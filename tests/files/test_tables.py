@@ -335,7 +335,7 @@ def test_nothing_is_unpickled(tmp_path):
 def test_dates_and_clock_times_become_seconds(tmp_path, cells, seconds, separator):
     rows = [["time", "u", "y"], *([cell, "85", "1.5"] for cell in cells)]
     table = read_table(save(tmp_path, "\n".join(map(separator.join, rows))))
-    np.testing.assert_allclose(table.times(0), seconds)
+    np.testing.assert_allclose(table.times(0).values, seconds)
     assert table.numbers([1, 2]).tolist() == [[85, 1.5]] * len(cells)
 
 
@@ -343,7 +343,7 @@ def test_dates_in_a_workbook_become_seconds(tmp_path):
     start = datetime.datetime(2024, 3, 15, 23, 59, 58)
     rows = [[start + datetime.timedelta(seconds=2 * step), 1.5] for step in range(3)]
     table = read_table(save(tmp_path, xlsx(Log=[["time", "y"], *rows])))
-    np.testing.assert_allclose(table.times(0), [0, 2, 4])
+    np.testing.assert_allclose(table.times(0).values, [0, 2, 4])
 
 
 def test_dates_that_could_be_days_or_months_are_not_guessed(tmp_path):

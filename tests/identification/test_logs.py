@@ -1,11 +1,13 @@
 """Choosing a log's columns, and checking its clock."""
 
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from pyomo_drsls import InputError, Log, identify, read_log
+from pyomo_drsls._identification.holes import usable_rows
 
 ROWS = np.arange(300)
 RANDOM = np.random.default_rng(0)
@@ -62,18 +64,38 @@ def test_an_even_rate_is_accepted_however_it_is_stamped(write, times, sample_tim
     assert log.sample_time == pytest.approx(sample_time, rel=0.02)
 
 
+def stretches(log, fewest=1):
+    return [(stretch.start, stretch.stop) for stretch in usable_rows(log, fewest).stretches]
+
+
+@pytest.mark.parametrize(
+    ("times", "starts", "sample_time"),
+    [
+        (ROWS + (ROWS >= 150), [150], 1),
+        (ROWS + (ROWS >= 150) + 0.2 * JITTER, [150], 1),
+        (ROWS + (ROWS >= 299), [299], 1),
+        (ROWS + 20 * (ROWS // 30), range(30, 300, 30), 1),
+        (ROWS + ROWS // 40, range(40, 300, 40), 1),
+        (900 * (ROWS + ROWS // 7), range(7, 300, 7), 900),
+        (ROWS + np.searchsorted([20, 21, 31, 200, 210, 280], ROWS), [21, 22, 32, 201, 211, 281], 1),
+        (stamps(0.25 * ROWS + 5 * (ROWS >= 100)), [100], 0.25),
+        (stamps(1.5 * ROWS + 60 * (ROWS >= 100)), [100], 1.5),
+        (stamps(900 * ROWS - 3600 * (ROWS >= 100), "%Y-%m-%d %H:%M"), [100], 900),
+    ],
+)
+def test_a_gap_in_time_starts_a_new_stretch(write, times, starts, sample_time):
+    log = read_log(write({"Time": times, "u": U, "y": Y}), inputs="u", outputs="y")
+    assert stretches(log) == list(pairwise([0, *starts, 300]))
+    assert log.sample_time == pytest.approx(sample_time, rel=0.03)
+
+
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (ROWS + (ROWS >= 150), "a gap in time in row 152"),
-        (ROWS + (ROWS >= 150) + 0.2 * JITTER, "a gap in time in row 152"),
-        (ROWS + (ROWS >= 299), "a gap in time in row 301"),
-        (ROWS + 20 * (ROWS // 30), "a gap in time in row 32"),
-        (ROWS + np.searchsorted([20, 25, 31, 200, 210, 280], ROWS), "a gap in time in row 23"),
-        (stamps(0.25 * ROWS + 5 * (ROWS >= 100)), "a gap in time in row 102"),
-        (ROWS - (ROWS >= 100), "time stands still in row 102"),
         (ROWS % 200, "time runs backwards in row 202"),
+        (stamps(-ROWS, "%Y-%m-%d %H:%M:%S"), "time runs backwards in row 3"),
         (np.minimum(ROWS, 200 + (ROWS - 200) / 2), "sample time changes in row 203"),
+        (np.maximum(ROWS, 200 + (ROWS - 200) * 3), "sample time changes in row 203"),
     ],
 )
 def test_an_uneven_rate_is_refused_at_its_row(write, times, message):
@@ -83,10 +105,32 @@ def test_an_uneven_rate_is_refused_at_its_row(write, times, message):
     assert read_log(path, inputs="u", outputs="y", time=False).sample_time is None
 
 
+def test_holes_are_left_out_and_accounted_for(write):
+    rows = np.r_[:100, 99, 100:200, 210:250, 245:300]
+    times = np.array(stamps(60 * rows, "%Y-%m-%d %H:%M"), dtype=object)
+    u, y = U[rows].astype(object), Y[rows].astype(object)
+    u[0], y[40], y[43], times[150], y[-1] = "NaN", "", "#N/A", "", "nan"
+    path = write({"time": times, "u": u, "v": -U[rows], "y": y})
+    log = read_log(path, inputs="u", outputs="y", disturbances="v")
+    assert (len(log), log.sample_time, log.disturbance_names) == (296, 60, ("v",))
+    assert np.flatnonzero(np.isnan(log.outputs)).tolist() == [40, 43, 295]
+    assert stretches(log, 5) == [(1, 40), (44, 100), (101, 150), (151, 201), (201, 241), (246, 295)]
+    found = usable_rows(log, 5)
+    assert found.n_left_out == 13
+    for part in (
+        "Left out 13 of 296 rows",
+        "No value of 'y' (3 rows): row 42 (2024-03-02 00:38:00)",
+        "Repeated (6 rows): row 102 (2024-03-02 01:37:00), rows 243 to 247",
+        "A gap in time: before row 203",
+        "under 5 rows (2 rows): rows 43 to 44",
+    ):
+        assert part in found.summary
+    assert sum(hole["rows"] for hole in found.to_dict()["holes"]) == 13
+
+
 def test_a_clock_is_found_under_any_name_and_ahead_of_a_row_counter(write):
     path = write({"n": ROWS, "u": U, "Zeit": 2 * ROWS + 9 * (ROWS > 9), "y": Y})
-    with pytest.raises(InputError, match=r"'Zeit': a gap in time in row 12.*--no-time"):
-        read_log(path, inputs="u", outputs="y")
+    assert stretches(read_log(path, inputs="u", outputs="y")) == [(0, 10), (10, 300)]
     assert read_log(path, inputs="u", outputs="y", time="n").sample_time == 1
 
 
@@ -113,7 +157,8 @@ def test_bad_columns(write, options, message):
 def test_arrays_are_checked():
     with pytest.raises(InputError, match="outputs: expected 300 rows"):
         Log(U, Y[1:])
-    with pytest.raises(InputError, match="a gap in time in row 11"):
-        Log(U, Y, times=ROWS + 4 * (ROWS > 9))
+    with pytest.raises(InputError, match="disturbances: expected 300 rows"):
+        Log(U, Y, disturbances=Y[1:])
+    assert Log(U, Y).disturbances.shape == (300, 0)
     with pytest.raises(InputError, match="log 2: expected a sample time of 1,"):
         identify([Log(U, Y, times=ROWS), Log(U, Y, times=2 * ROWS)], horizon=3)
