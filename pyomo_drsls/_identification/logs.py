@@ -212,3 +212,11 @@ def _names(names: Sequence[str], signals: Array, kind: str) -> tuple[str, ...]:
             f"expected {count} name(s), one per channel, got {len(checked)}", f"{kind}_names"
         )
     return checked or tuple(f"{_KINDS[kind]}{index + 1}" for index in range(count))
+
+
+def __getattr__(name: str) -> object:
+    if name != "read_log":
+        raise AttributeError(name)
+    from .log_file import read_log
+
+    return read_log
