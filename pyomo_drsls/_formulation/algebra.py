@@ -32,6 +32,19 @@ class Linear:
         self.terms += [(factor * value, variable) for value, variable in other.terms]
         return self
 
+    def __add__(self, other: Linear | float) -> Linear:
+        if isinstance(other, Linear):
+            return Linear(self.constant + other.constant, self.terms + other.terms)
+        return Linear(self.constant + other, list(self.terms))
+
+    def __mul__(self, factor: float) -> Linear:
+        return Linear().add(self, factor)
+
+    def __neg__(self) -> Linear:
+        return self * -1.0
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def expression(self) -> Any:
         return LinearExpression([self.constant, *map(MonomialTermExpression, self.terms)])
 

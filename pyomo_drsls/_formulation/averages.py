@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.functions import Atom, ConvexFunction
+from .._problem.atoms import Norm1
+from .._problem.functions import ConvexFunction
 from .algebra import Linear, Variable
 from .ledger import Average, Ledger
 
@@ -28,7 +29,7 @@ class Averages:
         """mean‖uᵢ‖."""
         layout = self._ledger.scaled.layout
         for row in range(layout.output_size, layout.size):
-            atom = Atom("norm1", np.ones((1, 1)), np.zeros(1), np.array([row]))
+            atom = Norm1(np.ones((1, 1)), np.zeros(1), np.array([row]))
             self._input_sizes[row] = self._add(Average(None, ConvexFunction((atom,)), 1.0))
         return Linear(terms=[(1.0, variable) for variable in self._input_sizes.values()])
 
@@ -49,7 +50,7 @@ class Averages:
     def _shared(self, part: ConvexFunction) -> Variable | None:
         """The variable for mean |uₜ|, if ``part`` is that and the sharp bound has made one."""
         atom = part.atoms[0]
-        if atom.kind != "norm1" or len(atom.support) != 1 or atom.offset.any():
+        if not isinstance(atom, Norm1) or len(atom.support) != 1 or atom.offset.any():
             return None
         layout = self._ledger.scaled.layout
         row = int(atom.support[0])
@@ -58,7 +59,7 @@ class Averages:
 
     def _add(self, average: Average) -> Variable:
         ledger = self._ledger
-        is_norm = all(atom.kind != "max" for atom in average.function.atoms)
+        is_norm = all(atom.is_even for atom in average.function.atoms)
         variable = ledger.add_variable(
             self._block,
             "value",
@@ -91,12 +92,8 @@ def restate_averages(ledger: Ledger) -> list[int]:
 
 
 def function_size(function: ConvexFunction, ledger: Ledger) -> float:
-    """How much ``function`` changes over typical signals. Its smallest limit sets the accuracy."""
-    total = 0.0
-    for atom in function.atoms:
-        by_row = np.abs(atom.matrix) @ ledger.scaled.signal_sizes[atom.support]
-        if by_row.any():
-            total += by_row[by_row > 0].min() if atom.kind == "max" else by_row.max()
+    """How much ``function`` changes over typical signals."""
+    total = sum(atom.resolution(ledger.scaled.signal_sizes) for atom in function.atoms)
     return total or max((float(np.abs(atom.offset).max()) for atom in function.atoms), default=0.0)
 
 
@@ -106,13 +103,13 @@ def _parts(function: ConvexFunction, tail: float) -> Iterator[tuple[float, Conve
         yield 1.0, function
         return
     for atom in function.atoms:
-        if atom.kind != "norm1":
+        if not atom.is_separable:
             yield 1.0, ConvexFunction((atom,))
             continue
         for row, offset in zip(atom.matrix, atom.offset, strict=True):
             used = np.flatnonzero(row)
             weight = float(np.abs(row).max(initial=0.0)) or 1.0
-            single = Atom(
-                "norm1", row[None, used] / weight, np.array([offset / weight]), atom.support[used]
+            single = type(atom)(
+                row[None, used] / weight, np.array([offset / weight]), atom.support[used]
             )
-            yield weight, ConvexFunction((single,))
+            yield weight**atom.degree, ConvexFunction((single,))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.functions import Atom, ConvexFunction
+from .._problem.atoms import Atom
+from .._problem.functions import ConvexFunction
 from .algebra import Linear, SplitMatrix, Variable, nonzeros
 from .averages import function_size
 from .ledger import Ledger, RowRole

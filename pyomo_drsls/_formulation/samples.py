@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._problem.functions import Atom, ConvexFunction
+from .._problem.atoms import Atom
+from .._problem.functions import ConvexFunction
 from .algebra import Linear, Variable
 from .averages import function_size
 from .ledger import Average, Ledger
@@ -75,29 +77,38 @@ class _Writer:
     def _atom(self, atom: Atom, key: tuple[int, int, int], size: float) -> Linear:
         own = [self._trajectories[key[1]][row] for row in atom.support]
         pieces = [Linear.of(row, own, x) for row, x in zip(atom.matrix, atom.offset, strict=True)]
-        if atom.kind == "max" and len(pieces) == 1:
-            return pieces[0]
-        if atom.kind == "norm1":
-            total = Linear()
-            for row, piece in enumerate(pieces):
-                magnitude = self._helper("magnitude", (*key, row), size, 0.0)
-                self._row("above", (*key, row), piece.at_most(magnitude))
-                self._row("below", (*key, row), Linear().add(piece, -1.0).at_most(magnitude))
-                total.terms.append((1.0, magnitude))
-            return total
-        if atom.kind == "max":
-            value = self._helper("maximum", key, size)
-            for row, piece in enumerate(pieces):
-                self._row("piece", (*key, row), piece.at_most(value))
-            return Linear(terms=[(1.0, value)])
+        if not atom.is_polyhedral:
+            size = function_size(ConvexFunction((atom,)), self._ledger)
+        self._key, self._size, self._count = key, size, 0
+        return atom.epigraph(pieces, self)
+
+    def magnitude(self, piece: Linear) -> Linear:
+        key = self._next_key()
+        magnitude = self._helper("magnitude", key, self._size, 0.0)
+        self._row("above", key, piece.at_most(magnitude))
+        self._row("below", key, (-piece).at_most(magnitude))
+        return Linear(terms=[(1.0, magnitude)])
+
+    def largest(self, pieces: Sequence[Linear]) -> Linear:
+        key = self._next_key()
+        value = self._helper("maximum", key, self._size)
+        for row, piece in enumerate(pieces):
+            self._row("piece", (*key, row), (Linear() + piece).at_most(value))
+        return Linear(terms=[(1.0, value)])
+
+    def length(self, pieces: Sequence[Linear]) -> Linear:
         # Solvers recognise a cone only when it is written over plain variables.
-        size = function_size(ConvexFunction((atom,)), self._ledger)
-        length = self._helper("length", key, size, 0.0)
-        sides = [self._helper("side", (*key, row), size) for row in range(len(pieces))]
+        key = self._next_key()
+        length = self._helper("length", key, self._size, 0.0)
+        sides = [self._helper("side", (*key, row), self._size) for row in range(len(pieces))]
         for row, (piece, side) in enumerate(zip(pieces, sides, strict=True)):
             self._row("side_definition", (*key, row), piece.equals((1.0, side)))
         self._row("cone", key, sum(side**2 for side in sides) - length**2 <= 0)
         return Linear(terms=[(1.0, length)])
+
+    def _next_key(self) -> tuple[int, ...]:
+        self._count += 1
+        return (*self._key, self._count - 1)
 
     def _helper(self, name: str, key: Any, size: float, lower: float | None = None) -> Variable:
         return self._ledger.add_variable(

@@ -26,7 +26,8 @@ from .arrays import (
     per_step,
     set_fields,
 )
-from .functions import Atom, ConvexFunction
+from .atoms import Atom, Maximum, Norm1, Norm2
+from .functions import ConvexFunction
 from .layout import Layout, as_steps
 from .sizes import check_term_size
 
@@ -191,7 +192,7 @@ class LinearCost(Cost):
             )
         ]
         row = np.concatenate(parts)[None, :]
-        return ConvexFunction((Atom.from_rows("max", row, np.array([self.constant])),))
+        return ConvexFunction((Maximum.from_rows(row, np.array([self.constant])),))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -222,15 +223,14 @@ class MaxAffineCost(Cost):
         )
         if not self.per_step:
             offset = per_channel(self.offsets, "offsets", len(on_y))
-            return ConvexFunction((Atom.from_rows("max", np.hstack([on_y, on_u]), offset),))
+            return ConvexFunction((Maximum.from_rows(np.hstack([on_y, on_u]), offset),))
         chosen = layout.chosen(as_steps(self.steps))
         key = "inputs" if self.outputs is None else "outputs"
         check_term_size(len(chosen) * len(on_y), layout.size, key)
         offsets = per_step(np.asarray(self.offsets), "offsets", layout.steps, len(on_y))
         return ConvexFunction(
             tuple(
-                Atom.from_rows(
-                    "max",
+                Maximum.from_rows(
                     layout.on_outputs(on_y, step) + layout.on_inputs(on_u, step),
                     offsets[step],
                 )
@@ -290,16 +290,16 @@ def _norms(blocks: list[tuple[Array, Array]], norm: float, separately: bool) -> 
     """The norm of all (rows, offset) blocks together, or the sum of their norms."""
     if norm == 1 or not separately:
         blocks = [(np.vstack([b[0] for b in blocks]), np.concatenate([b[1] for b in blocks]))]
-    atoms = []
+    atoms: list[Atom] = []
     for rows, offset in blocks:
         used = rows.any(axis=1)
         rows, offset = rows[used], offset[used]
         if not len(rows):
             continue
         if norm == 1 or len(rows) == 1:
-            atoms.append(Atom.from_rows("norm1", rows, offset))
+            atoms.append(Norm1.from_rows(rows, offset))
         elif norm == 2:
-            atoms.append(Atom.from_rows("norm2", rows, offset))
+            atoms.append(Norm2.from_rows(rows, offset))
         else:
-            atoms.append(Atom.from_rows("max", np.vstack([rows, -rows]), np.r_[offset, -offset]))
+            atoms.append(Maximum.from_rows(np.vstack([rows, -rows]), np.r_[offset, -offset]))
     return ConvexFunction(tuple(atoms))

@@ -3,43 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
-from .arrays import Array, Indices
-
-AtomKind = Literal["norm1", "norm2", "max"]
-
-
-@dataclass(frozen=True, eq=False)
-class Atom:
-    """The 1-norm, the 2-norm or the largest entry of ``matrix @ η[support] + offset``."""
-
-    kind: AtomKind
-    matrix: Array
-    offset: Array
-    support: Indices
-
-    @classmethod
-    def from_rows(cls, kind: AtomKind, rows: Array, offset: Array) -> Atom:
-        """An atom from rows that span the whole trajectory."""
-        support = np.flatnonzero(rows.any(axis=0))
-        return cls(kind, rows[:, support], np.asarray(offset, dtype=float), support)
-
-    def reduce(self, values: Array) -> Array:
-        """Apply the norm or the maximum down the first axis."""
-        return reduce_atom(self.kind, values, axis=0)
-
-
-def reduce_atom(kind: AtomKind, values: Array, axis: int) -> Array:
-    if kind == "max":
-        return values.max(axis=axis)
-    if values.shape[axis] == 1:
-        return np.abs(values.squeeze(axis))
-    if kind == "norm1":
-        return np.abs(values).sum(axis=axis)
-    return np.sqrt(np.square(values).sum(axis=axis))
+from .arrays import Array
+from .atoms import Atom
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +19,7 @@ class ConvexFunction:
     def __call__(self, trajectories: Array) -> Array:
         total = np.zeros(trajectories.shape[1])
         for atom in self.atoms:
-            total += atom.reduce(atom.matrix @ trajectories[atom.support] + atom.offset[:, None])
+            total += atom.value(atom.pieces(trajectories))
         return total
 
     def growth(self, directions: Array) -> Array:
@@ -59,8 +27,8 @@ class ConvexFunction:
         slopes = np.zeros((2, directions.shape[1]))
         for atom in self.atoms:
             values = atom.matrix @ directions[atom.support]
-            slopes[0] += atom.reduce(values)
-            slopes[1] += atom.reduce(-values)
+            slopes[0] += atom.value(values)
+            slopes[1] += atom.value(-values)
         return slopes.max(axis=0)
 
     def lipschitz(self, through: Array | None = None) -> float:
@@ -74,8 +42,8 @@ class ConvexFunction:
         size = 1 + max((int(atom.support.max(initial=0)) for atom in self.atoms), default=0)
         slopes = np.zeros((2, size))
         for atom in self.atoms:
-            slopes[0, atom.support] += atom.reduce(atom.matrix)
-            slopes[1, atom.support] += atom.reduce(-atom.matrix)
+            slopes[0, atom.support] += atom.value(atom.matrix)
+            slopes[1, atom.support] += atom.value(-atom.matrix)
         return float(slopes.max())
 
     def in_units(self, offset: Array, scale: Array) -> ConvexFunction:
@@ -93,12 +61,7 @@ class ConvexFunction:
 
     def times(self, factor: float) -> ConvexFunction:
         """The function multiplied by a factor that is not negative."""
-        return ConvexFunction(
-            tuple(
-                replace(atom, matrix=factor * atom.matrix, offset=factor * atom.offset)
-                for atom in self.atoms
-            )
-        )
+        return ConvexFunction(tuple(atom.times(factor) for atom in self.atoms))
 
 
 def tail_weights(values: Array, tail: float) -> Array:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Array
-from .functions import Atom, ConvexFunction
+from .atoms import Maximum
+from .functions import ConvexFunction
 from .layout import Layout
 from .limits import Inequality
 
@@ -66,5 +67,5 @@ def _maximum(name: str, members: list[Inequality], offset: Array, scale: Array) 
     # A maximum compares its limits, so each is measured in the scale of its own channels.
     scaled = rows * scale[support]
     units = np.abs(scaled).max(axis=1) / np.abs(rows).max(axis=1)
-    atom = Atom("max", scaled / units[:, None], constants / units, support)
+    atom = Maximum(scaled / units[:, None], constants / units, support)
     return LimitGroup(name, ConvexFunction((atom,)), tuple(members), units)

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .arrays import Array, as_instance, as_number, freeze_arrays, per_step, set_fields
+from .atoms import Maximum
 from .costs import Cost, coefficient_pair
-from .functions import Atom, ConvexFunction
+from .functions import ConvexFunction
 from .layout import Layout, as_steps
 from .sizes import check_term_size
 
@@ -149,7 +150,7 @@ class CostLimit(Limits):
             atoms = self.cost._function(layout).atoms
         except InputError as error:
             raise error.within("cost") from None
-        constant = Atom.from_rows("max", np.zeros((1, layout.size)), np.array([-self.bound]))
+        constant = Maximum.from_rows(np.zeros((1, layout.size)), np.array([-self.bound]))
         yield Inequality(self.name, True, self.bound, None, ConvexFunction((constant, *atoms)))
 
 
@@ -178,7 +179,7 @@ def _between(
         for sign, bound in ((-1.0, lower[step, index]), (1.0, upper[step, index])):
             if np.isfinite(bound):
                 chosen = slice(index, index + 1)
-                atom = Atom.from_rows("max", sign * rows[chosen], sign * (offset[chosen] - bound))
+                atom = Maximum.from_rows(sign * rows[chosen], sign * (offset[chosen] - bound))
                 yield Inequality(name, sign > 0, float(bound), step, ConvexFunction((atom,)))
 
 

@@ -99,7 +99,7 @@ class ScaledProblem:
         for function in self.functions:
             for atom in function.atoms:
                 single = np.count_nonzero(atom.matrix, axis=1) == 1
-                if atom.kind == "max":
+                if not atom.is_even:
                     single &= atom.offset > 0
                 rows, columns = np.nonzero(atom.matrix * single[:, None])
                 distance = np.abs(atom.offset[rows] / atom.matrix[rows, columns])

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._formulation.ledger import Average
 from .._problem.arrays import Array, Indices
-from .._problem.functions import AtomKind, reduce_atom, tail_weights
+from .._problem.atoms import ATOMS
+from .._problem.functions import tail_weights
 from .compiler import Compiled
 from .linear import RowBlock
 
@@ -59,7 +60,7 @@ class SampleAverages:
         cuts = []
         for batch in self.batches:
             chosen = np.flatnonzero(wanted[batch.members])
-            slopes = _coordinate_slopes(batch)
+            slopes = _first_slopes(batch)
             owners = np.repeat(chosen, len(slopes))
             if len(owners):
                 means = np.tile(slopes, (len(chosen), 1))
@@ -208,7 +209,7 @@ class Batch:
     """Averages of one shape, along the first axis. ``spans`` says which pieces each atom has."""
 
     members: Indices
-    spans: list[tuple[AtomKind, slice]]
+    spans: list[tuple[str, slice]]
     tail: float
     support: Indices
     matrix: Array
@@ -227,34 +228,22 @@ class Evaluation:
 
 def _outcomes(batch: Batch, pieces: Array) -> Array:
     """The function of each average (first axis) on each sample (last axis)."""
-    values = [reduce_atom(kind, pieces[:, span], axis=1) for kind, span in batch.spans]
+    values = [ATOMS[kind].value(pieces[:, span], 1) for kind, span in batch.spans]
     return sum(values[1:], values[0])
 
 
 def _slopes(batch: Batch, pieces: Array) -> Array:
     """A subgradient with respect to the pieces, on each sample."""
-    slopes = np.empty(pieces.shape)
-    for kind, span in batch.spans:
-        own, out = pieces[:, span], slopes[:, span]
-        if kind == "norm1":
-            np.copysign(1.0, own, out=out)
-        elif kind == "norm2":
-            np.divide(own, np.maximum(reduce_atom(kind, own, axis=1), 1e-150)[:, None], out=out)
-        else:
-            np.equal(own, own.max(axis=1, keepdims=True), out=out)
-            out /= out.sum(axis=1, keepdims=True)
-    return slopes
+    slopes = [ATOMS[kind].slope(pieces[:, span], 1) for kind, span in batch.spans]
+    return slopes[0] if len(slopes) == 1 else np.concatenate(slopes, axis=1)
 
 
-def _coordinate_slopes(batch: Batch) -> Array:
-    """Subgradients that pick one piece of one atom, and the first piece of any other maximum."""
-    count = batch.offset.shape[1]
-    others = np.zeros(count)
-    others[[span.start for kind, span in batch.spans if kind == "max"]] = 1.0
-    slopes = []
-    for kind, span in batch.spans:
-        rest = others.copy()
-        rest[span] = 0.0
-        picks = np.eye(count)[span]
-        slopes += [rest + picks] if kind == "max" else [rest + picks, rest - picks]
+def _first_slopes(batch: Batch) -> Array:
+    """Each atom's first slopes in turn, while every other atom keeps one subgradient."""
+    atoms = [(ATOMS[kind], span) for kind, span in batch.spans]
+    firsts = [atom.first_slopes(span.stop - span.start) for atom, span in atoms]
+    kept = [own[0] * (not atom.is_even) for (atom, _), own in zip(atoms, firsts, strict=True)]
+    slopes = [np.tile(np.concatenate(kept), (len(own), 1)) for own in firsts]
+    for rows, own, (_, span) in zip(slopes, firsts, atoms, strict=True):
+        rows[:, span] = own
     return np.vstack(slopes)

@@ -183,15 +183,7 @@ def certify(
 
 def limit_size(function: ConvexFunction, sizes: Array, trajectories: Array) -> float:
     """The size of the signals in the limits that decide a group's value."""
-    total = 0.0
-    for atom in function.atoms:
-        by_row = np.abs(atom.matrix) @ sizes[atom.support]
-        if atom.kind == "max":
-            values = atom.matrix @ trajectories[atom.support] + atom.offset[:, None]
-            total += by_row[values.argmax(axis=0)].mean()
-        else:
-            total += float(atom.reduce(by_row))
-    return float(total)
+    return sum(atom.scale_at(sizes, trajectories) for atom in function.atoms)
 
 
 def _infinite_if_unknown(parts: Mapping[str, float]) -> dict[str, float]:

@@ -1,0 +1,18 @@
+"""The kinds of atom. A new one is a file of its own and an entry in ``ATOMS``."""
+
+from __future__ import annotations
+
+from ..arrays import as_choice
+from .atom import Atom, EpigraphWriter
+from .maximum import Maximum
+from .norm1 import Norm1
+from .norm2 import Norm2
+
+__all__ = ["ATOMS", "Atom", "EpigraphWriter", "Maximum", "Norm1", "Norm2", "atom_class"]
+
+ATOMS: dict[str, type[Atom]] = {atom.kind: atom for atom in (Norm1, Norm2, Maximum)}
+
+
+def atom_class(kind: str) -> type[Atom]:
+    """The class of the atoms of one kind; an unknown kind is an error."""
+    return ATOMS[as_choice(kind, "kind", tuple(ATOMS))]

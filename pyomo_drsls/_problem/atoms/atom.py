@@ -1,0 +1,98 @@
+"""What every atom has: an affine map of the trajectory, and a convex function of its pieces."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from ..arrays import Array, Indices
+
+
+class EpigraphWriter(Protocol):
+    """Adds rows to a model, and returns an expression that they hold above a convex function.
+
+    Pieces are affine expressions or numbers. They add, negate and multiply by numbers.
+    """
+
+    def magnitude(self, piece: Any) -> Any:
+        """At least |piece|."""
+
+    def largest(self, pieces: Sequence[Any]) -> Any:
+        """At least every piece."""
+
+    def length(self, pieces: Sequence[Any]) -> Any:
+        """At least the 2-norm of the pieces."""
+
+
+@dataclass(frozen=True, eq=False)
+class Atom(ABC):
+    """A convex function f of the pieces ``matrix @ η[support] + offset``.
+
+    Attributes:
+        kind: its name in the table of atoms.
+        degree: f(cx) = c**degree · f(x) for c ≥ 0. Only degree 1 has a Lipschitz constant.
+        is_even: whether f(−x) = f(x), which makes f at least 0.
+        is_polyhedral: whether linear rows state its epigraph.
+        is_separable: whether f is the sum of its values on each piece alone.
+    """
+
+    matrix: Array
+    offset: Array
+    support: Indices
+
+    kind: ClassVar[str]
+    degree: ClassVar[int] = 1
+    is_even: ClassVar[bool] = False
+    is_polyhedral: ClassVar[bool] = True
+    is_separable: ClassVar[bool] = False
+
+    @classmethod
+    def from_rows(cls, rows: Array, offset: Array) -> Self:
+        """An atom from rows that span the whole trajectory."""
+        support = np.flatnonzero(rows.any(axis=0))
+        return cls(rows[:, support], np.asarray(offset, dtype=float), support)
+
+    @staticmethod
+    @abstractmethod
+    def value(pieces: Array, axis: int = 0) -> Array:
+        """f of the pieces that lie along ``axis``."""
+
+    @staticmethod
+    @abstractmethod
+    def slope(pieces: Array, axis: int = 0) -> Array:
+        """A subgradient of f with respect to the pieces along ``axis``, in their shape."""
+
+    @staticmethod
+    @abstractmethod
+    def epigraph(pieces: Sequence[Any], writer: EpigraphWriter) -> Any:
+        """An expression whose least value, under the rows that ``writer`` adds, is f(pieces)."""
+
+    @classmethod
+    def first_slopes(cls, count: int) -> Array:
+        """Subgradients to start cutting with, as rows: those along each axis, both ways."""
+        return cls.slope(np.vstack([np.eye(count), -np.eye(count)]), axis=1)
+
+    def pieces(self, trajectories: Array) -> Array:
+        """A row for each piece, and a column for each column of ``trajectories``."""
+        return self.matrix @ trajectories[self.support] + self.offset[:, None]
+
+    def piece_scales(self, signal_scales: Array) -> Array:
+        """How much each piece moves when the entries of η move by ``signal_scales``."""
+        return np.abs(self.matrix) @ signal_scales[self.support]
+
+    def scale_at(self, signal_scales: Array, trajectories: Array) -> float:
+        """The magnitude of what decides f on ``trajectories``, for relative tolerances."""
+        return float(self.value(self.piece_scales(signal_scales)))
+
+    def resolution(self, signal_scales: Array) -> float:
+        """The change in f that a solver must resolve when η moves by ``signal_scales``."""
+        return float(self.piece_scales(signal_scales).max(initial=0.0)) ** self.degree
+
+    def times(self, factor: float) -> Self:
+        """The atom multiplied by a factor that is not negative."""
+        stretch = factor ** (1 / self.degree)
+        return replace(self, matrix=stretch * self.matrix, offset=stretch * self.offset)
