@@ -21,6 +21,7 @@ from ._formulation.model import build_model
 from ._identification.identification import Identification
 from ._identification.identify import identify
 from ._identification.logs import Log, read_log
+from ._problem.calibration import Calibration
 from ._problem.channels import Channels
 from ._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
 from ._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .arrays import LARGEST_MAGNITUDE, Array, freeze_arrays, per_channel, set_fields
+from .arrays import LARGEST_MAGNITUDE, Array, as_array, freeze_arrays, per_channel, set_fields
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -20,7 +20,20 @@ class Channels:
 
     The plant describes deviations from the offsets. Norms, and so the radii, are taken of
     ``(signal − offset) / scale``. Costs, limits, past windows and policies are all in the
-    signals' own units. Names default to y1, y2, … and u1, u2, ….
+    signals' own units. An offset or a scale is one number, or one per channel.
+
+    Args:
+        outputs: q names; y1, y2, … by default.
+        inputs: m names; u1, u2, … by default.
+        output_offset: the outputs at the operating point.
+        input_offset: the inputs there.
+        output_scale: a typical change of each output, in its own unit.
+        input_scale: the same for the inputs.
+        disturbances: d names of measured disturbances; v1, v2, … by default.
+        disturbance_offset: the measured disturbances at the operating point.
+
+    Raises:
+        InputError: if a name repeats, or a scale is not positive.
     """
 
     outputs: tuple[str, ...]
@@ -29,6 +42,8 @@ class Channels:
     input_offset: Array
     output_scale: Array
     input_scale: Array
+    disturbances: tuple[str, ...]
+    disturbance_offset: Array
 
     def __init__(
         self,
@@ -39,6 +54,8 @@ class Channels:
         input_offset: ArrayLike = 0.0,
         output_scale: ArrayLike = 1.0,
         input_scale: ArrayLike = 1.0,
+        disturbances: Sequence[str] = (),
+        disturbance_offset: ArrayLike = 0.0,
     ) -> None:
         set_fields(
             self,
@@ -48,21 +65,30 @@ class Channels:
             input_offset=input_offset,
             output_scale=output_scale,
             input_scale=input_scale,
+            disturbances=_as_names(disturbances, "disturbances"),
+            disturbance_offset=as_array(disturbance_offset, "disturbance_offset"),
         )
         freeze_arrays(self, "output_offset", "input_offset", "output_scale", "input_scale")
         for key in ("output_scale", "input_scale"):
             if np.any(getattr(self, key) < 1 / LARGEST_MAGNITUDE):
                 raise InputError(f"expected positive numbers, got {getattr(self, key)}", key)
-        first_places: dict[str, int] = {}
-        for index, name in enumerate(self.outputs + self.inputs):
-            if first_places.setdefault(name, index) != index:
-                key = "outputs" if index < len(self.outputs) else "inputs"
-                raise InputError(f"expected distinct names, got {name!r} twice", key)
+        taken: set[str] = set()
+        for key in ("outputs", "inputs", "disturbances"):
+            for name in getattr(self, key):
+                if name in taken:
+                    raise InputError(f"expected distinct names, got {name!r} twice", key)
+                taken.add(name)
 
 
-def complete_channels(channels: Channels, outputs: int, inputs: int) -> Channels:
-    """``channels`` with a name, an offset and a scale for every channel of a plant."""
-    for key, count in (("outputs", outputs), ("inputs", inputs)):
+def complete_channels(
+    channels: Channels, outputs: int, inputs: int, disturbances: int | None = None
+) -> Channels:
+    """``channels`` with a name, an offset and a scale for every channel of a plant.
+
+    Without a count of ``disturbances``, there are as many as are named.
+    """
+    disturbances = len(channels.disturbances) if disturbances is None else disturbances
+    for key, count in (("outputs", outputs), ("inputs", inputs), ("disturbances", disturbances)):
         given = len(getattr(channels, key))
         if given not in (0, count):
             raise InputError(f"expected {count} name(s), one per channel, got {given}", key)
@@ -73,6 +99,10 @@ def complete_channels(channels: Channels, outputs: int, inputs: int) -> Channels
         input_offset=per_channel(channels.input_offset, "input_offset", inputs),
         output_scale=per_channel(channels.output_scale, "output_scale", outputs),
         input_scale=per_channel(channels.input_scale, "input_scale", inputs),
+        disturbances=channels.disturbances or [f"v{index + 1}" for index in range(disturbances)],
+        disturbance_offset=per_channel(
+            channels.disturbance_offset, "disturbance_offset", disturbances
+        ),
     )
 
 

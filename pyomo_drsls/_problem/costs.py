@@ -44,6 +44,10 @@ class Cost(ABC):
     def _function(self, layout: Layout) -> ConvexFunction:
         """This cost over a trajectory in the signals' own units."""
 
+    def _has_rates(self) -> bool:
+        """Whether it depends on the input before step 0."""
+        return False
+
     def _terms(self) -> tuple[tuple[float, Cost], ...]:
         return ((1.0, self),)
 
@@ -75,6 +79,9 @@ class CostSum(Cost):
 
     def _terms(self) -> tuple[tuple[float, Cost], ...]:
         return self.terms
+
+    def _has_rates(self) -> bool:
+        return any(term._has_rates() for _, term in self.terms)
 
     def _function(self, layout: Layout) -> ConvexFunction:
         atoms: list[Atom] = []
@@ -159,6 +166,9 @@ class RateCost(Cost):
     def __post_init__(self) -> None:
         set_fields(self, norm=_as_norm(self.norm), per_step=as_flag(self.per_step, "per_step"))
         set_fields(self, weights=as_array(self.weights, "weights"))
+
+    def _has_rates(self) -> bool:
+        return True
 
     def _function(self, layout: Layout) -> ConvexFunction:
         weights = _as_weights(self.weights, "weights", layout.n_inputs)

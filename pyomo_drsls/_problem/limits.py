@@ -45,6 +45,10 @@ class Limits(ABC):
     @abstractmethod
     def _inequalities(self, layout: Layout) -> Iterator[Inequality]: ...
 
+    def _has_rates(self) -> bool:
+        """Whether they depend on the input before step 0."""
+        return False
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BoxLimits(Limits):
@@ -81,6 +85,9 @@ class RateLimits(Limits):
 
     def __post_init__(self) -> None:
         freeze_arrays(self, "input_rate_min", "input_rate_max", allow_inf=True)
+
+    def _has_rates(self) -> bool:
+        return True
 
     def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
         names = [f"change of {name}" for name in layout.channels.inputs]
@@ -144,6 +151,9 @@ class CostLimit(Limits):
         set_fields(self, bound=as_number(self.bound, "bound"))
         if not isinstance(self.name, str) or not self.name.strip() or not self.name.isprintable():
             raise InputError(f"expected a printable name, got {reprlib.repr(self.name)}", "name")
+
+    def _has_rates(self) -> bool:
+        return self.cost._has_rates()
 
     def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
         try:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from .arrays import (
     read_only,
     set_fields,
 )
-from .sizes import MAX_PAST, MAX_STATES, check_size
+from .sizes import MAX_CHANNELS, MAX_PAST, MAX_STATES, check_size
 
 # Feedback cancels an unstable plant's growth by subtraction, which keeps 4 of 16 digits here.
 _LARGEST_GROWTH = 1e12
@@ -26,10 +27,28 @@ _LARGEST_GROWTH = 1e12
 
 @dataclass(frozen=True, eq=False, init=False)
 class Plant:
-    """A plant in innovation form, with n states, m inputs and q outputs.
+    """A plant in innovation form, with n states, m inputs, q outputs and d measured disturbances.
 
-    x⁺ = Ax + Bu + Le and y = Cx + Du + e. A scalar stands for a 1 × 1 matrix, a flat list for
-    a single row or column, and D defaults to zero.
+    x⁺ = Ax + Bu + Ev + Le and y = Cx + Du + Fv + e, where v is measured but cannot be moved.
+    Signals are in their own units, as deviations from the operating point. A scalar stands for a
+    1 × 1 matrix, and a flat list for a single row or column.
+
+    Args:
+        A: n × n.
+        B: n × m.
+        C: q × n.
+        L: n × q, the predictor's gain.
+        D: q × m; zero by default.
+        E: n × d. Without E and F there are no measured disturbances.
+        F: q × d; zero by default.
+
+    Raises:
+        InputError: if a matrix has the wrong shape, or an entry that is not finite.
+
+    Example:
+        >>> room = Plant(A=0.9, B=0.5, C=1, L=0.6, E=0.1)
+        >>> room.n_inputs, room.n_disturbances
+        (1, 1)
     """
 
     A: Array
@@ -37,9 +56,19 @@ class Plant:
     C: Array
     L: Array
     D: Array
+    E: Array
+    F: Array
 
     def __init__(
-        self, A: ArrayLike, B: ArrayLike, C: ArrayLike, L: ArrayLike, D: ArrayLike | None = None
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        L: ArrayLike,
+        D: ArrayLike | None = None,
+        *,
+        E: ArrayLike | None = None,
+        F: ArrayLike | None = None,
     ) -> None:
         if isinstance(A, np.ndarray) and A.ndim:
             _check_states(len(A), "A")
@@ -53,19 +82,45 @@ class Plant:
         shape = (len(c), b.shape[1])
         check_size(1, *shape)
         set_fields(self, A=a, B=b, C=c, L=as_matrix(L, "L", states, len(c)))
-        set_fields(self, D=_as_feedthrough(D, *shape))
+        if E is not None and as_array(E, "E").size:
+            e = as_matrix(E, "E", rows=states)
+        else:
+            has_direct = F is not None and as_array(F, "F").size
+            count = as_matrix(F, "F", rows=len(c)).shape[1] if has_direct else 0
+            e = read_only(np.zeros((states, count)))
+        if e.shape[1] > MAX_CHANNELS:
+            raise InputError(f"expected at most {MAX_CHANNELS} columns, got {e.shape[1]}", "E")
+        set_fields(self, D=_as_feedthrough(D, *shape), E=e)
+        set_fields(self, F=_as_feedthrough(F, len(c), e.shape[1], "F"))
 
     @classmethod
     def from_predictor(
-        cls, output_lags: ArrayLike, input_lags: ArrayLike, D: ArrayLike | None = None
+        cls,
+        output_lags: ArrayLike,
+        input_lags: ArrayLike,
+        D: ArrayLike | None = None,
+        *,
+        disturbance_lags: ArrayLike | None = None,
+        F: ArrayLike | None = None,
     ) -> Plant:
         """The plant yₜ = Σₖ output_lags[k−1] yₜ₋ₖ + Σₖ input_lags[k−1] uₜ₋ₖ + Duₜ + eₜ.
 
-        The lags have shapes (τ, q, q) and (τ, q, m). A past window of τ rows gives the state of
-        this plant exactly.
+        Measured disturbances add Σₖ disturbance_lags[k−1] vₜ₋ₖ + Fvₜ.
+
+        Args:
+            output_lags: τ × q × q.
+            input_lags: τ × q × m.
+            D: q × m; zero by default.
+            disturbance_lags: τ × q × d; none by default.
+            F: q × d; zero by default.
+
+        Returns:
+            A plant with τq states, which a past window of τ rows gives exactly.
+
+        Raises:
+            InputError: if the shapes do not agree.
         """
         on_outputs = as_array(output_lags, "output_lags")
-        on_inputs = as_array(input_lags, "input_lags")
         if (
             on_outputs.ndim != 3
             or on_outputs.size == 0
@@ -74,17 +129,26 @@ class Plant:
             got = describe_shape(on_outputs.shape)
             raise InputError(f"expected one square matrix per lag, got {got}", "output_lags")
         lags, outputs, _ = on_outputs.shape
-        if on_inputs.ndim != 3 or on_inputs.size == 0 or on_inputs.shape[:2] != (lags, outputs):
-            got = describe_shape(on_inputs.shape)
-            raise InputError(
-                f"expected {lags} matrices with {outputs} row(s), got {got}", "input_lags"
-            )
         states = lags * outputs
         _check_states(states, "output_lags")
-        feedthrough = _as_feedthrough(D, outputs, on_inputs.shape[2])
         gain, c = on_outputs.reshape(states, outputs), np.eye(outputs, states)
-        a = np.eye(states, k=outputs) + gain @ c
-        return cls(a, on_inputs.reshape(states, -1) + gain @ feedthrough, c, gain, feedthrough)
+
+        def driven_by(value: Any, key: str, direct: Any, direct_key: str) -> tuple[Array, Array]:
+            by_lag = as_array(value, key)
+            if by_lag.ndim != 3 or by_lag.size == 0 or by_lag.shape[:2] != (lags, outputs):
+                got = describe_shape(by_lag.shape)
+                raise InputError(f"expected {lags} matrices with {outputs} row(s), got {got}", key)
+            now = _as_feedthrough(direct, outputs, by_lag.shape[2], direct_key)
+            return by_lag.reshape(states, -1) + gain @ now, now
+
+        b, d = driven_by(input_lags, "input_lags", D, "D")
+        e = f = None
+        if disturbance_lags is not None and as_array(disturbance_lags, "disturbance_lags").size:
+            e, f = driven_by(disturbance_lags, "disturbance_lags", F, "F")
+        elif F is not None and as_array(F, "F").size:
+            f = as_matrix(F, "F", rows=outputs)
+            e = gain @ f
+        return cls(np.eye(states, k=outputs) + gain @ c, b, c, gain, d, E=e, F=f)
 
     @property
     def n_states(self) -> int:
@@ -98,13 +162,41 @@ class Plant:
     def n_outputs(self) -> int:
         return len(self.C)
 
-    def next_state(self, state: Array, applied: Array, measured: Array) -> Array:
-        """One step of the predictor, from an input and an output as deviations."""
-        innovation = measured - self.C @ state - self.D @ applied
-        return self.A @ state + self.B @ applied + self.L @ innovation
+    @property
+    def n_disturbances(self) -> int:
+        return int(self.E.shape[1])
+
+    def next_state(
+        self, state: Array, applied: Array, measured: Array, disturbance: Array | None = None
+    ) -> Array:
+        """One step of the predictor. All signals are deviations from the operating point.
+
+        Args:
+            state: n values.
+            applied: the m inputs of this step.
+            measured: its q outputs.
+            disturbance: its d measured disturbances; zero by default.
+
+        Returns:
+            The n states of the next step.
+        """
+        v = np.zeros(self.n_disturbances) if disturbance is None else disturbance
+        innovation = measured - self.C @ state - self.D @ applied - self.F @ v
+        return self.A @ state + self.B @ applied + self.E @ v + self.L @ innovation
 
     def stacked(self, horizon: int, state: ArrayLike | None = None) -> StackedPlant:
-        """G, Θ and y₀ over steps 0 to ``horizon``, from ``state`` (zero by default)."""
+        """This plant over one horizon, with its measured disturbances at the operating point.
+
+        Args:
+            horizon: T.
+            state: the n states at step 0; zero by default.
+
+        Returns:
+            G, Θ and y₀ over steps 0 to T.
+
+        Raises:
+            InputError: if the response grows beyond what double precision can cancel.
+        """
         horizon = as_integer(horizon, "horizon", minimum=1)
         check_size(horizon, self.n_outputs, self.n_inputs)
         start = np.zeros(self.n_states) if state is None else as_array(state, "state").ravel()
@@ -113,10 +205,7 @@ class Plant:
                 f"expected {self.n_states} value(s), one per state, got {len(start)}", "state"
             )
         with np.errstate(over="ignore", invalid="ignore"):
-            powers = [self.C]
-            for _ in range(horizon):
-                powers.append(powers[-1] @ self.A)
-            observability = np.array(powers)
+            observability = self._observability(horizon)
             from_input = np.concatenate([[self.D], observability[:-1] @ self.B])
             from_noise = np.concatenate([[np.eye(self.n_outputs)], observability[:-1] @ self.L])
             free = observability @ start
@@ -125,6 +214,19 @@ class Plant:
         return StackedPlant(
             block_toeplitz(from_input), block_toeplitz(from_noise), free.ravel(), horizon
         )
+
+    def _observability(self, horizon: int) -> Array:
+        """CAᵗ for each step t."""
+        powers = [self.C]
+        for _ in range(horizon):
+            powers.append(powers[-1] @ self.A)
+        return np.array(powers)
+
+    def _free_maps(self, horizon: int) -> tuple[Array, Array]:
+        """O and H in y₀ = Ox₀ + Hv, with the measured disturbances v stacked step by step."""
+        observability = self._observability(horizon)
+        pulses = np.concatenate([[self.F], observability[:-1] @ self.E])
+        return observability.reshape(-1, self.n_states), block_toeplitz(pulses)
 
     def _check_growth(self, response: Array, horizon: int) -> None:
         sizes = np.abs(response).reshape(horizon + 1, -1).max(axis=1)
@@ -145,7 +247,16 @@ class Plant:
 class StackedPlant:
     """A plant over one horizon, with no state-space model: y = Gu + y₀ + Θe.
 
-    Signals are stacked step by step. G and ``Theta`` are block lower triangular.
+    Signals are stacked step by step, in their own units, as deviations from the operating point.
+
+    Args:
+        G: (T+1)q × (T+1)m, block lower triangular.
+        Theta: Θ, (T+1)q × (T+1)q, block lower triangular.
+        y0: the (T+1)q outputs that follow with no input and no noise.
+        horizon: T.
+
+    Raises:
+        InputError: if the shapes do not agree, or a matrix is not causal.
     """
 
     G: Array
@@ -179,36 +290,63 @@ class StackedPlant:
     def n_outputs(self) -> int:
         return len(self.G) // (self.horizon + 1)
 
+    @property
+    def n_disturbances(self) -> int:
+        return 0
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class InitialState:
-    """The predictor's state at step 0, as a deviation from the operating point."""
+    """The predictor's state at step 0, as a deviation from the operating point.
+
+    Args:
+        state: n values, or one number for every state.
+    """
 
     state: Array
+    _is_scalar: bool = field(init=False, repr=False)
 
     def __init__(self, state: ArrayLike) -> None:
-        set_fields(self, state=as_array(state, "state").ravel())
+        set_fields(self, state=as_array(state, "state").ravel(), _is_scalar=np.ndim(state) == 0)
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class PastWindow:
-    """The last τ inputs (τ × m) and outputs (τ × q) before step 0, oldest row first."""
+    """The last τ rows of the signals before step 0, oldest first, in their own units.
+
+    Args:
+        inputs: τ × m.
+        outputs: τ × q.
+        disturbances: τ × d, for a plant with measured disturbances.
+
+    Raises:
+        InputError: if their numbers of rows differ.
+    """
 
     inputs: Array
     outputs: Array
+    disturbances: Array
 
-    def __init__(self, inputs: ArrayLike, outputs: ArrayLike) -> None:
-        for key, value in (("inputs", inputs), ("outputs", outputs)):
+    def __init__(
+        self, inputs: ArrayLike, outputs: ArrayLike, disturbances: ArrayLike | None = None
+    ) -> None:
+        for key, value in (
+            ("inputs", inputs),
+            ("outputs", outputs),
+            ("disturbances", () if disturbances is None else disturbances),
+        ):
             array = as_array(value, key)
-            set_fields(self, **{key: as_matrix(array, key, columns=1 if array.ndim < 2 else None)})
+            if key == "disturbances" and not array.size:
+                rows = read_only(np.zeros((len(self.inputs), 0)))
+            else:
+                rows = as_matrix(array, key, columns=1 if array.ndim < 2 else None)
+            set_fields(self, **{key: rows})
+            if len(rows) != len(self.inputs):
+                wanted = len(self.inputs)
+                raise InputError(f"expected {wanted} rows, as in inputs, got {len(rows)}", key)
         if len(self.inputs) > MAX_PAST:
             got = len(self.inputs)
             raise InputError(f"expected at most {MAX_PAST:,} rows, got {got:,}", "inputs")
-        if len(self.inputs) != len(self.outputs):
-            raise InputError(
-                f"expected {len(self.inputs)} rows, as in inputs, got {len(self.outputs)}",
-                "outputs",
-            )
 
 
 def causal_mask(steps: int, rows: int, columns: int, *, strict: bool = False) -> np.ndarray:
@@ -248,9 +386,9 @@ def _check_states(states: int, key: str) -> None:
         raise InputError(f"expected at most {MAX_STATES:,} states, got {states:,}", key)
 
 
-def _as_feedthrough(value: ArrayLike | None, outputs: int, inputs: int) -> Array:
-    if value is not None:
-        array = as_array(value, "D")
+def _as_feedthrough(value: ArrayLike | None, outputs: int, inputs: int, key: str = "D") -> Array:
+    if value is not None and inputs:
+        array = as_array(value, key)
         if array.ndim or array != 0:
-            return as_matrix(array, "D", outputs, inputs)
+            return as_matrix(array, key, outputs, inputs)
     return read_only(np.zeros((outputs, inputs)))

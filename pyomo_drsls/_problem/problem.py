@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,12 @@ from .arrays import (
     read_only,
     set_fields,
 )
+from .calibration import Calibration
 from .channels import Channels, complete_channels
 from .costs import Cost
-from .groups import GROUPINGS, group_limits
+from .forecast import as_forecast, as_forecast_errors, joined
+from .functions import ConvexFunction
+from .groups import GROUPINGS, LimitGroup, group_limits
 from .layout import Layout
 from .limits import Inequality, Limits
 from .plant import InitialState, PastWindow, Plant, StackedPlant, spectral_radius
@@ -53,8 +57,31 @@ class Problem:
         channels: names, offsets and scales.
         previous_input: the input before step 0, for rate costs and limits. By default it is
             the last row of a past window.
+        forecast: the measured disturbances from step 0 on, in their own units: a value per
+            channel, or up to T+1 rows, of which the last is held. By default the last row of a
+            past window is held, or else the operating point.
+        forecast_errors: M samples of the truth minus the forecast, M × (T+1) × d. Their effect
+            joins the noise, sample by sample. Without them the forecast is taken as exact.
+        calibration: the model error and the noise, as the calibrated bound needs them.
 
-    ``stacked`` holds the nominal G, Θ and y₀ in the signals' own units, as deviations.
+    ``stacked`` holds the nominal G, Θ and y₀ in the signals' own units, as deviations. Its y₀
+    includes the effect of the forecast.
+
+    Raises:
+        InputError: if an argument is wrong, or does not fit the others. The error names it.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> problem = drsls.Problem(
+        ...     horizon=2,
+        ...     plant=drsls.Plant(A=0.5, B=1, C=1, L=0),
+        ...     initial=drsls.InitialState(4),
+        ...     samples=[[0.1, 0, -0.1], [-0.1, 0, 0.1]],
+        ...     uncertainty=drsls.Uncertainty(gamma1=0.01),
+        ...     cost=drsls.NormCost(output_weights=1, input_weights=0.1),
+        ... )
+        >>> problem.stacked.y0
+        array([4., 2., 1.])
     """
 
     horizon: int
@@ -68,8 +95,14 @@ class Problem:
     cvar_tail: float | None
     channels: Channels
     previous_input: Array | None
+    forecast: Array | None
+    forecast_errors: Array | None
+    calibration: Calibration | None
     stacked: StackedPlant = field(init=False)
     _state: Array | None = field(init=False)
+    _forecast: Array = field(init=False)
+    _free_maps: tuple[Array, Array] = field(init=False)
+    _shared: dict[str, Any] = field(init=False)
     _scaled: ScaledProblem = field(init=False)
 
     def __init__(
@@ -86,6 +119,9 @@ class Problem:
         cvar_tail: float | None = None,
         channels: Channels | None = None,
         previous_input: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
+        forecast_errors: ArrayLike | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         horizon = as_integer(horizon, "horizon", minimum=1)
         as_instance(plant, "plant", Plant, StackedPlant)
@@ -96,12 +132,17 @@ class Problem:
         q, m = plant.n_outputs, plant.n_inputs
         check_size(horizon, q, m)
         try:
-            channels = complete_channels(channels, q, m)
+            channels = complete_channels(channels, q, m, plant.n_disturbances)
         except InputError as error:
             raise error.within("channels") from None
         if previous_input is not None:
             previous_input = per_channel(previous_input, "previous_input", m)
+        if calibration is not None:
+            as_instance(calibration, "calibration", Calibration)
+        if isinstance(initial, InitialState) and initial._is_scalar and isinstance(plant, Plant):
+            initial = InitialState(np.repeat(initial.state, plant.n_states))
         state, stacked = _start(plant, initial, channels, horizon)
+        nothing = np.zeros((len(stacked.y0), 0))
         set_fields(
             self,
             horizon=horizon,
@@ -115,9 +156,14 @@ class Problem:
             cvar_tail=_as_tail(cvar_tail),
             channels=channels,
             previous_input=previous_input,
+            forecast=None if forecast is None else as_array(forecast, "forecast"),
+            forecast_errors=as_forecast_errors(forecast_errors, horizon + 1, plant.n_disturbances),
+            calibration=calibration,
             stacked=stacked,
-            _state=state,
+            _free_maps=(nothing, nothing) if state is None else plant._free_maps(horizon),  # type: ignore[union-attr]
+            _shared={},
         )
+        self._begin_at(state, 0.0)
         set_fields(self, _scaled=_scale(self))
 
     @property
@@ -129,13 +175,69 @@ class Problem:
         return self.plant.n_inputs
 
     @property
+    def n_disturbances(self) -> int:
+        return self.plant.n_disturbances
+
+    @property
     def n_samples(self) -> int:
         return len(self.samples)
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some arguments changed, checked again."""
+        """A copy with some arguments changed, checked again.
+
+        Args:
+            **changes: any of the arguments of :class:`Problem`.
+
+        Returns:
+            The new problem. This one stays as it is.
+        """
         kept = {key: getattr(self, key) for key, x in self.__dataclass_fields__.items() if x.init}
         return Problem(**(kept | changes))
+
+    def _moved(
+        self,
+        initial: InitialState | PastWindow,
+        *,
+        previous_input: Array | None = None,
+        forecast: ArrayLike | None = None,
+        output_shift: ArrayLike = 0.0,
+    ) -> Problem:
+        """Like :meth:`replace`, but quick, as only what depends on the start is worked out again.
+
+        ``output_shift`` is added to the predicted outputs: one per channel, or a row per step.
+        """
+        assert isinstance(self.plant, Plant)
+        moved = copy.copy(self)
+        vars(moved).pop("_calibrated", None)
+        set_fields(
+            moved,
+            initial=initial,
+            previous_input=previous_input,
+            forecast=None if forecast is None else as_array(forecast, "forecast"),
+        )
+        moved._begin_at(_initial_state(self.plant, initial, self.channels), output_shift)
+        layout = _layout(moved)
+        changes: dict[str, Any] = {"layout": layout}
+        if self.cost._has_rates():
+            changes["cost"] = _scaled_cost(moved, layout)
+        if any(limits._has_rates() for limits in self.limits):
+            changes["groups"] = _scaled_groups(moved, layout)
+        y0 = moved.stacked.y0 / layout.scale[: layout.output_size]
+        set_fields(moved, _scaled=replace(self._scaled, y0=y0, **changes))
+        return moved
+
+    def _begin_at(self, state: Array | None, output_shift: ArrayLike) -> None:
+        steps, offset = self.horizon + 1, self.channels.disturbance_offset
+        latest = self.initial.disturbances[-1] if isinstance(self.initial, PastWindow) else offset
+        given = latest if self.forecast is None else self.forecast
+        set_fields(self, _state=state, _forecast=as_forecast(given, steps, len(offset)))
+        if state is not None:
+            from_state, from_forecast = self._free_maps
+            y0 = from_state @ state + from_forecast @ (self._forecast - offset).ravel()
+            y0 += np.broadcast_to(output_shift, (steps, self.n_outputs)).ravel()
+            stacked = copy.copy(self.stacked)
+            set_fields(stacked, y0=as_array(y0, "initial"))
+            set_fields(self, stacked=stacked)
 
     def __repr__(self) -> str:
         return (
@@ -187,13 +289,15 @@ def _start(
         return None, plant
     as_instance(initial, "initial", InitialState, PastWindow)
     assert initial is not None
-    state = (
-        initial.state if isinstance(initial, InitialState) else _filter(plant, initial, channels)
-    )
+    state = _initial_state(plant, initial, channels)
     try:
         return state, plant.stacked(horizon, state)
     except InputError as error:
         raise (error.within("initial") if error.key == "state" else error) from None
+
+
+def _initial_state(plant: Plant, initial: InitialState | PastWindow, channels: Channels) -> Array:
+    return _filter(plant, initial, channels) if isinstance(initial, PastWindow) else initial.state
 
 
 def _filter(plant: Plant, past: PastWindow, channels: Channels) -> Array:
@@ -205,13 +309,22 @@ def _filter(plant: Plant, past: PastWindow, channels: Channels) -> Array:
             f"got {got[0]} and {got[1]}",
             "initial.past",
         )
+    if past.disturbances.shape[1] != plant.n_disturbances:
+        raise InputError(
+            f"expected {plant.n_disturbances} column(s) of measured disturbances, "
+            f"got {past.disturbances.shape[1]}",
+            "initial.past",
+        )
     predictor = plant.A - plant.L @ plant.C
     state = np.zeros(plant.n_states)
     with np.errstate(over="ignore", invalid="ignore"):
-        for applied, measured in zip(
-            past.inputs - channels.input_offset, past.outputs - channels.output_offset, strict=True
+        for row in zip(
+            past.inputs - channels.input_offset,
+            past.outputs - channels.output_offset,
+            past.disturbances - channels.disturbance_offset,
+            strict=True,
         ):
-            state = plant.next_state(state, applied, measured)
+            state = plant.next_state(state, *row)
         # Rounding scatters a nilpotent matrix's eigenvalues, so ask its powers first.
         forgets = np.abs(np.linalg.matrix_power(predictor, len(past.inputs))).sum(axis=0).max() < 1
     if not forgets and (radius := spectral_radius(predictor)) >= 1:
@@ -221,20 +334,26 @@ def _filter(plant: Plant, past: PastWindow, channels: Channels) -> Array:
         warnings.warn(
             f"{cause}, so the past window does not determine the state; check L, or give a state",
             DRSLSWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return read_only(state)
 
 
-def _scale(problem: Problem) -> ScaledProblem:
+def _layout(problem: Problem) -> Layout:
     previous = problem.previous_input
     if previous is None and isinstance(problem.initial, PastWindow):
         previous = problem.initial.inputs[-1]
-    layout = Layout(problem.horizon + 1, problem.channels, previous)
+    return Layout(problem.horizon + 1, problem.channels, previous)
+
+
+def _scaled_cost(problem: Problem, layout: Layout) -> ConvexFunction:
     try:
-        cost = problem.cost._function(layout)
+        return problem.cost._function(layout).in_units(layout.offset, layout.scale)
     except InputError as error:
         raise error.within("cost") from None
+
+
+def _scaled_groups(problem: Problem, layout: Layout) -> tuple[LimitGroup, ...]:
     inequalities: list[Inequality] = []
     for index, limits in enumerate(problem.limits):
         as_instance(limits, f"limits[{index}]", Limits)
@@ -242,15 +361,24 @@ def _scale(problem: Problem) -> ScaledProblem:
             inequalities += limits._inequalities(layout)
         except InputError as error:
             raise error.within(f"limits[{index}]") from None
+    return group_limits(inequalities, problem.grouping, layout)
+
+
+def _scale(problem: Problem) -> ScaledProblem:
+    layout, stacked, samples = _layout(problem), problem.stacked, problem.samples
+    if problem.forecast_errors is not None:
+        # The innovations that would have had the same effect on the outputs.
+        effect = np.linalg.solve(stacked.Theta, problem._free_maps[1])
+        samples = joined(samples, problem.forecast_errors, effect)
     on_y, on_u = np.split(layout.scale, [layout.output_size])
     return ScaledProblem(
         layout=layout,
-        G=problem.stacked.G * on_u / on_y[:, None],
-        Theta=problem.stacked.Theta * on_y / on_y[:, None],
-        y0=problem.stacked.y0 / on_y,
-        samples=problem.samples / on_y,
+        G=stacked.G * on_u / on_y[:, None],
+        Theta=stacked.Theta * on_y / on_y[:, None],
+        y0=stacked.y0 / on_y,
+        samples=samples / on_y,
         radii=problem.uncertainty,
-        cost=cost.in_units(layout.offset, layout.scale),
-        groups=group_limits(inequalities, problem.grouping, layout),
+        cost=_scaled_cost(problem, layout),
+        groups=_scaled_groups(problem, layout),
         tail=problem.cvar_tail or 1.0,
     )

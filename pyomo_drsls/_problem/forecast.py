@@ -1,0 +1,57 @@
+"""The forecast of the measured disturbances, and samples of its error."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .arrays import Array, as_array, describe_shape, read_only
+
+_NO_DISTURBANCES = "expected none, since the plant has no measured disturbances (E or F)"
+
+
+def as_forecast(value: ArrayLike, steps: int, count: int) -> Array:
+    if not count:
+        if np.size(value):
+            raise InputError(_NO_DISTURBANCES, "forecast")
+        return np.zeros((steps, 0))
+    return held_schedule(value, "forecast", steps, count)
+
+
+def held_schedule(value: ArrayLike, key: str, steps: int, count: int) -> Array:
+    """``steps`` rows, from a value per channel or from some first rows, whose last is held."""
+    array = rows = as_array(value, key)
+    if array.ndim == 0:
+        rows = np.full((1, count), array)
+    elif array.ndim == 1:
+        rows = array[:, None] if count == 1 else array[None]
+    if rows.ndim != 2 or rows.shape[1] != count or not 1 <= len(rows) <= steps:
+        raise InputError(
+            f"expected {count} value(s), one per channel, or up to {steps} rows of them, "
+            f"got {describe_shape(array.shape)}",
+            key,
+        )
+    return read_only(rows[np.minimum(np.arange(steps), len(rows) - 1)])
+
+
+def as_forecast_errors(value: ArrayLike | None, steps: int, count: int) -> Array | None:
+    if value is None:
+        return None
+    if not count:
+        raise InputError(_NO_DISTURBANCES, "forecast_errors")
+    errors = as_array(value, "forecast_errors")
+    if errors.shape[1:] not in ((steps, count), (steps * count,)) or not len(errors):
+        raise InputError(
+            f"expected one sample a row, with (horizon + 1) × disturbances = {steps * count} "
+            f"columns, got {describe_shape(errors.shape)}",
+            "forecast_errors",
+        )
+    return errors.reshape(-1, steps, count)
+
+
+def joined(samples: Array, forecast_errors: Array, effect: Array) -> Array:
+    """Each sample plus the ``effect`` of one forecast error. The shorter list is repeated."""
+    moves = forecast_errors.reshape(len(forecast_errors), -1) @ effect.T
+    order = np.arange(max(len(samples), len(moves)))
+    return samples[order % len(samples)] + moves[order % len(moves)]
