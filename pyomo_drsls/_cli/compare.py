@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=options.SOLVERS,
         nargs="+",
         action="extend",
-        help="the joint solvers to run (default: highs)",
+        help="the joint solvers to run (default: auto)",
     )
     options.add_grid(parser)
     options.add_bound(parser)
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
     with progress_line() as progress:
         comparison = compare(
             problem,
-            arguments.solver or "highs",
+            arguments.solver or "auto",
             rho=arguments.rho,
             sigma=arguments.sigma,
             delta=arguments.delta,
@@ -77,7 +77,7 @@ def _print_comparison(comparison: Comparison) -> None:
     tuned = ("delta",) if fixed.bound == "sharp" else ("rho", "sigma")
     symbols = ("δ",) if fixed.bound == "sharp" else ("ρ", "σ")
     print_table(
-        ("mode", "status", "cost", *symbols, "lower bound", "gap", "seconds"),
+        ("mode", "engines", "status", "cost", *symbols, "lower bound", "gap", "seconds"),
         [_row(label, result, tuned) for label, result in labelled],
     )
     print()
@@ -99,8 +99,17 @@ def _row(label: str, result: Result, tuned: tuple[str, ...]) -> list[object]:
     # A grid's bound covers its own points only, so it would mislead beside the others.
     lower, gap = (None, None) if result.grid else (result.lower_bound, result.gap)
     values = [_digits(getattr(result, name), 4) for name in tuned]
-    seconds = round(result.seconds, 2)
-    return [label, result.status, result.objective, *values, lower, _digits(gap, 2), seconds]
+    engines, seconds = "+".join(result.engines), round(result.seconds, 2)
+    return [
+        label,
+        engines,
+        result.status,
+        result.objective,
+        *values,
+        lower,
+        _digits(gap, 2),
+        seconds,
+    ]
 
 
 def _digits(value: float | None, count: int) -> float | None:

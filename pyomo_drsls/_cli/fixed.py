@@ -9,6 +9,11 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
+    parser.add_argument(
+        "--solver",
+        choices=("auto", "highs"),
+        help="highs is HiGHS alone (default under the theorem); auto may add Newton steps",
+    )
     options.add_grid(parser)
     options.add_bound(parser)
     options.add_time_limit(parser)
@@ -30,6 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
             sigma=arguments.sigma,
             delta=arguments.delta,
             bound=arguments.bound,
+            solver=arguments.solver,
             time_limit=arguments.time_limit,
             progress=progress,
         )

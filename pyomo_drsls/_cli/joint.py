@@ -10,7 +10,10 @@ from . import options
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
     parser.add_argument(
-        "--solver", choices=options.SOLVERS, default="highs", help="default: highs, with no licence"
+        "--solver",
+        choices=options.SOLVERS,
+        default="auto",
+        help="default: auto, our search on HiGHS and Newton steps; highs is HiGHS alone",
     )
     options.add_bound(parser)
     options.add_gap(parser)

@@ -9,7 +9,7 @@ EXIT_INFEASIBLE = 3
 EXIT_NO_POLICY = 4
 EXIT_INTERRUPTED = 130
 
-SOLVERS = ("highs", "gurobi", "ipopt", "scip")
+SOLVERS = ("auto", "highs", "gurobi", "ipopt", "scip")
 
 
 def add_problem(parser: argparse.ArgumentParser) -> None:

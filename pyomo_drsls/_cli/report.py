@@ -76,7 +76,10 @@ def show_result(result: Result, arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_json(result.to_dict())
         return
-    details = [f"{result.solver}, {result.bound} bound, {result.seconds:.2f} s"]
+    solver = result.solver
+    if result.engines not in ((), (solver,)):
+        solver += f" on {' + '.join(result.engines)}"
+    details = [f"{solver}, {result.bound} bound, {result.seconds:.2f} s"]
     if len(result.grid) > 1:
         details.append(f"best of {len(result.grid)} grid points")
     print(f"Status: {result.status} ({'; '.join(details)})")

@@ -46,7 +46,7 @@ def solve_nominal(
 
 
 def solve_sample_average(
-    problem: Problem, solver: str = "highs", *, time_limit: float | None = None
+    problem: Problem, solver: str = "auto", *, time_limit: float | None = None
 ) -> Result:
     """The policy with the least mean cost over the samples, on the nominal model.
 

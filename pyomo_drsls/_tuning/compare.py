@@ -76,7 +76,7 @@ class Comparison:
 
 def compare(
     problem: Problem | pyo.ConcreteModel,
-    solvers: str | Sequence[str] = "highs",
+    solvers: str | Sequence[str] = "auto",
     *,
     rho: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
@@ -88,6 +88,7 @@ def compare(
 ) -> Comparison:
     """Run :func:`solve_fixed`, then :func:`solve_joint` with each of ``solvers``.
 
+    With ``solvers="highs"`` every solve is on HiGHS alone; otherwise the grid has its default.
     ``time_limit`` is for each solve. Ctrl-C ends the comparison with what there is.
     """
     bound, gap = bound_of(problem, bound), as_gap(gap)
@@ -95,9 +96,11 @@ def compare(
     if not names:
         raise InputError("expected at least one solver", "solvers")
     for name in names:
-        require_solver(name)
+        require_solver("highs" if name == "auto" else name)
     shared: dict[str, Any] = {"time_limit": time_limit, "progress": progress}
-    fixed = solve_fixed(problem, rho=rho, sigma=sigma, delta=delta, bound=bound, **shared)
+    own = "highs" if names == ["highs"] else None
+    grid = {"rho": rho, "sigma": sigma, "delta": delta}
+    fixed = solve_fixed(problem, bound=bound, solver=own, **(grid | shared))
     joints: list[Result] = []
     refusals = {}
     if fixed.interrupted:
@@ -114,7 +117,7 @@ def compare(
                 raise
     sharp = None
     if bound == "theorem" and isinstance(problem, Problem) and not joints[-1].interrupted:
-        sharp = solve_joint(problem, bound="sharp", gap=gap, **shared)
+        sharp = solve_joint(problem, own or "auto", bound="sharp", gap=gap, **shared)
     return Comparison(fixed=fixed, joints=tuple(joints), sharp=sharp, refusals=refusals)
 
 

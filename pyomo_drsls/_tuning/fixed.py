@@ -9,13 +9,14 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from .._formulation.settings import bound_of, checked_settings
+from .._problem.arrays import as_choice
 from .._problem.problem import Problem
 from .._solvers.search.tree import Search
 from .budget import Budget, Progress
 from .elastic import ElasticModel
 from .grid import Grid, Settings
-from .live import Checked, LiveModel, compile_source
-from .outcome import make_result, status_of, stop_message
+from .live import SEARCH_SOLVERS, Checked, LiveModel, compile_source
+from .outcome import search_result, status_of
 from .result import GridPoint, Result
 
 # Enough to rank the points of the default grid. Those that may be best are solved again.
@@ -29,19 +30,24 @@ def solve_fixed(
     sigma: ArrayLike | None = None,
     delta: ArrayLike | None = None,
     bound: str | None = None,
+    solver: str | None = None,
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Solve at one point or on a grid, with HiGHS, and return the best point.
+    """Solve at one point or on a grid, and return the best point.
 
     Each of ``rho`` and ``sigma``, or ``delta`` with ``bound="sharp"``, is a number or a list. One
     that is left out runs over a default grid that is scaled to the problem, unless it is fixed in
-    a model that you pass. The other arguments are those of :func:`solve_joint`.
+    a model that you pass. ``solver`` is ``"highs"`` (HiGHS alone, the default under Theorem 3) or
+    ``"auto"`` (the default otherwise). The other arguments are those of :func:`solve_joint`.
     """
     bound = bound_of(problem, bound)
     given = checked_settings(bound, rho=rho, sigma=sigma, delta=delta)
     budget = Budget(time_limit, progress)
-    return solve_grid(LiveModel(compile_source(problem, bound)), given, budget)
+    if solver is None:
+        solver = "highs" if bound == "theorem" else "auto"
+    solver = as_choice(solver, "solver", SEARCH_SOLVERS)
+    return solve_grid(LiveModel(compile_source(problem, bound), solver), given, budget)
 
 
 def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Budget) -> Result:
@@ -55,11 +61,11 @@ def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Bu
         status = "infeasible" if lower_bound == math.inf else "unknown"
     else:
         status = "optimal" if lower_bound >= best.cutoff else "feasible"
-    message = stop_message(status, budget)
+    message = ""
     if status == "infeasible" and len(searches) > 1:
         message = f"none of the {len(searches)} points of the grid is feasible"
-    return make_result(
-        live.compiled,
+    return search_result(
+        live,
         status,
         run.best,
         lower_bound,

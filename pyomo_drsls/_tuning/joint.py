@@ -11,14 +11,14 @@ from .._solvers.registry import SOLVERS
 from .._solvers.search.tree import Search
 from .budget import Budget, Progress, as_gap
 from .general import solve_generally
-from .live import Checked, LiveModel, compile_source
-from .outcome import make_result, status_of, stop_message
+from .live import SEARCH_SOLVERS, Checked, LiveModel, compile_source
+from .outcome import search_result, status_of
 from .result import Result
 
 
 def solve_joint(
     problem: Problem | pyo.ConcreteModel,
-    solver: str = "highs",
+    solver: str = "auto",
     *,
     bound: str | None = None,
     gap: float = 1e-4,
@@ -30,7 +30,9 @@ def solve_joint(
     Args:
         problem: a problem, or a model from :func:`build_model` with constraints of your own.
             The model is left as it is, and what you fixed in it stays fixed.
-        solver: ``"highs"``, ``"gurobi"`` or ``"scip"``, which prove a lower bound, or ``"ipopt"``.
+        solver: ``"auto"`` (our search, on HiGHS and our interior-point method), ``"highs"`` (the
+            same on HiGHS alone), ``"gurobi"`` or ``"scip"``, which prove a lower bound, or
+            ``"ipopt"``.
         bound: ``"theorem"`` (the default) or ``"sharp"``.
         gap: the relative distance to the lower bound at which a policy counts as optimal.
         time_limit: seconds. At the limit, or on Ctrl-C, the best checked policy is returned.
@@ -38,9 +40,9 @@ def solve_joint(
     """
     bound, gap = bound_of(problem, bound), as_gap(gap)
     budget = Budget(time_limit, progress)
-    if as_choice(solver, "solver", SOLVERS) != "highs":
+    if as_choice(solver, "solver", ("auto", *SOLVERS)) not in SEARCH_SOLVERS:
         return solve_generally(problem, solver, bound, gap, budget)
-    return tune(LiveModel(compile_source(problem, bound)), gap, budget)
+    return tune(LiveModel(compile_source(problem, bound), solver), gap, budget)
 
 
 def tune(live: LiveModel, gap: float, budget: Budget) -> Result:
@@ -53,13 +55,5 @@ def tune(live: LiveModel, gap: float, budget: Budget) -> Result:
         )
 
     search = live.search({}, gap, budget, report=report if budget.progress else None)
-    status = status_of(search)
-    return make_result(
-        live.compiled,
-        status,
-        search.best,
-        search.lower_bound,
-        budget,
-        message=stop_message(status, budget),
-        fixed=live.compiled.fixed_tunables,
-    )
+    status, fixed = status_of(search), live.compiled.fixed_tunables
+    return search_result(live, status, search.best, search.lower_bound, budget, fixed=fixed)

@@ -30,6 +30,8 @@ from .budget import Budget
 _LINEAR_GAP, _CONIC_GAP = 1e-6, 1e-5
 _MOST_GROWTH = 1e6
 
+SEARCH_SOLVERS = ("auto", "highs")
+
 
 @dataclass(frozen=True, eq=False)
 class Checked:
@@ -86,10 +88,10 @@ def _warn_of_growth(scaled: ScaledProblem) -> None:
 class LiveModel:
     """Settings and results are in the problem's terms; a search's values are the program's."""
 
-    def __init__(self, compiled: Compiled, engine: str = "auto") -> None:
-        self.compiled = compiled
+    def __init__(self, compiled: Compiled, solver: str = "auto") -> None:
+        self.compiled, self.solver = compiled, solver
         _warn_of_growth(compiled.ledger.scaled)
-        self.relaxation = Relaxation(compiled, engine)
+        self.relaxation = Relaxation(compiled, solver)
         self.signal_sizes = compiled.ledger.scaled.signal_sizes
         self.names = tuple(compiled.tunables)
         self._sizes = compiled.sizes[list(compiled.tunables.values())]
@@ -101,6 +103,11 @@ class LiveModel:
     @property
     def bound(self) -> str:
         return self.compiled.ledger.bound
+
+    @property
+    def engines(self) -> tuple[str, ...]:
+        """Those that have worked on this model so far."""
+        return tuple(sorted(self.relaxation.engines))
 
     @cached_property
     def fixed_gap(self) -> float:

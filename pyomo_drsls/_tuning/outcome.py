@@ -10,8 +10,11 @@ from .._solvers.search.tree import Search
 from .._theory.policy import Policy
 from .budget import Budget
 from .diagnosis import Circumstances
-from .live import Checked
+from .live import Checked, LiveModel
 from .result import GridPoint, Result
+
+# After this many seconds on HiGHS alone, it is worth knowing that there is another way.
+_SLOW = 5.0
 
 
 def status_of(search: Search[Checked]) -> str:
@@ -27,6 +30,38 @@ def stop_message(status: str, budget: Budget) -> str:
     return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
 
 
+def search_result(
+    live: LiveModel,
+    status: str,
+    best: Checked | None,
+    lower_bound: float,
+    budget: Budget,
+    *,
+    message: str = "",
+    grid: tuple[GridPoint, ...] = (),
+    fixed: Mapping[str, float],
+) -> Result:
+    """The result of our own search. ``message`` replaces the one that the status would get."""
+    notes = [message or stop_message(status, budget)]
+    is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
+    if live.solver == "highs" and is_slow and live.relaxation.prefers_newton:
+        notes.append(
+            'HiGHS alone is slow on this model: solver="auto" (--solver auto) may be faster'
+        )
+    return make_result(
+        live.compiled,
+        status,
+        best,
+        lower_bound,
+        budget,
+        solver=live.solver,
+        engines=live.engines,
+        message="; ".join(filter(None, notes)),
+        grid=grid,
+        fixed=fixed,
+    )
+
+
 def make_result(
     compiled: Compiled,
     status: str,
@@ -34,7 +69,8 @@ def make_result(
     lower_bound: float | None,
     budget: Budget,
     *,
-    solver: str = "highs",
+    solver: str,
+    engines: tuple[str, ...] | None = None,
     message: str = "",
     grid: tuple[GridPoint, ...] = (),
     fixed: Mapping[str, float] | None = None,
@@ -62,6 +98,7 @@ def make_result(
         status=status,
         bound=compiled.ledger.bound,
         solver=solver,
+        engines=(solver,) if engines is None else engines,
         seconds=budget.seconds,
         policy=policy,
         guarantee=guarantee,

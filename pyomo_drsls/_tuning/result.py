@@ -44,6 +44,8 @@ class Result:
         policy, guarantee: None unless a policy passed the check.
         lower_bound: a cost that no policy beats, or None if none is proved. In fixed mode it,
             and the status, speak only of the points of ``grid``.
+        solver: the one that was asked for, or the default.
+        engines: what did the work, such as ``("highs", "newton")``.
         message: what there is to know beyond the status.
         interrupted: whether Ctrl-C ended the solve.
     """
@@ -53,6 +55,7 @@ class Result:
     bound: str
     solver: str
     seconds: float
+    engines: tuple[str, ...] = ()
     policy: Policy | None = None
     guarantee: Guarantee | None = None
     lower_bound: float | None = None
@@ -115,6 +118,7 @@ class Result:
             **{name: finite_or_none(getattr(self, name)) for name in numbers},
             "bound": self.bound,
             "solver": self.solver,
+            "engines": list(self.engines),
             "message": self.message,
             "horizon": self.problem.horizon,
             "outputs": list(self.problem.channels.outputs),

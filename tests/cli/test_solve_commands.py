@@ -47,7 +47,7 @@ def test_compare_reports_the_gap(run, bound):
 def test_compare_in_words(run):
     code, out, _ = run("compare", "tiny", "--rho", 0, 0.003, "--sigma", 1, 2)
     assert code == 0
-    for part in ("grid of 4", "joint, highs", "1.65853", "1.31% more", "would save 4.5%"):
+    for part in ("grid of 4", "joint, auto", "1.65853", "1.31% more", "would save 4.5%"):
         assert part in out
 
 

@@ -80,6 +80,30 @@ def test_a_restarted_model_has_the_optimum_of_a_fresh_one(bound, engine):
     assert second.guarantee.cost != pytest.approx(first.guarantee.cost, rel=1e-2)
 
 
+@pytest.mark.parametrize("name", ["unstable", "two-norm"])
+def test_highs_means_highs_alone_and_is_the_default_of_fixed_mode(name, monkeypatch):
+    problem = reference(name)
+    automatic = drsls.solve_fixed(problem, rho=0.003, sigma=2, solver="auto")
+    monkeypatch.setattr(relaxation.NewtonSteps, "solve", lambda *_: pytest.fail("Newton ran"))
+    alone = drsls.solve_fixed(problem, rho=0.003, sigma=2)
+    assert (alone.status, alone.solver, alone.engines) == ("optimal", "highs", ("highs",))
+    assert alone.to_dict()["engines"] == ["highs"]
+    assert automatic.solver == "auto"
+    assert alone.objective == pytest.approx(automatic.objective, rel=2e-5)
+
+
+def test_a_result_names_only_the_engines_that_ran(monkeypatch):
+    monkeypatch.setattr(highspy.Highs, "run", lambda _: pytest.fail("HiGHS ran"))
+    result = drsls.solve_fixed(reference("unstable"), bound="sharp", delta=0.03)
+    assert (result.status, result.solver, result.engines) == ("optimal", "auto", ("newton",))
+
+
+@pytest.mark.parametrize("solver", ["highs", "auto"])
+def test_highs_alone_mentions_auto_when_it_runs_out_of_time(solver):
+    result = drsls.solve_joint(drsls.load_problem("quadruple-tank"), solver, time_limit=0)
+    assert ("auto" in result.message) == (solver == "highs")
+
+
 def small_lp(limit, side=-2.0):
     """Minimise x + y with −x − 2y ≤ side, y ≤ limit and x ≤ 1."""
     lp = LinearProgram(np.ones(2), np.zeros(2), np.array([1.0, limit]))
@@ -247,6 +271,7 @@ def test_a_cost_with_no_minimum_is_refused():
         ({"rho": float("nan")}, "rho"),
         ({"delta": 0.1}, "delta"),
         ({"bound": "sharpest"}, "bound"),
+        ({"solver": "gurobi"}, "solver"),
         ({"time_limit": -1}, "time_limit"),
     ],
 )

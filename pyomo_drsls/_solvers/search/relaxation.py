@@ -39,6 +39,7 @@ class Relaxation:
     """``restrict`` it to a box, then ``solve`` until the point is good enough.
 
     ``engine`` is ``"auto"``, ``"highs"`` (cuts alone) or ``"newton"`` (cuts only where steps fail).
+    ``engines`` names those that have done any work.
     """
 
     def __init__(self, compiled: Compiled, engine: str = "auto") -> None:
@@ -53,6 +54,7 @@ class Relaxation:
         self._work = self._box_work = 0.0
         self._newton_failed = self._has_started_over = False
         self._choice = engine
+        self.engines: set[str] = set()
 
         scaled = compiled.ledger.scaled
         pieces = sum(len(atom.offset) for atom in scaled.cost.atoms) * len(scaled.samples)
@@ -61,7 +63,7 @@ class Relaxation:
         box_work = _BOX_PER_CUBE * len(core.columns) ** 3
         # The sharp bound charges less for feedback, so more of Φ is in play.
         box_work *= 2 if compiled.ledger.bound == "sharp" else 1
-        self._prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
+        self.prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
         self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
 
     def follow(self, rows: Indices, averages: list[int]) -> None:
@@ -81,6 +83,7 @@ class Relaxation:
         self._tightening = self._tightening or BoundTightening(self.core)
         while self.proofs:
             self._tightening.add_benders_cut(self.proofs.pop())
+        self.engines.add("highs")
         return self._tightening.tighten(box, cutoff, deadline)
 
     def restrict(self, box: Array, tangent: Array | None = None) -> None:
@@ -106,7 +109,7 @@ class Relaxation:
         if (self._region.box[0] > self._region.box[1]).any():
             return Point("infeasible", np.inf)
         point = None
-        if (self._prefers_newton or self._starts_by_newton) and not self._newton_failed:
+        if (self.prefers_newton or self._starts_by_newton) and not self._newton_failed:
             point = self._solve_by_newton(cutoff, deadline, enough)
         if point is None:
             point = self._solve_by_cuts(cutoff, deadline, enough)
@@ -129,11 +132,13 @@ class Relaxation:
         point = newton.solve(cutoff, deadline, enough) if newton.is_suitable else None
         self._work += (newton.steps - before) * self._step_work
         self._newton_failed = point is None
+        if newton.steps > before:
+            self.engines.add("newton")
         if point is None or point.status != "solved" or self._cuts is not None:
             return point
         if self.core.largest_gain(point.x) < _LEAST_FEEDBACK:
             # Without feedback the cuts finish in a round or two, and at an exact vertex.
-            self._prefers_newton = self._starts_by_newton = False
+            self.prefers_newton = self._starts_by_newton = False
         return point
 
     def _solve_by_cuts(self, cutoff: float, deadline: float, enough: float) -> Point:
@@ -144,9 +149,10 @@ class Relaxation:
             self._engine = cuts
             cuts.restrict(self._region)
         before = cuts.lp.pivots
+        self.engines.add("highs")
         point = cuts.solve(cutoff, deadline, enough)
         pivot_work = _PIVOT + _PIVOT_PER_ENTRY * cuts.lp.n_entries
         self._work += _ROUND + (cuts.lp.pivots - before) * pivot_work
         if self._work > _STEPS_FROM_COLD * self._step_work:
-            self._prefers_newton = True
+            self.prefers_newton = True
         return point
