@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from .labels import pandas_numbers, remember_labels
 from .sizes import MAX_SAMPLED_VALUES
 
 Array = NDArray[np.float64]
@@ -24,7 +25,7 @@ LARGEST_MAGNITUDE = 1e100
 def as_array(value: Any, key: str, *, allow_inf: bool = False, allow_nan: bool = False) -> Array:
     """A read-only float copy of ``value``, with no NaN and no infinity unless they are allowed."""
     try:
-        raw = np.asarray(value)
+        raw = np.asarray(pandas_numbers(value))
     except ValueError:
         raise InputError("expected rows of equal length", key) from None
     if raw.dtype.kind not in "iuf":
@@ -158,6 +159,7 @@ def freeze_arrays(instance: object, *names: str, allow_inf: bool = False) -> Non
         value = getattr(instance, name)
         if value is not None:
             object.__setattr__(instance, name, as_array(value, name, allow_inf=allow_inf))
+            remember_labels(instance, name, value)
 
 
 def sums_at(places: Indices, values: Array, length: int) -> Array:
