@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from .._problem.problem import Problem
-from .._theory.policy import Policy
 from .._tuning.budget import Budget
 from .._tuning.elastic import ElasticModel, relax_limits
 from .._tuning.live import Checked, LiveModel, compile_source
+from .plan import Plan
 
 # An actuator's limits are usually physical, so they are the last to give way.
 _INPUT_PRICE = 1e3
@@ -21,14 +20,6 @@ _RECOVERY_NODES = 200
 _MOST_DRIFT = 30.0
 
 Live = TypeVar("Live", bound=LiveModel)
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    policy: Policy
-    status: str
-    objective: float | None
-    message: str
 
 
 class Planner:
@@ -55,12 +46,12 @@ class Planner:
         if search.best is None:
             return None if budget.stop else self._recover(problem, budget)
         self._last = search.best
-        policy, cost = search.best.policy, search.best.guarantee.cost
+        found, cost = (search.best.policy, search.best.guarantee), search.best.guarantee.cost
         if search.is_closed and gap is None:
-            return Plan(policy, "optimal", cost, "")
+            return Plan(*found, "optimal", cost, "")
         if search.is_stationary and gap is None and not self._prove:
-            return Plan(policy, "locally_optimal", cost, "")
-        return Plan(policy, "feasible", cost, "the policy is checked, but not proved optimal")
+            return Plan(*found, "locally_optimal", cost, "")
+        return Plan(*found, "feasible", cost, "the policy is checked, but not proved optimal")
 
     def _recover(self, problem: Problem, budget: Budget) -> Plan | None:
         """Relax the limits as little as possible, then minimise the cost within them."""
@@ -88,7 +79,8 @@ class Planner:
         which = "the limits" if not names else names[0]
         which += f" and {len(names) - 1} more" if len(names) > 1 else ""
         message = f"{which} cannot be met: steering back with the least violation"
-        return Plan(best.policy, "recovery", None, f"{message}; the guarantee is off")
+        message += "; the guarantee is off"
+        return Plan(best.policy, best.guarantee, "recovery", None, message)
 
     def _pass_on_interrupt(self, budget: Budget) -> None:
         if budget.interrupted:

@@ -15,7 +15,8 @@ from .._problem.problem import Problem
 from .._theory.guarantee import BOUNDS
 from .._theory.policy import PolicyRunner, as_measurement
 from .._tuning.budget import Budget, as_gap, as_time_limit
-from .planner import Plan, Planner
+from .plan import Plan
+from .planner import Planner
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

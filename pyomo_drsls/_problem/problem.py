@@ -201,8 +201,10 @@ class Problem:
         previous_input: Array | None = None,
         forecast: ArrayLike | None = None,
         output_shift: ArrayLike = 0.0,
+        cost: Cost | None = None,
+        limits: tuple[Limits, ...] | None = None,
     ) -> Problem:
-        """Like :meth:`replace`, but quick, as only what depends on the start is worked out again.
+        """Like :meth:`replace`, but quick, as only what has changed is worked out again.
 
         ``output_shift`` is added to the predicted outputs: one per channel, or a row per step.
         """
@@ -214,13 +216,15 @@ class Problem:
             initial=initial,
             previous_input=previous_input,
             forecast=None if forecast is None else as_array(forecast, "forecast"),
+            cost=self.cost if cost is None else cost,
+            limits=self.limits if limits is None else limits,
         )
         moved._begin_at(_initial_state(self.plant, initial, self.channels), output_shift)
         layout = _layout(moved)
         changes: dict[str, Any] = {"layout": layout}
-        if self.cost._has_rates():
+        if moved.cost is not self.cost or self.cost._has_rates():
             changes["cost"] = _scaled_cost(moved, layout)
-        if any(limits._has_rates() for limits in self.limits):
+        if moved.limits is not self.limits or any(x._has_rates() for x in self.limits):
             changes["groups"] = _scaled_groups(moved, layout)
         y0 = moved.stacked.y0 / layout.scale[: layout.output_size]
         set_fields(moved, _scaled=replace(self._scaled, y0=y0, **changes))
