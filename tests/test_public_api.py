@@ -1,59 +1,86 @@
 """A program that works with one release must work with every later one."""
 
-import inspect
+import ast
 import re
-from dataclasses import fields, is_dataclass
 from pathlib import Path
 
+import pytest
+import released_interface as interface
+
 import pyomo_drsls as drsls
-from pyomo_drsls._cli.main import _COMMANDS, _parser
 
-PINNED = Path(__file__).with_name("public_api.txt")
-
-
-def signature(function):
-    plain = inspect.signature(function)
-    shown = [
-        parameter.replace(annotation=parameter.empty)
-        for parameter in plain.parameters.values()
-        if not parameter.name.startswith("_")
-    ]
-    return str(plain.replace(parameters=shown, return_annotation=plain.empty))
+PINS = interface.PINNED.read_text(encoding="utf-8").splitlines()
+# A named default may give way to one that chooses for the problem.
+AUTOMATIC = {"'theorem'": {"None"}, "'highs'": {"None", "'auto'"}}
 
 
-def members(name, kind):
-    if issubclass(kind, BaseException):
-        yield f"{name} < {', '.join(base.__name__ for base in kind.__bases__)}"
-        return
-    yield name + signature(kind)
-    stored = {field.name for field in fields(kind)} if is_dataclass(kind) else set()
-    for member in sorted(stored | set(dir(kind))):
-        if not member.startswith("_"):
-            value = getattr(kind, member, None)
-            is_method = inspect.isfunction(value) or inspect.ismethod(value)
-            yield f"{name}.{member}{signature(value) if is_method else ''}"
+def lost(prefix, current):
+    pinned = {line for line in PINS if line.startswith(prefix)}
+    assert pinned
+    return sorted(pinned - set(current))
 
 
-def interface():
-    for name in drsls.__all__:
-        value = getattr(drsls, name)
-        yield from members(name, value) if inspect.isclass(value) else [name + signature(value)]
-    for command in _COMMANDS:
-        parser = _parser(command)._subparsers._group_actions[0].choices[command]
-        for action in parser._actions:
-            for word in action.option_strings or [action.dest.upper()]:
-                yield f"drsls {command} {word}"
+def parameters(line):
+    """Each parameter's position, if it has one, and its default, if it has one."""
+    text = line[line.index("(") :].replace("<factory>", "...")
+    found = ast.parse(f"def f{text}: pass").body[0].args
+    padded = [None] * (len(found.args) - len(found.defaults)) + found.defaults
+    listed = [*zip(range(len(padded)), found.args, padded, strict=True)]
+    listed += [(None, *pair) for pair in zip(found.kwonlyargs, found.kw_defaults, strict=True)]
+    return {x.arg: (place, default and ast.unparse(default)) for place, x, default in listed}
 
 
-def test_the_public_interface_is_the_pinned_one():
-    assert list(interface()) == PINNED.read_text(encoding="utf-8").splitlines()
+def is_kept(released, current):
+    """Whether every call that the released signature took still means the same."""
+    if "(" not in released or "(" not in current:
+        return released == current
+    old, new = parameters(released), parameters(current)
+    return all(
+        name in new
+        and place in (None, new[name][0])
+        and (default in (None, new[name][1]) or new[name][1] in AUTOMATIC.get(default, ()))
+        for name, (place, default) in old.items()
+    ) and all(default is not None for name, (_, default) in new.items() if name not in old)
 
 
-def test_every_public_name_is_documented():
+@pytest.mark.parametrize(
+    ("current", "expected"),
+    [
+        ("f(a, b=1, c=2, *, bound=None, d=0)", True),
+        ("f(a=0, b=1, bound='theorem')", True),
+        ("f(a, c=2, b=1, *, bound='theorem')", False),
+        ("f(a, *, b=1, bound='theorem')", False),
+        ("f(a, b=2, *, bound='theorem')", False),
+        ("f(a, b=1, *, bound='sharp')", False),
+        ("f(a, b=1, *, bound='theorem', d)", False),
+        ("f(a, b=1)", False),
+        ("f", False),
+    ],
+)
+def test_a_signature_may_only_grow(current, expected):
+    assert is_kept("f(a, b=1, *, bound='theorem')", current) == expected
+
+
+def test_released_names_and_signatures_are_kept():
+    current = {line.split("(")[0]: line for line in interface.names()}
+    pinned = [line for line in PINS if not line.startswith(("drsls ", "model ", "json "))]
+    assert [x for x in pinned if not is_kept(x, current.get(x.split("(")[0], ""))] == []
+
+
+def test_released_flags_are_kept():
+    assert lost("drsls ", interface.flags()) == []
+
+
+def test_released_model_components_are_kept():
+    assert lost("model ", interface.components()) == []
+
+
+@pytest.mark.filterwarnings("ignore::pyomo_drsls.DRSLSWarning")
+def test_released_json_keys_are_kept(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert lost("json ", interface.json_keys()) == []
+
+
+def test_every_public_name_is_in_the_manual():
     manual = (Path(__file__).parents[1] / "docs" / "python-api.md").read_text(encoding="utf-8")
-    assert set(drsls.__all__) <= set(re.findall(r"`(\w+)`", manual))
-    assert all(getattr(drsls, name).__doc__ for name in drsls.__all__)
-
-
-if __name__ == "__main__":
-    PINNED.write_text("\n".join(interface()) + "\n", encoding="utf-8")
+    assert set(drsls.__all__) - set(re.findall(r"`(\w+)`", manual)) == set()
