@@ -1,27 +1,74 @@
 """Distributionally robust system level synthesis in Pyomo.
 
-The names in ``__all__`` are the public interface. They are listed in ``_api.py`` and load on
-first use, so that a stored policy runs with NumPy alone and ``drsls --help`` starts at once.
+The names in ``__all__`` are the public interface. They load on first use, so that a stored policy
+runs with NumPy alone and ``drsls --help`` starts at once.
 """
 
-import ast as _ast
 import importlib as _importlib
-import pathlib as _pathlib
 import typing as _typing
 
 from ._version import __version__ as __version__
 
+# Each name is kept for good, so add one only on purpose. _api.py repeats them for type checkers.
+_PUBLIC = {
+    "_control.python_control": ("plant_from_control", "to_control"),
+    "_control.receding": ("ControlStep", "RecedingHorizonController"),
+    "_errors": (
+        "DRSLSError",
+        "DRSLSWarning",
+        "InputError",
+        "MissingExtraError",
+        "ModelError",
+        "SolverError",
+        "SolverLicenceError",
+        "SolverMissingError",
+    ),
+    "_files.policy_file": ("load_policy", "save_policy"),
+    "_files.problem_file": ("load_problem",),
+    "_files.problem_writer": ("save_problem",),
+    "_formulation.export": ("export_model",),
+    "_formulation.model": ("build_model",),
+    "_identification.identification": ("Identification",),
+    "_identification.identify": ("identify",),
+    "_identification.logs": ("Log", "read_log"),
+    "_problem.calibration": ("Calibration",),
+    "_problem.channels": ("Channels",),
+    "_problem.costs": ("Cost", "LinearCost", "MaxAffineCost", "NormCost", "RateCost"),
+    "_problem.limits": ("BoxLimits", "CostLimit", "PolytopeLimits", "RateLimits"),
+    "_problem.plant": ("InitialState", "PastWindow", "Plant", "StackedPlant"),
+    "_problem.problem": ("Problem",),
+    "_problem.uncertainty": ("Uncertainty",),
+    "_solvers.registry": ("SolverInfo", "list_solvers"),
+    "_studies.baselines": ("solve_nominal", "solve_sample_average"),
+    "_studies.cross_validation": ("CrossValidation", "cross_validate_kappa"),
+    "_studies.reproduce": ("Reproduction", "reproduce"),
+    "_studies.sweep": ("Sweep", "sweep"),
+    "_theory.guarantee": ("Guarantee", "LimitValue", "evaluate_policy"),
+    "_theory.mismatch": (
+        "DistributionShift",
+        "distribution_shift",
+        "true_responses",
+        "wasserstein_distance",
+    ),
+    "_theory.past_window": ("past_window_length",),
+    "_theory.perturbation": ("perturbed_plants",),
+    "_theory.policy": ("Policy", "PolicyRunner"),
+    "_theory.radii": ("ModelRadii", "bound_radii", "estimate_radii"),
+    "_theory.realisation": ("policy_from_responses",),
+    "_theory.responses": ("Responses",),
+    "_theory.simulation": ("Simulation", "simulate"),
+    "_theory.worst_case": ("Verification", "verify"),
+    "_tuning.compare": ("Comparison", "compare"),
+    "_tuning.diagnosis": ("Diagnosis", "Shortfall"),
+    "_tuning.fixed": ("solve_fixed",),
+    "_tuning.joint": ("solve_joint",),
+    "_tuning.result": ("GridPoint", "Result"),
+}
+
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403
 else:
-    # Read rather than imported: importing the list would load Pyomo and SciPy.
-    _source = _pathlib.Path(__file__).with_name("_api.py").read_text(encoding="utf-8")
-    _HOMES = {
-        alias.name: statement.module
-        for statement in _ast.parse(_source).body
-        if isinstance(statement, _ast.ImportFrom)
-        for alias in statement.names
-    }
+    _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
     __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""The public names. Each is kept for good, so add one only on purpose."""
+"""The public names, for type checkers and editors. ``__init__.py`` loads them on first use."""
 
 # ruff: noqa: F401
 from ._control.python_control import plant_from_control, to_control

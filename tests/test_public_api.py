@@ -8,6 +8,7 @@ import pytest
 import released_interface as interface
 
 import pyomo_drsls as drsls
+from pyomo_drsls import _api
 
 PINS = interface.PINNED.read_text(encoding="utf-8").splitlines()
 # A named default may give way to one that chooses for the problem.
@@ -84,3 +85,8 @@ def test_released_json_keys_are_kept(monkeypatch, tmp_path):
 def test_every_public_name_is_in_the_manual():
     manual = (Path(__file__).parents[1] / "docs" / "python-api.md").read_text(encoding="utf-8")
     assert set(drsls.__all__) - set(re.findall(r"`(\w+)`", manual)) == set()
+
+
+def test_type_checkers_see_the_names_that_load():
+    typed = {name: value for name, value in vars(_api).items() if not name.startswith("_")}
+    assert typed == {name: getattr(drsls, name) for name in drsls.__all__}
