@@ -6,6 +6,8 @@ import json
 import reprlib
 from typing import Any
 
+import numpy as np
+
 from .._errors import InputError
 from .._problem.arrays import as_instance
 from .._problem.channels import Channels
@@ -13,24 +15,36 @@ from .._theory.policy import Policy
 from .._version import __version__
 from .atomic import PathLike, write_text
 from .reading import as_path, check_numbers, check_version, naming, read_text, under
-from .schema import keys_of
 
 FORMAT = "pyomo-drsls policy"
 FORMAT_VERSION = 1
 
-_NAMES = ("outputs", "inputs")
+_CHANNEL_KEYS = (
+    *("outputs", "inputs"),
+    *("output_offset", "input_offset", "output_scale", "input_scale"),
+)
+# A policy runs without these, so a file that has them is still of version 1.
+_DISTURBANCE_KEYS = ("disturbances", "disturbance_offset")
 
 
 def save_policy(policy: Policy, path: PathLike) -> None:
-    """Write K, p, the channels and the guarantee as JSON. Every number reads back exactly."""
+    """Write K, p, the channels and the guarantee as JSON. Every number reads back exactly.
+
+    Args:
+        policy: the policy, such as ``result.policy``.
+        path: the file. One that exists is replaced, whole or not at all.
+
+    Raises:
+        InputError: if the file cannot be written.
+    """
     as_instance(policy, "policy", Policy)
-    channels = {key: getattr(policy.channels, key) for key in keys_of(Channels)}
+    keys = _CHANNEL_KEYS + _DISTURBANCE_KEYS * bool(policy.channels.disturbances)
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": f"pyomo-drsls {__version__}",
         "horizon": policy.horizon,
-        "channels": {key: x if key in _NAMES else x.tolist() for key, x in channels.items()},
+        "channels": {key: np.array(getattr(policy.channels, key)).tolist() for key in keys},
         "guarantee": None if policy.guarantee is None else dict(policy.guarantee),
         "p": policy.p.tolist(),
     }
@@ -43,7 +57,17 @@ def save_policy(policy: Policy, path: PathLike) -> None:
 
 
 def load_policy(path: PathLike) -> Policy:
-    """Read a policy that :func:`save_policy` or ``drsls … -o`` wrote."""
+    """Read a policy that :func:`save_policy` or ``drsls … -o`` wrote.
+
+    Args:
+        path: the JSON file.
+
+    Returns:
+        The policy, with the guarantee that was recorded when it was designed.
+
+    Raises:
+        InputError: if the file is missing, damaged, or of a newer format.
+    """
     file = as_path(path)
     with naming(file):
         content = _parse(read_text(file))
@@ -86,5 +110,6 @@ def _require(content: dict[str, Any], *keys: str) -> None:
 def _channels(content: Any) -> Channels:
     if not isinstance(content, dict):
         raise InputError(f"expected an object, got {reprlib.repr(content)}")
-    _require(content, *keys_of(Channels))
-    return Channels(**{key: content[key] for key in keys_of(Channels)})
+    _require(content, *_CHANNEL_KEYS)
+    keys = _CHANNEL_KEYS + _DISTURBANCE_KEYS
+    return Channels(**{key: content[key] for key in keys if key in content})

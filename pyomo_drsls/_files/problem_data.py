@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,9 @@ from .signal_files import channel_columns, read_past, read_samples, refuse_numbe
 from .tables import read_table
 
 # Keys that never hold an array, so that a string is no file name.
-_PLAIN_KEYS = frozenset({"norm", "per_step", "steps", "constant"})
+_PLAIN_KEYS = frozenset({"norm", "per_step", "steps", "kappa"})
 # Keys for which one row of a file is a matrix. For the others it is a flat list.
-_MATRIX_KEY = re.compile(r"[A-Z]\w*|\w*weights|\w+_lags|outputs|inputs")
+_MATRIX_KEY = re.compile(r"[A-Z]\w*|\w*weights|\w+_lags|outputs|inputs|forecast")
 _BOUND_KEY = re.compile(r"\w+_(min|max)|bounds")
 
 
@@ -38,7 +38,8 @@ class DataFiles:
             if key not in _PLAIN_KEYS:
                 with under(section.key(key)):
                     if _is_file(value):
-                        values[key] = self._matrix(key, value)
+                        is_forecast = section.place == "forecast"
+                        values[key] = self._matrix("forecast" if is_forecast else key, value)
                     else:
                         check_numbers(value, " without quotes, or the name of one data file")
         return values
@@ -52,6 +53,13 @@ class DataFiles:
     def samples(self, name: Any, steps: int) -> Array:
         return read_samples(self.path(name), steps, self.channels.outputs)
 
+    def sequences(self, section: Section, key: str, steps: int, names: Sequence[str]) -> Any:
+        """A key that is laid out like the samples, but over the channels ``names``."""
+        if not _is_file(section[key]):
+            return self.values(section, [key])[key]
+        with under(section.key(key)):
+            return read_samples(self.path(section[key]), steps, names)
+
     def past(self, name: Any) -> PastWindow:
         return read_past(self.path(name), self.channels)
 
@@ -59,6 +67,7 @@ class DataFiles:
         table = read_table(self.path(name), part=key)
         refuse_numbered_header(table)
         side = {"output": self.channels.outputs, "input": self.channels.inputs}
+        side |= dict.fromkeys(("disturbance", "forecast"), self.channels.disturbances)
         channels = side.get(key.partition("_")[0].removesuffix("s"), ())
         columns = channel_columns(table, channels)
         values = table.numbers(columns, allow_inf=bool(_BOUND_KEY.fullmatch(key)))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .._problem.arrays import as_array, as_integer
+from .._problem.arrays import as_integer
 from .._problem.channels import Channels, complete_channels
 from .._problem.plant import InitialState, PastWindow, Plant, StackedPlant
 from .._problem.problem import Problem
@@ -18,22 +18,30 @@ from .._problem.uncertainty import RADII, Uncertainty
 from .atomic import PathLike
 from .examples import PROBLEM_FILE, examples, suggest_example
 from .problem_data import DataFiles
+from .problem_model import read_calibration, read_plant
 from .problem_terms import Places, read_cost, read_limits
 from .reading import MEGABYTE, as_path, check_version, naming, read_text, under
 from .schema import FORMAT_VERSION, TABLES, TOP_KEYS, Section
 
 MAX_PROBLEM_BYTES = 10 * MEGABYTE
 
-_STATE_SPACE = ("A", "B", "C", "L")
-_STACKED = ("G", "Theta", "y0")
-_PREDICTOR = ("output_lags", "input_lags")
-_PLANT_FORMS = "A, B, C and L; or G, Theta and y0; or output_lags and input_lags"
-
 
 def load_problem(path: PathLike) -> Problem:
     """Read a problem from a TOML file, a folder with a problem.toml, or a bundled example.
 
-    An existing file wins over an example of the same name.
+    Args:
+        path: the file, its folder, or an example's name. An existing file wins over an example
+            of the same name.
+
+    Returns:
+        The problem, checked as a whole.
+
+    Raises:
+        InputError: for any fault, with the file and the key at fault.
+
+    Example:
+        >>> load_problem("tiny").n_samples
+        5
     """
     file = find_problem(path)
     with naming(file):
@@ -80,23 +88,28 @@ def _build(top: Section, files: DataFiles) -> Problem:
     top.require("horizon", expected="the number of steps to plan ahead")
     horizon = as_integer(top["horizon"], "horizon", minimum=1)
     check_size(horizon, 1, 1)
-    plant = _plant(tables["plant"], horizon, files)
+    plant = read_plant(tables["plant"], horizon, files)
     check_size(horizon, plant.n_outputs, plant.n_inputs)
     files.channels = _channels(tables["channels"], plant, files)
     radii, constraints = tables["uncertainty"], tables["constraints"]
-    radii.require(*RADII, expected="a radius; write 0 for no uncertainty")
+    if "uncertainty" in top or "calibration" not in top:
+        radii.require(*RADII, expected="a radius; write 0 for no uncertainty")
     with under("uncertainty"):
         uncertainty = Uncertainty(**radii.content)
     places = {key: constraints.key(key) for key in ("grouping", "cvar_tail")}
     places["previous_input"] = "initial.previous_input"
+    places |= {"forecast": "forecast.values", "forecast_errors": "forecast.errors"}
     arguments = {
         "initial": _initial(tables["initial"], plant, files),
         "cost": read_cost(tables["cost"], files, places),
         "limits": read_limits(constraints, files, places),
         "samples": _samples(tables["samples"], horizon, files, places),
         **files.values(tables["initial"], ["previous_input"]),
+        **_forecast(tables["forecast"], horizon, files),
         **{key: constraints[key] for key in ("grouping", "cvar_tail") if key in constraints},
     }
+    if "calibration" in top:
+        arguments["calibration"] = read_calibration(tables["calibration"], horizon, files)
     try:
         return Problem(
             horizon=horizon,
@@ -116,41 +129,12 @@ def _file_key(key: str, places: Places) -> str:
     return key
 
 
-def _plant(section: Section, horizon: int, files: DataFiles) -> Plant | StackedPlant:
-    forms = (_STATE_SPACE, _STACKED, _PREDICTOR)
-    form = max(forms, key=lambda keys: sum(key in section for key in keys))
-    for key in section.content:
-        if key not in form and (key != "D" or form is _STACKED):
-            raise InputError(
-                f"cannot go with {', '.join(form)}; expected {_PLANT_FORMS}", section.key(key)
-            )
-    section.require(*form, expected=_PLANT_FORMS)
-    values = files.values(section, section.content)
-    with under("plant"):
-        if form is _STACKED:
-            return StackedPlant(**values, horizon=horizon)
-        if form is _PREDICTOR:
-            return Plant.from_predictor(**(values | _lags(values)))
-        return Plant(**values)
-
-
-def _lags(values: dict[str, Any]) -> dict[str, Any]:
-    """One matrix per lag, from a flat list of scalars or from matrices below one another."""
-    lags = {key: as_array(values[key], key) for key in _PREDICTOR}
-    outputs = lags["output_lags"].shape[-1] if lags["output_lags"].ndim > 1 else 1
-    for key, array in lags.items():
-        if array.ndim < 3 and array.size and outputs:
-            rows = array if array.ndim == 2 else array.reshape(-1, 1)
-            if len(rows) % outputs == 0:
-                lags[key] = rows.reshape(-1, outputs, rows.shape[1])
-    return lags
-
-
 def _channels(section: Section, plant: Plant | StackedPlant, files: DataFiles) -> Channels:
-    numeric = [key for key in section.content if key not in ("outputs", "inputs")]
+    numeric = [key for key in section.content if key not in ("outputs", "inputs", "disturbances")]
     values = {**section.content, **files.values(section, numeric)}
     with under("channels"):
-        return complete_channels(Channels(**values), plant.n_outputs, plant.n_inputs)
+        counts = (plant.n_outputs, plant.n_inputs, plant.n_disturbances)
+        return complete_channels(Channels(**values), *counts)
 
 
 def _initial(
@@ -171,6 +155,14 @@ def _initial(
         if isinstance(state, int | float):
             state = [state] * plant.n_states
         return InitialState(state)
+
+
+def _forecast(section: Section, horizon: int, files: DataFiles) -> dict[str, Any]:
+    arguments = {"forecast": files.values(section, ["values"]).get("values")}
+    if "errors" in section:
+        names = files.channels.disturbances
+        arguments["forecast_errors"] = files.sequences(section, "errors", horizon + 1, names)
+    return arguments
 
 
 def _samples(section: Section, horizon: int, files: DataFiles, places: Places) -> Any:

@@ -13,6 +13,7 @@ import tomlkit
 
 from .._errors import InputError
 from .._problem.arrays import Array, as_instance
+from .._problem.calibration import PARTS, Calibration
 from .._problem.channels import Channels
 from .._problem.costs import Cost, NormCost
 from .._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
@@ -36,16 +37,19 @@ class ProblemDocument:
 
     ``toml`` is a tomlkit document with every table present, so comments can be added, as in
     ``toml["constraints"].add(tomlkit.comment("input_max = [1.0]"))``. ``tables`` holds the
-    header and the rows of each data file, by its name.
+    header and the rows of each CSV file, and ``arrays`` the content of each .npy file, by name.
+    Only a problem with measured disturbances has [forecast], and only a calibrated one
+    [calibration].
     """
 
     name: str
     toml: Any = field(default_factory=tomlkit.document)
     tables: dict[str, tuple[Sequence[str], Array]] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
 
     @property
     def file_names(self) -> list[str]:
-        return [self.name, *self.tables]
+        return [self.name, *self.tables, *self.arrays]
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write every file into ``folder``, or none, and return the problem file's path."""
@@ -55,15 +59,28 @@ class ProblemDocument:
         with staging(target) as scratch:
             for name, (header, rows) in self.tables.items():
                 write_table(scratch / name, header, rows.tolist())
+            for name, array in self.arrays.items():
+                np.save(scratch / name, array, allow_pickle=False)
             (scratch / self.name).write_text(tomlkit.dumps(self.toml), encoding="utf-8")
         return target / self.name
 
 
 def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -> Path:
-    """Write a problem that :func:`load_problem` reads back exactly, and return the file's path.
+    """Write a problem that :func:`load_problem` reads back exactly.
 
-    ``path`` ends in .toml, or is a folder that gets a problem.toml. The samples and other large
-    arrays go into CSV files beside it. No file is replaced unless ``overwrite`` is true.
+    The samples and other large arrays go into CSV and .npy files beside it. All the files are
+    written, or none. They are of format version 1 unless the problem needs version 2.
+
+    Args:
+        problem: the problem.
+        path: a name that ends in .toml, or a folder that gets a problem.toml.
+        overwrite: whether files that exist may be replaced.
+
+    Returns:
+        The path of the TOML file.
+
+    Raises:
+        InputError: if a file exists already, or cannot be written.
     """
     file = as_path(path)
     if file.suffix.lower() != ".toml" or os.path.isdir(file):  # noqa: PTH112
@@ -79,21 +96,29 @@ def problem_document(
     document = ProblemDocument(name)
     for line in heading.splitlines():
         document.toml.add(tomlkit.comment("".join(x if x.isprintable() else "?" for x in line)))
-    document.toml.add("format_version", FORMAT_VERSION)
+    document.toml.add("format_version", _version(problem))
     document.toml.add("horizon", problem.horizon)
-    writer, names = _Writer(document), problem.channels.outputs
-    labels = [f"{name} step {step}" for step in range(problem.horizon + 1) for name in names]
+    writer, outputs = _Writer(document), problem.channels.outputs
     for key, content in {
         "channels": _channels(problem.channels),
         "plant": _plant(problem),
         "initial": _initial(problem, writer),
-        "samples": {"file": writer.file("samples", labels, problem.samples)},
+        "samples": {"file": writer.sequences("samples", outputs, problem.samples)},
+        "forecast": _forecast(problem, writer),
         "uncertainty": {key: getattr(problem.uncertainty, key) for key in RADII},
+        "calibration": problem.calibration and _calibration(problem.calibration, outputs, writer),
         "cost": _cost(problem.cost),
         "constraints": _constraints(problem),
     }.items():
-        document.toml.add(key, writer.table(content, key))
+        if content is not None:
+            document.toml.add(key, writer.table(content, key))
     return document
+
+
+def _version(problem: Problem) -> int:
+    """The oldest format that holds the problem, so that older releases read what they can."""
+    is_new = problem.n_disturbances or problem.calibration is not None
+    return FORMAT_VERSION if is_new else 1
 
 
 class _Writer:
@@ -108,6 +133,18 @@ class _Writer:
     def file(self, stem: str, header: Sequence[str], rows: Array) -> str:
         name = f"{self._prefix}{stem}.csv"
         self._document.tables[name] = (header, rows)
+        return name
+
+    def sequences(self, stem: str, names: Sequence[str], rows: Array) -> str:
+        """A file with one sequence a row, over the channels ``names``."""
+        rows = rows.reshape(len(rows), -1)
+        steps = range(rows.shape[1] // len(names))
+        return self.file(stem, [f"{name} step {step}" for step in steps for name in names], rows)
+
+    def binary(self, stem: str, array: Array) -> str:
+        """A file that keeps the array's shape, which a table cannot for three dimensions."""
+        name = f"{self._prefix}{stem}.npy"
+        self._document.arrays[name] = array
         return name
 
     def table(self, content: dict[str, Any], place: str) -> Any:
@@ -151,7 +188,9 @@ def _arguments(item: Any) -> dict[str, Any]:
 
 def _channels(channels: Channels) -> dict[str, Any]:
     content = {key: getattr(channels, key) for key in keys_of(Channels)}
-    neutral = {"output_offset": 0, "input_offset": 0, "output_scale": 1, "input_scale": 1}
+    if not channels.disturbances:
+        del content["disturbances"]
+    neutral = {key: key.endswith("_scale") for key in content if key.endswith(("_offset", "_scale"))}
     return {key: x for key, x in content.items() if key not in neutral or np.any(x != neutral[key])}
 
 
@@ -159,8 +198,9 @@ def _plant(problem: Problem) -> dict[str, Any]:
     plant = problem.plant
     if not isinstance(plant, Plant):
         return {"G": plant.G, "Theta": plant.Theta, "y0": plant.y0}
-    content = _predictor(plant) or {"A": plant.A, "B": plant.B, "C": plant.C, "L": plant.L}
-    return content | ({"D": plant.D} if plant.D.any() else {})
+    needed = "ABCLE" if plant.n_disturbances else "ABCL"
+    content = _predictor(plant) or {key: getattr(plant, key) for key in needed}
+    return content | {key: getattr(plant, key) for key in "DF" if getattr(plant, key).any()}
 
 
 def _predictor(plant: Plant) -> dict[str, Array] | None:
@@ -172,23 +212,48 @@ def _predictor(plant: Plant) -> dict[str, Array] | None:
         "output_lags": plant.L.reshape(lags, plant.n_outputs, -1),
         "input_lags": (plant.B - plant.L @ plant.D).reshape(lags, plant.n_outputs, -1),
     }
+    if plant.n_disturbances:
+        content["disturbance_lags"] = (plant.E - plant.L @ plant.F).reshape(lags, plant.n_outputs, -1)
     try:
-        again = Plant.from_predictor(**content, D=plant.D)
+        again = Plant.from_predictor(**content, D=plant.D, F=plant.F)
     except InputError:
         return None
-    is_same = all(np.array_equal(getattr(again, key), getattr(plant, key)) for key in "ABC")
+    is_same = all(np.array_equal(getattr(again, key), getattr(plant, key)) for key in "ABCE")
     return content if is_same else None
 
 
 def _initial(problem: Problem, writer: _Writer) -> dict[str, Any]:
     initial, content = problem.initial, dict[str, Any]()
     if isinstance(initial, InitialState):
-        content["state"] = initial.state
+        content["state"] = problem._state
     elif isinstance(initial, PastWindow):
-        names = problem.channels.inputs + problem.channels.outputs
-        content["past"] = writer.file("past", names, np.hstack([initial.inputs, initial.outputs]))
+        keys = ("inputs", "outputs", "disturbances")
+        names = [name for key in keys for name in getattr(problem.channels, key)]
+        content["past"] = writer.file("past", names, np.hstack([getattr(initial, x) for x in keys]))
     if problem.previous_input is not None:
         content["previous_input"] = problem.previous_input
+    return content
+
+
+def _forecast(problem: Problem, writer: _Writer) -> dict[str, Any] | None:
+    if not problem.n_disturbances:
+        return None
+    content: dict[str, Any] = {} if problem.forecast is None else {"values": problem.forecast}
+    if problem.forecast_errors is not None:
+        names = problem.channels.disturbances
+        content["errors"] = writer.sequences("forecast-errors", names, problem.forecast_errors)
+    return content
+
+
+def _calibration(
+    calibration: Calibration, outputs: Sequence[str], writer: _Writer
+) -> dict[str, Any]:
+    content: dict[str, Any] = {"kappa": calibration.kappa}
+    if calibration.errors is not None:
+        content["errors"] = writer.sequences("calibration-errors", outputs, calibration.errors)
+    for key in PARTS:
+        if (part := getattr(calibration, key)) is not None:
+            content[key] = writer.binary(f"calibration-{key}", part)
     return content
 
 

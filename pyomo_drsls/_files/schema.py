@@ -9,6 +9,7 @@ from dataclasses import fields
 from typing import Any
 
 from .._errors import InputError
+from .._problem.calibration import PARTS
 from .._problem.channels import Channels
 from .._problem.costs import (
     QUADRATIC_REFUSAL,
@@ -21,7 +22,7 @@ from .._problem.costs import (
 from .._problem.limits import BoxLimits, PolytopeLimits, RateLimits
 from .._problem.uncertainty import RADII
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 COST_KINDS: dict[str, type[NormCost | RateCost | LinearCost | MaxAffineCost]] = {
     "norm": NormCost,
@@ -36,15 +37,22 @@ def keys_of(kind: type) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind))
 
 
+PLANT_KEYS = (
+    *("A", "B", "C", "L", "D", "E", "F"),
+    *("G", "Theta", "y0"),
+    *("output_lags", "input_lags", "disturbance_lags"),
+)
 COST_KEYS = (*keys_of(NormCost), "input_rate_weights", "terms")
 BOX_KEYS = (*keys_of(BoxLimits), *keys_of(RateLimits))
 TERM_KEYS = {name: ("kind", "factor", *keys_of(kind)) for name, kind in COST_KINDS.items()}
 
 TABLES: dict[str, tuple[str, ...]] = {
-    "plant": ("A", "B", "C", "L", "D", "G", "Theta", "y0", "output_lags", "input_lags"),
+    "plant": PLANT_KEYS,
     "initial": ("state", "past", "previous_input"),
     "samples": ("file", "values"),
+    "forecast": ("values", "errors"),
     "uncertainty": RADII,
+    "calibration": ("kappa", "errors", *PARTS),
     "channels": keys_of(Channels),
     "cost": COST_KEYS,
     "constraints": (*BOX_KEYS, "grouping", "cvar_tail", "boxes", "polytopes", "budgets"),
@@ -60,6 +68,7 @@ LIMIT_LISTS = {
 _SYNONYMS = {
     "t": "horizon",
     "x0": "state",
+    "forecast_errors": "forecast",
     "limits": "constraints",
     "objective": "cost",
     "radii": "uncertainty",
@@ -125,7 +134,10 @@ class Section:
 def _refusal(key: str, keys: tuple[str, ...]) -> str:
     if key.lower() in ("q", "r", "qf", "q_f", "quadratic") and "norm" in keys:
         return QUADRATIC_REFUSAL
-    homes = {name: f"under [{table}]" for table, names in TABLES.items() for name in names}
+    homes: dict[str, str] = {}
+    for table, names in TABLES.items():
+        for name in names:
+            homes[name] = f"{homes[name]} or [{table}]" if name in homes else f"under [{table}]"
     homes |= dict.fromkeys(TOP_KEYS, "at the top of the file, before the first table")
     homes |= {name: f"in a table of its own, [{name}]" for name in TABLES}
     if key in homes:

@@ -38,26 +38,25 @@ def read_samples(path: Path, steps: int, outputs: Sequence[str]) -> Array:
 
 def read_past(path: Path, channels: Channels) -> PastWindow:
     table = read_table(path, part="past", max_rows=MAX_PAST)
-    names, split = channels.inputs + channels.outputs, len(channels.inputs)
+    names, split = channels.inputs + channels.outputs + channels.disturbances, len(channels.inputs)
+    order = "inputs then outputs" + " then disturbances" * bool(channels.disturbances)
     columns = channel_columns(table, names)
     if len(columns) != len(names):
         transposed = "; it looks transposed" if table.n_rows == len(names) else ""
         raise InputError(
-            f"{table.path}: expected {len(names)} columns, inputs then outputs "
+            f"{table.path}: expected {len(names)} columns, {order} "
             f"({', '.join(names)}), got {table.n_columns}{transposed}"
         )
     for position, column in enumerate(columns):
         here, other = ("inputs", "outputs") if position < split else ("outputs", "inputs")
         label = table.name(column)
         if name_key(label) != name_key(names[position]) and _GENERIC_NAMES[other].fullmatch(label):
-            raise InputError(
-                f"{table.path}: expected inputs then outputs, got {label!r} among the {here}"
-            )
+            raise InputError(f"{table.path}: expected {order}, got {label!r} among the {here}")
     for column in range(table.n_columns):
         if column not in columns and _is_label(table, column):
             _check_oldest_first(table, column)
-    values = _signals(table, columns)
-    return PastWindow(values[:, :split], values[:, split:])
+    ends = [split, split + len(channels.outputs)]
+    return PastWindow(*np.split(_signals(table, columns), ends, axis=1))
 
 
 def channel_columns(table: Table, names: Sequence[str]) -> list[int]:
