@@ -37,7 +37,9 @@ def assert_same_problem(got, expected):
         np.testing.assert_array_equal(getattr(got.channels, key), value)
     for key in ("G", "Theta", "y0"):
         np.testing.assert_array_equal(getattr(got.stacked, key), getattr(expected.stacked, key))
-    np.testing.assert_array_equal(got.samples, expected.samples)
+    for key in ("samples", "forecast", "forecast_errors"):
+        np.testing.assert_array_equal(getattr(got, key), getattr(expected, key))
+    np.testing.assert_equal(*(x.calibration and vars(x.calibration) for x in (got, expected)))
     trajectories = np.random.default_rng(0).normal(0, 30, (got._scaled.layout.size, 20))
     np.testing.assert_allclose(got._scaled.cost(trajectories), expected._scaled.cost(trajectories))
     # A file lists limits by kind, so their order may differ.

@@ -190,7 +190,9 @@ def _channels(channels: Channels) -> dict[str, Any]:
     content = {key: getattr(channels, key) for key in keys_of(Channels)}
     if not channels.disturbances:
         del content["disturbances"]
-    neutral = {key: key.endswith("_scale") for key in content if key.endswith(("_offset", "_scale"))}
+    neutral = {
+        key: key.endswith("_scale") for key in content if key.endswith(("_offset", "_scale"))
+    }
     return {key: x for key, x in content.items() if key not in neutral or np.any(x != neutral[key])}
 
 
@@ -213,7 +215,9 @@ def _predictor(plant: Plant) -> dict[str, Array] | None:
         "input_lags": (plant.B - plant.L @ plant.D).reshape(lags, plant.n_outputs, -1),
     }
     if plant.n_disturbances:
-        content["disturbance_lags"] = (plant.E - plant.L @ plant.F).reshape(lags, plant.n_outputs, -1)
+        content["disturbance_lags"] = (plant.E - plant.L @ plant.F).reshape(
+            lags, plant.n_outputs, -1
+        )
     try:
         again = Plant.from_predictor(**content, D=plant.D, F=plant.F)
     except InputError:

@@ -245,7 +245,7 @@ FAULTS = [
     ({"top": "horizon = 0"}, "horizon: expected a whole number of at least 1"),
     ({"top": "horizon = 1_000_000_000"}, "horizon: expected at most 500 steps ahead"),
     ({"top": "horizon = 3"}, "samples.values: expected one sample a row, with (horizon + 1) × out"),
-    ({"top": "format_version = 2\nnew = 1"}, "format_version: expected at most 1, got 2; a newer"),
+    ({"top": "format_version = 3\nnew = 1"}, "format_version: expected at most 2, got 3; a newer"),
     ({"top": "horizon = " + "[" * 5000}, "expected TOML"),
     ({"plant": None}, "plant.A: missing; expected A, B, C and L; or G"),
     (changed("plant", "[0, 0.8]", "[0]"), "plant.A: expected rows of equal length"),
