@@ -11,6 +11,7 @@ from .arrays import Array, induced_norm
 from .functions import ConvexFunction
 from .groups import LimitGroup
 from .layout import Layout
+from .plant import causal_mask
 from .uncertainty import Uncertainty
 
 
@@ -30,6 +31,12 @@ class ScaledProblem:
     cost: ConvexFunction
     groups: tuple[LimitGroup, ...]
     tail: float
+
+    @cached_property
+    def feedback_mask(self) -> np.ndarray:
+        """Which entries of Φu are free. The others are zero."""
+        layout = self.layout
+        return causal_mask(layout.steps, layout.n_inputs, layout.n_outputs, strict=True)
 
     @cached_property
     def disturbances(self) -> Array:
@@ -91,6 +98,16 @@ class ScaledProblem:
                 delay = np.argmax(by_step > 1e-6 * by_step.max())
                 inputs[channel] = 1 / by_step[delay : delay + early].sum()
         return layout.spread(outputs, inputs)
+
+    @cached_property
+    def output_scale(self) -> float:
+        """A typical magnitude of the largest output."""
+        return float(self.signal_sizes[: self.layout.output_size].max())
+
+    @cached_property
+    def input_scale(self) -> float:
+        """A typical magnitude of the largest input."""
+        return float(self.signal_sizes[self.layout.output_size :].max())
 
     def _largest_target(self) -> Array:
         """How far a reference, or a limit that excludes zero, pulls each output."""

@@ -7,20 +7,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from .._problem.arrays import Array, as_choice, induced_norm
-from .._problem.functions import ConvexFunction, tail_mean
+from .._bounds import BOUNDS as BOUNDS
+from .._problem.arrays import Array
+from .._problem.functions import ConvexFunction
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
-from .._problem.uncertainty import RADII
+from .certificates import certificate_of, choose_bound
+from .certificates.certificate import TOLERANCE as TOLERANCE
+from .certificates.certificate import Caps
 from .policy import Policy, check_policy_fits
 from .responses import Responses, responses_of
-
-BOUNDS = ("theorem", "sharp")
-
-# A limit or a cap counts as met within this share of the size of its signals.
-TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -96,10 +92,32 @@ def finite_or_none(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def evaluate_policy(problem: Problem, policy: Policy, *, bound: str = "theorem") -> Guarantee:
-    """The guarantee of any policy, at the smallest ρ, σ and δ that it allows."""
+def evaluate_policy(problem: Problem, policy: Policy, *, bound: str | None = None) -> Guarantee:
+    """The guarantee of any policy, at the smallest ρ, σ and δ that it allows.
+
+    Args:
+        problem: the problem whose cost and limits are to be bounded.
+        policy: u = Ky + p in the signals' own units, over the problem's horizon and channels.
+        bound: the name of a bound. By default, the first that can price the problem.
+
+    Returns:
+        The guaranteed cost and limits, and whether they hold.
+
+    Raises:
+        InputError: the policy does not fit the problem, or the bound cannot price it.
+
+    Example:
+        >>> import numpy as np
+        >>> import pyomo_drsls as drsls
+        >>> problem = drsls.load_problem("tiny")
+        >>> steps = problem.horizon + 1
+        >>> idle = drsls.Policy(np.zeros((steps, steps)), np.zeros(steps), problem.horizon)
+        >>> drsls.evaluate_policy(problem, idle).rho
+        0.0
+    """
     check_policy_fits(problem, policy)
-    return certify(problem._scaled, policy, as_choice(bound, "bound", BOUNDS), {})
+    bound = choose_bound(problem, bound)
+    return certify(certificate_of(bound).scaled(problem), policy, bound, {})
 
 
 def certify(
@@ -112,80 +130,27 @@ def certify(
     """
     responses = responses_of(scaled, policy)
     trajectories = responses.trajectories(scaled.disturbances)
-    phi, sizes = responses.phi, scaled.signal_sizes
-    radii, split = scaled.radii, scaled.layout.output_size
-    within_caps = True
-
-    def settle(key: str, needed: float, size: float) -> float:
-        nonlocal within_caps
-        given = fixed.get(key, needed)
-        if needed <= given + 1e-12 * size:
-            return given
-        within_caps &= needed <= given + 10 * TOLERANCE * (given + size)
-        return needed
-
-    gain_size = sizes[split:].max() / sizes[:split].max()
-    rho = settle("rho", radii.gamma1 * induced_norm(responses.phi_u), radii.gamma1 * gain_size)
-    sigma = settle("sigma", induced_norm(responses.phi_y), 1.0)
-    amplification = 1 / (1 - rho) if rho < 1 else math.nan
-    phi_norm = induced_norm(phi)
-    delta = None
-
-    if bound == "theorem":
-        mismatch = phi_norm * scaled.disturbance_size * rho
-        mismatch += (rho + radii.gamma1 * sigma) * float(np.abs(responses.bias_u).sum())
-        epsilon_parts = {"gamma1": amplification * mismatch} | {
-            key: amplification * phi_norm * error for key, error in scaled.additive_errors.items()
-        }
-        cost_parts = {key: scaled.lipschitz[0] * x for key, x in epsilon_parts.items()}
-        margins = scaled.lipschitz * float(sum(epsilon_parts.values()))
-    else:
-        noise_gain = phi @ scaled.Theta
-        input_size = np.abs(trajectories[split:]).sum(axis=0).mean()
-        input_size += radii.kappa * induced_norm(noise_gain[split:])
-        errors = {"gamma1": radii.gamma1 * input_size} | dict(scaled.additive_errors) | {"kappa": 0}
-        shifts = {key: amplification * float(error) for key, error in errors.items()}
-        needed = sum(shifts.values())
-        delta = settle("delta", needed, radii.gamma1 * sizes[split:].max())
-        if "delta" in fixed:
-            shifts["unused"] = max(delta - needed, 0.0)
-        by_shift = np.array([function.lipschitz(phi) for function in scaled.functions])
-        by_noise = np.array([function.lipschitz(noise_gain) for function in scaled.functions])
-        margins = delta * by_shift + radii.kappa * by_noise
-        epsilon_parts = {key: phi_norm * x for key, x in shifts.items()}
-        epsilon_parts["kappa"] = radii.kappa * induced_norm(noise_gain)
-        cost_parts = {key: by_shift[0] * x for key, x in shifts.items()}
-        cost_parts["kappa"] = radii.kappa * by_noise[0]
-
-    margins = np.where(np.isnan(margins), np.inf, margins)
-    sample_cost = float(scaled.cost(trajectories).mean())
+    caps = Caps(fixed)
+    found = certificate_of(bound).assess(scaled, responses, trajectories, caps)
     limits = []
-    for group, margin in zip(scaled.groups, margins[1:], strict=True):
-        sample_value = tail_mean(group.function(trajectories), scaled.tail)
-        value = sample_value + float(margin) / scaled.tail
-        met = value <= 0 or value <= TOLERANCE * limit_size(group.function, sizes, trajectories)
-        limits.append(LimitValue(group.name, sample_value, value, bool(met)))
-    cost = sample_cost + float(margins[0])
+    for group, sample_value, value in zip(
+        scaled.groups, found.sample_values, found.limit_values, strict=True
+    ):
+        met = value <= 0 or value <= TOLERANCE * limit_size(
+            group.function, scaled.signal_sizes, trajectories
+        )
+        limits.append(LimitValue(group.name, float(sample_value), float(value), bool(met)))
     return Guarantee(
         bound=bound,
-        cost=cost,
-        cost_parts={"sample_mean": sample_cost} | _infinite_if_unknown(cost_parts),
-        rho=rho,
-        sigma=sigma,
-        delta=math.inf if delta is not None and math.isnan(delta) else delta,
-        epsilon=sum(_infinite_if_unknown(epsilon_parts).values()),
-        epsilon_parts=_infinite_if_unknown(epsilon_parts),
+        cost=found.cost,
+        cost_parts=found.cost_parts,
         limits=tuple(limits),
-        holds=bool(within_caps and math.isfinite(cost) and all(limit.met for limit in limits)),
+        holds=bool(caps.are_met and math.isfinite(found.cost) and all(x.met for x in limits)),
         responses=responses,
+        **found.details,
     )
 
 
 def limit_size(function: ConvexFunction, sizes: Array, trajectories: Array) -> float:
     """The size of the signals in the limits that decide a group's value."""
     return sum(atom.scale_at(sizes, trajectories) for atom in function.atoms)
-
-
-def _infinite_if_unknown(parts: Mapping[str, float]) -> dict[str, float]:
-    ordered = [*RADII, *(key for key in parts if key not in RADII)]
-    return {key: math.inf if math.isnan(parts[key]) else float(parts[key]) for key in ordered}
