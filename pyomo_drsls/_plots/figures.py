@@ -16,9 +16,9 @@ _FORMATS = (".png", ".pdf", ".svg")
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure that pyplot does not know of, so it needs no display and is freed with its name."""
-    from matplotlib.figure import Figure
+    from .shown_figure import ShownFigure
 
-    return Figure(figsize=(width, height), dpi=130, layout="constrained")
+    return ShownFigure(figsize=(width, height), dpi=130, layout="constrained")
 
 
 def check_figure_path(path: PathLike) -> None:

@@ -1,5 +1,4 @@
-"""Values that name their channels, as pandas objects and dicts do. pandas is never imported here
-unless a DataFrame is asked for."""
+"""Values that name their channels, as pandas objects and dicts do. pandas is not imported."""
 
 from __future__ import annotations
 
@@ -8,12 +7,11 @@ import re
 import reprlib
 import sys
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, MissingExtraError, install_hint
+from .._errors import InputError
 
 _DEFAULT_NAME = re.compile(r"[yuv]1")
 # The channels that a field has a value for, by the first word of its name.
@@ -24,14 +22,6 @@ _KINDS = {
     "weight": "inputs",
     "disturbance": "disturbances",
 }
-
-
-def import_pandas() -> ModuleType:
-    try:
-        import pandas
-    except ImportError:
-        raise MissingExtraError(f"pandas is not installed; run {install_hint('pandas')}") from None
-    return pandas
 
 
 def is_pandas(value: object) -> bool:
