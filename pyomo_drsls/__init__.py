@@ -37,6 +37,7 @@ _PUBLIC = {
     "_problem.limits": ("BoxLimits", "CostLimit", "PolytopeLimits", "RateLimits"),
     "_problem.plant": ("InitialState", "PastWindow", "Plant", "StackedPlant"),
     "_problem.problem": ("Problem",),
+    "_problem.quadratic": ("QuadraticCost",),
     "_problem.uncertainty": ("Uncertainty",),
     "_solvers.registry": ("SolverInfo", "list_solvers"),
     "_studies.baselines": ("solve_nominal", "solve_sample_average"),

@@ -27,6 +27,7 @@ from ._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
 from ._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
 from ._problem.plant import InitialState, PastWindow, Plant, StackedPlant
 from ._problem.problem import Problem
+from ._problem.quadratic import QuadraticCost
 from ._problem.uncertainty import Uncertainty
 from ._solvers.registry import SolverInfo, list_solvers
 from ._studies.baselines import solve_nominal, solve_sample_average

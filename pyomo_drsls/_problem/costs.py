@@ -1,4 +1,4 @@
-"""Costs that are convex and Lipschitz. They add, and scale by numbers that are not negative."""
+"""Convex costs. They add, and scale by numbers that are not negative."""
 
 from __future__ import annotations
 
@@ -32,8 +32,9 @@ from .layout import Layout, as_steps
 from .sizes import check_term_size
 
 QUADRATIC_REFUSAL = (
-    "a quadratic cost is not Lipschitz, so no finite radius bounds its worst case; the nearest "
-    "alternative is its square root: norm = 2, with the square roots of Q and R as weights"
+    "a quadratic cost is not Lipschitz, so no finite radius bounds its worst case; write it as a "
+    "QuadraticCost and use the calibrated bound, or take its square root: norm = 2, with the "
+    "square roots of Q and R as weights"
 )
 
 
@@ -114,7 +115,7 @@ class NormCost(Cost):
     def __post_init__(self) -> None:
         weights = ("output_weights", "input_weights", "terminal_weights")
         set_fields(self, norm=_as_norm(self.norm), per_step=as_flag(self.per_step, "per_step"))
-        _require_any(self, weights)
+        require_any(self, weights)
         freeze_arrays(self, *weights, "output_reference", "input_reference")
 
     def _function(self, layout: Layout) -> ConvexFunction:
@@ -220,7 +221,7 @@ class MaxAffineCost(Cost):
     per_step: bool = True
 
     def __post_init__(self) -> None:
-        _require_any(self, ("outputs", "inputs"))
+        require_any(self, ("outputs", "inputs"))
         freeze_arrays(self, "outputs", "inputs", "offsets")
         set_fields(self, steps=as_steps(self.steps), per_step=as_flag(self.per_step, "per_step"))
         if self.steps is not None and not self.per_step:
@@ -267,7 +268,7 @@ def refuse_quadratic(value: object, key: str) -> None:
         raise InputError(QUADRATIC_REFUSAL, key)
 
 
-def _require_any(cost: Cost, keys: tuple[str, ...]) -> None:
+def require_any(cost: Cost, keys: tuple[str, ...]) -> None:
     if all(getattr(cost, key) is None for key in keys):
         raise InputError(f"expected at least one of {', '.join(keys)}", keys[0])
 

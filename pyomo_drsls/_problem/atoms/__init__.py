@@ -7,10 +7,11 @@ from .atom import Atom, EpigraphWriter
 from .maximum import Maximum
 from .norm1 import Norm1
 from .norm2 import Norm2
+from .square import Square
 
-__all__ = ["ATOMS", "Atom", "EpigraphWriter", "Maximum", "Norm1", "Norm2", "atom_class"]
+__all__ = ["ATOMS", "Atom", "EpigraphWriter", "Maximum", "Norm1", "Norm2", "Square", "atom_class"]
 
-ATOMS: dict[str, type[Atom]] = {atom.kind: atom for atom in (Norm1, Norm2, Maximum)}
+ATOMS: dict[str, type[Atom]] = {atom.kind: atom for atom in (Norm1, Norm2, Maximum, Square)}
 
 
 def atom_class(kind: str) -> type[Atom]:
