@@ -53,6 +53,11 @@ _PUBLIC = {
     ),
     "_theory.past_window": ("past_window_length",),
     "_theory.perturbation": ("perturbed_plants",),
+    "_theory.plant_sets": (
+        "calibration_from_plants",
+        "calibration_from_ranges",
+        "plants_in_ranges",
+    ),
     "_theory.policy": ("Policy", "PolicyRunner"),
     "_theory.radii": ("ModelRadii", "bound_radii", "estimate_radii"),
     "_theory.realisation": ("policy_from_responses",),

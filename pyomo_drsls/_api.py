@@ -43,6 +43,7 @@ from ._theory.mismatch import (
 )
 from ._theory.past_window import past_window_length
 from ._theory.perturbation import perturbed_plants
+from ._theory.plant_sets import calibration_from_plants, calibration_from_ranges, plants_in_ranges
 from ._theory.policy import Policy, PolicyRunner
 from ._theory.radii import ModelRadii, bound_radii, estimate_radii
 from ._theory.realisation import policy_from_responses

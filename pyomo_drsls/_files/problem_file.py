@@ -5,10 +5,13 @@ from __future__ import annotations
 import os
 import re
 import tomllib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import as_integer
 from .._problem.channels import Channels, complete_channels
 from .._problem.plant import InitialState, PastWindow, Plant, StackedPlant
@@ -108,16 +111,26 @@ def _build(top: Section, files: DataFiles) -> Problem:
         **_forecast(tables["forecast"], horizon, files),
         **{key: constraints[key] for key in ("grouping", "cvar_tail") if key in constraints},
     }
-    if "calibration" in top:
-        arguments["calibration"] = read_calibration(tables["calibration"], horizon, files)
-    try:
-        return Problem(
+    with _file_keys(places):
+        problem = Problem(
             horizon=horizon,
             plant=plant,
             uncertainty=uncertainty,
             channels=files.channels,
             **arguments,
         )
+    if "calibration" not in top:
+        return problem
+    calibration = read_calibration(top, problem, files)
+    with _file_keys(places), warnings.catch_warnings(action="ignore", category=DRSLSWarning):
+        return problem.replace(calibration=calibration)
+
+
+@contextmanager
+def _file_keys(places: Places) -> Iterator[None]:
+    """Name a fault by its key in the file, where that differs from the argument's."""
+    try:
+        yield
     except InputError as error:
         raise InputError(error.reason, _file_key(error.key or "", places)) from None
 

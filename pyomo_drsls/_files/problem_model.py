@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from .._errors import InputError
-from .._problem.arrays import Array, as_array
+from .._problem.arrays import Array, as_array, as_number
 from .._problem.calibration import PARTS, Calibration
 from .._problem.plant import Plant, StackedPlant
+from .._problem.problem import Problem
+from .._theory.plant_sets import calibration_from_plants, calibration_from_ranges
 from .problem_data import DataFiles
 from .reading import under
-from .schema import Section
+from .schema import PLANT_KEYS, RANGE_KEYS, Section
 
 _STATE_SPACE = ("A", "B", "C", "L")
 _STACKED = ("G", "Theta", "y0")
@@ -41,7 +44,46 @@ def read_plant(section: Section, horizon: int, files: DataFiles) -> Plant | Stac
         return Plant(**values)
 
 
-def read_calibration(section: Section, horizon: int, files: DataFiles) -> Calibration:
+def read_calibration(top: Section, problem: Problem, files: DataFiles) -> Calibration:
+    """The calibration as it is written out, or the one that covers the plants or the ranges."""
+    section = top.table("calibration")
+    given = [key for key in section.content if key != "kappa"]
+    source = next((key for key in given if key in ("plants", "ranges")), None)
+    if source is None:
+        return _written_out(section, problem.horizon, files)
+    if others := [key for key in given if key != source]:
+        raise InputError(f"cannot go with {source}; expected one of them", section.key(others[0]))
+    with under("calibration"):
+        kappa = as_number(section.content.get("kappa", 0.0), "kappa", minimum=0)
+    if source == "plants":
+        place, nominal = section.place, top.table("plant")
+        plants = [
+            read_plant(_completed(Section(*entry, PLANT_KEYS), nominal), problem.horizon, files)
+            for entry in section.entries("plants")
+        ]
+        cover = partial(calibration_from_plants, plants=plants)
+    else:
+        place = section.key("ranges")
+        ranges = Section(section["ranges"], place, RANGE_KEYS)
+        if not ranges.content:
+            raise InputError(f"expected at least one of {', '.join(RANGE_KEYS)}", place)
+        cover = partial(calibration_from_ranges, **files.values(ranges, RANGE_KEYS))
+    try:
+        return cover(problem, kappa=kappa)
+    except InputError as error:
+        if error.key in ("problem", "samples", None):
+            raise InputError(error.reason, section.key(source)) from None
+        raise error.within(place) from None
+
+
+def _completed(entry: Section, nominal: Section) -> Section:
+    """A listed plant, with the nominal one's value for each key that it leaves out."""
+    if not any(all(key in entry for key in form) for form in _FORMS):
+        return Section({**nominal.content, **entry.content}, entry.place, PLANT_KEYS)
+    return entry
+
+
+def _written_out(section: Section, horizon: int, files: DataFiles) -> Calibration:
     values = files.values(section, ("kappa", *PARTS))
     if "errors" in section:
         values["errors"] = files.sequences(section, "errors", horizon + 1, files.channels.outputs)

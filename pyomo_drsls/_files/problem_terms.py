@@ -6,11 +6,20 @@ import warnings
 
 from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import as_choice, as_number
-from .._problem.costs import Cost, CostSum, NormCost, RateCost, refuse_quadratic
+from .._problem.costs import Cost, CostSum, NormCost, RateCost
 from .._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
 from .problem_data import DataFiles
 from .reading import under
-from .schema import BOX_KEYS, COST_KINDS, LIMIT_LISTS, TERM_KEYS, Section, keys_of
+from .schema import (
+    BOX_KEYS,
+    COST_KEYS,
+    COST_KINDS,
+    LIMIT_LISTS,
+    TERM_KEYS,
+    Section,
+    keys_of,
+    refuse_other_quadratic,
+)
 
 # The file's name for each place in a Problem, such as limits[2], where the two differ.
 Places = dict[str, str]
@@ -19,23 +28,29 @@ _WEIGHTS = ("output_weights", "input_weights", "terminal_weights")
 
 
 def read_cost(section: Section, files: DataFiles, places: Places, argument: str = "cost") -> Cost:
-    """The sum of a table's own norm, its rate weights and its terms."""
+    """The sum of a table's own quadratic cost, or its norm and rate weights, and its terms."""
     found: list[tuple[float, Cost, str]] = []
     values = files.values(section, keys_of(NormCost))
-    if any(key in section for key in _WEIGHTS):
+    refuse_other_quadratic(values.get("norm"), section.key("norm"))
+    kind = as_choice(
+        section.content.get("kind", "norm"), section.key("kind"), ("norm", "quadratic")
+    )
+    has_rate_norm = kind == "norm" and "input_rate_weights" in section
+    if kind == "quadratic":
+        own = {key: section[key] for key in COST_KEYS if key in section and key != "terms"}
+        found.append((*_term(own, section.place, files), section.place))
+    elif any(key in section for key in _WEIGHTS):
         with under(section.place):
             found.append((1.0, NormCost(**values), section.place))
         _warn_of_idle_references(section)
     else:
-        shared = ("norm", "per_step") if "input_rate_weights" in section else ()
+        shared = ("norm", "per_step") if has_rate_norm else ()
         for key in values:
             if key not in shared:
-                if key == "norm":
-                    refuse_quadratic(values[key], section.key(key))
                 raise InputError(
                     f"has no effect without one of {', '.join(_WEIGHTS)}", section.key(key)
                 )
-    if "input_rate_weights" in section:
+    if has_rate_norm:
         found.append((1.0, _rate_cost(section, files), section.place))
         for prefix in (argument, f"{argument}.terms[{len(found) - 1}]"):
             places[f"{prefix}.weights"] = section.key("input_rate_weights")
@@ -46,7 +61,7 @@ def read_cost(section: Section, files: DataFiles, places: Places, argument: str 
             section.place,
         )
     if len(found) == 1 and found[0][0] == 1:
-        if "input_rate_weights" not in section:
+        if not has_rate_norm:
             places[argument] = found[0][2]
         return found[0][1]
     places.update({f"{argument}.terms[{index}]": x[2] for index, x in enumerate(found)})
@@ -94,9 +109,9 @@ def _rate_cost(section: Section, files: DataFiles) -> RateCost:
 def _term(entry: dict[str, object], place: str, files: DataFiles) -> tuple[float, Cost]:
     if "kind" not in entry:
         raise InputError(f"missing; expected one of {', '.join(COST_KINDS)}", f"{place}.kind")
-    refuse_quadratic(entry["kind"], f"{place}.kind")
     kind = as_choice(entry["kind"], f"{place}.kind", tuple(COST_KINDS))
     section = Section(entry, place, TERM_KEYS[kind])
+    refuse_other_quadratic(entry.get("norm"), section.key("norm"))
     if kind == "rate":
         section.require("weights", expected="a weight for each input")
     _warn_of_idle_references(section)

@@ -19,6 +19,7 @@ from .._problem.costs import Cost, NormCost
 from .._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
 from .._problem.plant import InitialState, PastWindow, Plant
 from .._problem.problem import Problem
+from .._problem.quadratic import QuadraticCost
 from .._problem.uncertainty import RADII
 from .atomic import PathLike, refuse_existing, staging
 from .examples import PROBLEM_FILE
@@ -117,7 +118,9 @@ def problem_document(
 
 def _version(problem: Problem) -> int:
     """The oldest format that holds the problem, so that older releases read what they can."""
-    is_new = problem.n_disturbances or problem.calibration is not None
+    costs = [problem.cost, *(x.cost for x in problem.limits if isinstance(x, CostLimit))]
+    is_quadratic = any(isinstance(x, QuadraticCost) for cost in costs for _, x in cost._terms())
+    is_new = is_quadratic or problem.n_disturbances or problem.calibration is not None
     return FORMAT_VERSION if is_new else 1
 
 
@@ -265,6 +268,8 @@ def _cost(cost: Cost) -> dict[str, Any]:
     terms, content = list(cost._terms()), {}
     if terms[0][0] == 1 and isinstance(terms[0][1], NormCost):
         content = _arguments(terms.pop(0)[1])
+    elif terms[0][0] == 1 and isinstance(terms[0][1], QuadraticCost):
+        content = {"kind": "quadratic", **_arguments(terms.pop(0)[1])}
     kinds = {kind: name for name, kind in COST_KINDS.items()}
     content["terms"] = []
     for factor, term in terms:

@@ -11,21 +11,16 @@ from typing import Any
 from .._errors import InputError
 from .._problem.calibration import PARTS
 from .._problem.channels import Channels
-from .._problem.costs import (
-    QUADRATIC_REFUSAL,
-    LinearCost,
-    MaxAffineCost,
-    NormCost,
-    RateCost,
-    refuse_quadratic,
-)
+from .._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
 from .._problem.limits import BoxLimits, PolytopeLimits, RateLimits
+from .._problem.quadratic import QuadraticCost
 from .._problem.uncertainty import RADII
 
 FORMAT_VERSION = 2
 
-COST_KINDS: dict[str, type[NormCost | RateCost | LinearCost | MaxAffineCost]] = {
+COST_KINDS: dict[str, type[Cost]] = {
     "norm": NormCost,
+    "quadratic": QuadraticCost,
     "rate": RateCost,
     "linear": LinearCost,
     "max_affine": MaxAffineCost,
@@ -42,7 +37,8 @@ PLANT_KEYS = (
     *("G", "Theta", "y0"),
     *("output_lags", "input_lags", "disturbance_lags"),
 )
-COST_KEYS = (*keys_of(NormCost), "input_rate_weights", "terms")
+RANGE_KEYS = ("A", "B", "C", "D", "E", "F")
+COST_KEYS = ("kind", *keys_of(NormCost), "input_rate_weights", "terms")
 BOX_KEYS = (*keys_of(BoxLimits), *keys_of(RateLimits))
 TERM_KEYS = {name: ("kind", "factor", *keys_of(kind)) for name, kind in COST_KINDS.items()}
 
@@ -52,7 +48,7 @@ TABLES: dict[str, tuple[str, ...]] = {
     "samples": ("file", "values"),
     "forecast": ("values", "errors"),
     "uncertainty": RADII,
-    "calibration": ("kappa", "errors", *PARTS),
+    "calibration": ("kappa", "errors", *PARTS, "plants", "ranges"),
     "channels": keys_of(Channels),
     "cost": COST_KEYS,
     "constraints": (*BOX_KEYS, "grouping", "cvar_tail", "boxes", "polytopes", "budgets"),
@@ -64,6 +60,11 @@ LIMIT_LISTS = {
     "budgets": ("bound", "name", *COST_KEYS),
 }
 
+_QUADRATIC_ADVICE = (
+    'for a quadratic cost write kind = "quadratic", with Q as output_weights and R as '
+    "input_weights; unlike its root (norm = 2) it is not Lipschitz, so it needs the "
+    "calibrated bound"
+)
 # Words for a key that are too far from it for a spelling match.
 _SYNONYMS = {
     "t": "horizon",
@@ -96,7 +97,7 @@ class Section:
         for key in content:
             if key not in keys:
                 shown = key if key.isprintable() and 0 < len(key) < 60 else reprlib.repr(key)
-                refuse_quadratic(content[key], self.key(shown))
+                refuse_other_quadratic(content[key], self.key(shown))
                 raise InputError(_refusal(key, keys), self.key(shown))
 
     def __contains__(self, key: str) -> bool:
@@ -131,9 +132,17 @@ class Section:
             yield entry, self.key(f"{name}[{index}]")
 
 
+def refuse_other_quadratic(value: object, key: str) -> None:
+    """Point any other way of asking for a quadratic cost to the one that a file has."""
+    if isinstance(value, str) and value.lower() in ("quadratic", "squared", "2^2", "lqr"):
+        raise InputError(_QUADRATIC_ADVICE, key)
+
+
 def _refusal(key: str, keys: tuple[str, ...]) -> str:
-    if key.lower() in ("q", "r", "qf", "q_f", "quadratic") and "norm" in keys:
-        return QUADRATIC_REFUSAL
+    if key.lower() in ("q", "r", "qf", "q_f", "quadratic") and "terminal_weights" in keys:
+        return _QUADRATIC_ADVICE
+    if key in ("norm", "per_step") and "input_rate_weights" in keys:
+        return 'cannot go with kind = "quadratic", which sums its squares over all steps'
     homes: dict[str, str] = {}
     for table, names in TABLES.items():
         for name in names:

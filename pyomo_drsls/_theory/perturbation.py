@@ -77,7 +77,7 @@ def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | S
     best, inside, outside, step = nominal, 0.0, 1.0, 1e-6
     for _ in range(40):
         moved = {key: getattr(nominal, key) + step * x for key, x in direction.items()}
-        candidate = Plant(L=nominal.L, **moved)
+        candidate = Plant(L=nominal.L, E=nominal.E, F=nominal.F, **moved)
         used = _share_of_radii(problem, candidate)
         if used <= wanted:
             best, inside = candidate, step

@@ -11,15 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import DRSLSWarning, InputError
-from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, as_instance, as_integer, as_matrix
+from .._problem.arrays import Array, as_integer
 from .._problem.plant import PastWindow, Plant
 from .._problem.problem import Problem
 from .._problem.uncertainty import Uncertainty
+from .plant_ranges import TOO_WIDE, PlantRanges
 from .true_plant import model_errors
 
 _MAX_DRAWS = 1_000_000
-_MAX_OPERATIONS = 2e11
-_MAX_STORED = 5e7
 # With more uncertain entries than this, the corners of their box are too many to list.
 _MOST_ENUMERATED = 12
 # Far above the rounding of the sums below, and far below anything that matters.
@@ -63,7 +62,8 @@ def estimate_radii(
     entries, or a matrix of its shape. L and the initial state or past window are taken as exact.
     Three draws in four are corners of the box, where the errors tend to be largest.
     """
-    nominal, bounds = _checked(problem, A=A, B=B, C=C, D=D)
+    ranges = _ranges(problem, A=A, B=B, C=C, D=D)
+    nominal, bounds = ranges.plant, ranges.bounds
     as_integer(draws, "draws", minimum=1, maximum=_MAX_DRAWS)
     random = np.random.default_rng(as_integer(seed, "seed", minimum=0))
     largest = np.zeros(3)
@@ -77,7 +77,7 @@ def estimate_radii(
             with warnings.catch_warnings(action="ignore", category=DRSLSWarning):
                 errors = model_errors(problem, Plant(L=nominal.L, **moved))
         except InputError:
-            raise InputError(_TOO_WIDE) from None
+            raise InputError(TOO_WIDE) from None
         largest = np.maximum(largest, errors.norms)
     gamma1, gamma2, gamma3 = largest.tolist()
     return ModelRadii(gamma1, gamma2, gamma3, method="estimated")
@@ -96,79 +96,29 @@ def bound_radii(
     Each error is split into its part that is linear in the matrices' errors and a remainder,
     which is bounded step by step.
     """
-    plant, bounds = _checked(problem, A=A, B=B, C=C, D=D)
-    channels, steps = problem.channels, problem.horizon + 1
-    n, q, m = plant.n_states, plant.n_outputs, plant.n_inputs
-    inputs, outputs, state = np.zeros((steps, m)), np.zeros((0, q)), problem._state
-    if isinstance(problem.initial, PastWindow):
-        inputs = np.vstack([problem.initial.inputs - channels.input_offset, inputs])
-        outputs, state = problem.initial.outputs - channels.output_offset, np.zeros(n)
+    ranges = _ranges(problem, A=A, B=B, C=C, D=D)
+    ranges.check_effort(1, ", or use estimate_radii")
+    channels, past, state = problem.channels, problem.initial, problem._state
+    idle = np.tile(channels.input_offset, (problem.horizon + 1, 1))
+    inputs, measured = np.hstack([idle, problem._forecast]), None
+    if isinstance(past, PastWindow):
+        inputs = np.vstack([np.hstack([past.inputs, past.disturbances]), inputs])
+        measured, state = past.outputs - channels.output_offset, np.zeros(ranges.plant.n_states)
     assert state is not None
-    _check_effort(plant, bounds, len(inputs), steps)
+    inputs = inputs - np.r_[channels.input_offset, channels.disturbance_offset]
 
-    def size(state: Array, inputs: Array, measured: Array = outputs[:0]) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):
-            linear, rest = _output_error(plant, bounds, state, inputs, measured)
-            scale = channels.output_scale
-            total = _largest_norm(np.vstack(list(linear / scale[:, None]))) + (rest / scale).sum()
-        if not total <= LARGEST_MAGNITUDE:
-            raise InputError(_TOO_WIDE)
-        return float(total) * (1 + _ROUNDING)
+    def size(error: Array) -> float:
+        scaled = np.vstack(list(error / channels.output_scale[:, None]))
+        return float(_largest_norm(scaled[:, :-1]) + scaled[:, -1].sum()) * (1 + _ROUNDING)
 
     # The errors in G and Θ are block Toeplitz, so their first block column has the largest sums.
-    pulses = [np.outer(np.eye(steps, 1), pulse) for pulse in np.diag(channels.input_scale)]
-    after_innovation = (plant.L * channels.output_scale).T
+    on_inputs, _, on_noise = ranges.pulse_errors()
     return ModelRadii(
-        gamma1=max(size(np.zeros(n), pulse) for pulse in pulses),
-        gamma2=max(size(start, np.zeros((steps - 1, m))) for start in after_innovation),
-        gamma3=size(state, inputs, outputs),
+        gamma1=max(size(x * on_inputs[:, :, j]) for j, x in enumerate(channels.input_scale)),
+        gamma2=max(size(x * on_noise[:, :, j]) for j, x in enumerate(channels.output_scale)),
+        gamma3=size(ranges.output_error(state, inputs, measured)),
         method="proved",
     )
-
-
-_TOO_WIDE = "within these bounds the response overflows; narrow them, or shorten the horizon"
-
-
-def _output_error(
-    plant: Plant, bounds: dict[str, Array], state: Array, inputs: Array, measured: Array
-) -> tuple[Array, Array]:
-    """The error in the outputs that follow ``measured``, as a linear part and a bound on the rest.
-
-    While there are measurements the state follows the predictor, and then the plant alone: with
-    M = L and then M = 0, x⁺ = Ax + Bu + M(y − Cx − Du). Its error ε obeys, exactly,
-
-        ε⁺ = (A − MC)ε + [δA x + δB u − M(δC x + δD u)] + [δA ε − M δC ε].
-
-    The first bracket drives the linear part. The second is at most Ā|ε| and C̄|ε| in size, and
-    reaches later steps through nominal matrices, whose products are formed before their absolute
-    values are taken. The linear part has shape (steps, q, entries), for errors scaled to ±1.
-    """
-    n, q = plant.n_states, plant.n_outputs
-    # Row i of `system` gives entry i of (Ax + Bu, Cx + Du).
-    system = np.block([[plant.A, plant.B], [plant.C, plant.D]])
-    widths = np.block([[bounds["A"], bounds["B"]], [bounds["C"], bounds["D"]]])
-    rows, columns = np.nonzero(widths)
-    slope = np.zeros((n, len(rows)))
-    carriers, drives = np.zeros((n, 0)), np.zeros(0)
-    linear, rest = [], []
-    for step, applied in enumerate(inputs):
-        signals = np.concatenate([state, applied])
-        direct = np.zeros((n + q, len(rows)))
-        direct[rows, np.arange(len(rows))] = widths[rows, columns] * signals[columns]
-        changes = system[:, :n] @ slope + direct
-        state_error = np.abs(slope).sum(axis=1) + np.abs(carriers) @ drives
-        drive = widths[:, :n] @ state_error
-        if step < len(measured):
-            mix, state = np.hstack([np.eye(n), -plant.L]), plant.L @ measured[step]
-        else:
-            mix, state = np.eye(n, n + q), np.zeros(n)
-            linear.append(changes[n:])
-            rest.append(np.abs(plant.C @ carriers) @ drives + drive[n:])
-        state = state + mix @ (system @ signals)
-        slope = mix @ changes
-        carriers = np.hstack([mix @ system[:, :n] @ carriers, mix])
-        drives = np.concatenate([drives, drive])
-    return np.array(linear), np.array(rest)
 
 
 def _largest_norm(matrix: Array) -> float:
@@ -180,27 +130,12 @@ def _largest_norm(matrix: Array) -> float:
     return float(np.abs(corners @ matrix.T).sum(axis=1).max())
 
 
-def _checked(problem: Problem, **given: ArrayLike) -> tuple[Plant, dict[str, Array]]:
-    as_instance(problem, "problem", Problem)
-    if not isinstance(problem.plant, Plant):
-        raise InputError("expected a state-space plant: a stacked one has no A, B, C, D", "problem")
-    bounds = {}
-    for key, value in given.items():
-        shape, array = getattr(problem.plant, key).shape, as_array(value, key)
-        bounds[key] = as_matrix(array, key, *shape) if array.ndim else np.full(shape, array)
-        if array.min() < 0:
-            raise InputError(f"expected bounds of at least 0, got {array.min():g}", key)
-    return problem.plant, bounds
-
-
-def _check_effort(plant: Plant, bounds: dict[str, Array], length: int, steps: int) -> None:
-    entries = sum(np.count_nonzero(bound) for bound in bounds.values())
-    q, size = plant.n_outputs, plant.n_states + plant.n_outputs
-    operations = size**2 * (
-        length * (entries + length * size) + (q + plant.n_inputs) * steps * (entries + steps * size)
-    )
-    if operations > _MAX_OPERATIONS or entries * (size + steps * q) > _MAX_STORED:
+def _ranges(problem: Problem, **given: ArrayLike) -> PlantRanges:
+    ranges = PlantRanges(problem, **given)
+    if problem.forecast_errors is not None:
         raise InputError(
-            f"too large to prove: {plant.n_states:,} states, {entries:,} uncertain entries and "
-            f"{length:,} steps; bound fewer entries, shorten the past window, or use estimate_radii"
+            "the radii cannot say how another plant passes on the forecast's errors; use "
+            "calibration_from_ranges and the calibrated bound",
+            "problem",
         )
+    return ranges

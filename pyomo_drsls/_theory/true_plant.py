@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
@@ -39,6 +40,12 @@ def start_plant(
     wanted, got = (f"{x.n_outputs} output(s) and {x.n_inputs} input(s)" for x in (problem, plant))
     if wanted != got:
         raise InputError(f"expected {wanted}, as in the problem, got {got}", "plant")
+    if isinstance(plant, Plant) and plant.n_disturbances != problem.n_disturbances:
+        raise InputError(
+            f"expected {problem.n_disturbances} measured disturbance(s), as in the problem, got "
+            f"{plant.n_disturbances}",
+            "plant",
+        )
     if isinstance(plant, StackedPlant):
         if state is not None:
             raise InputError("expected none: y0 is a stacked plant's initial condition", "state")
@@ -50,7 +57,7 @@ def start_plant(
         return None, plant
     if state is not None:
         start = InitialState(state).state
-        return start, plant.stacked(problem.horizon, start)
+        return start, _with_forecast(problem, plant, plant.stacked(problem.horizon, start))
     if plant is problem.plant:
         return problem._state, problem.stacked
     initial = problem.initial
@@ -62,7 +69,34 @@ def start_plant(
             "pass plant.stacked(horizon, state)",
             "plant",
         )
-    return _start(plant, initial, problem.channels, problem.horizon)
+    own, stacked = _start(plant, initial, problem.channels, problem.horizon)
+    return own, _with_forecast(problem, plant, stacked)
+
+
+def _with_forecast(problem: Problem, plant: Plant, stacked: StackedPlant) -> StackedPlant:
+    if not plant.n_disturbances:
+        return stacked
+    forecast = problem._forecast - problem.channels.disturbance_offset
+    y0 = stacked.y0 + plant._free_maps(problem.horizon)[1] @ forecast.ravel()
+    return StackedPlant(stacked.G, stacked.Theta, y0, problem.horizon)
+
+
+def noise_samples(problem: Problem, sequences: Array | None = None) -> tuple[Array, Array | None]:
+    """The samples or other ``sequences``, each beside a forecast error where there are any.
+
+    They are paired as in the guarantee: the shorter list is repeated.
+    """
+    sequences = problem.samples if sequences is None else sequences
+    if (errors := problem.forecast_errors) is None:
+        return sequences, None
+    order = np.arange(max(len(sequences), len(errors)))
+    return sequences[order % len(sequences)], errors[order % len(errors)]
+
+
+def forecast_as_innovations(problem: Problem) -> Array:
+    """The map from forecast errors to the innovations with the same effect on the nominal plant."""
+    on_forecast = problem._free_maps[1]
+    return np.linalg.solve(problem.stacked.Theta, on_forecast) if on_forecast.size else on_forecast
 
 
 def model_errors(problem: Problem, plant: Plant | StackedPlant) -> ModelErrors:

@@ -299,22 +299,6 @@ def test_a_fault_names_the_file_the_key_and_what_was_expected(tmp_path, tables, 
     assert message in got
 
 
-@pytest.mark.parametrize(
-    "cost",
-    [
-        "Q = [[1]]\nR = [[0.1]]",
-        "output_weights = 1\nnorm = 'quadratic'",
-        "norm = 'LQR'",
-        "kind = 'quadratic'\noutput_weights = 1",
-        "terms = [{kind = 'quadratic'}]",
-    ],
-)
-def test_a_quadratic_cost_is_refused_with_the_reason_and_the_nearest_alternative(tmp_path, cost):
-    got = refusal(drsls.load_problem, write_problem(tmp_path, cost=cost))
-    assert "not Lipschitz" in got
-    assert "norm = 2" in got
-
-
 def test_a_reference_with_no_weight_gets_a_warning(tmp_path):
     path = write_problem(tmp_path, cost="input_weights = 1\noutput_reference = 5")
     with pytest.warns(drsls.DRSLSWarning, match="cost.output_reference has no effect"):
