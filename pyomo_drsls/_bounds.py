@@ -25,4 +25,5 @@ def _own(name: str, summary: str) -> BoundEntry:
 BOUNDS = {
     "theorem": _own("theorem", "the paper's Theorem 3"),
     "sharp": _own("sharp", "tighter, from the same radii"),
+    "calibrated": _own("calibrated", "from a calibration; for logs and quadratic costs"),
 }

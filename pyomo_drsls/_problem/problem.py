@@ -6,6 +6,7 @@ import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .arrays import (
     read_only,
     set_fields,
 )
+from .calibrated import CalibratedProblem, calibrate
 from .calibration import Calibration
 from .channels import Channels, complete_channels
 from .costs import Cost
@@ -181,6 +183,11 @@ class Problem:
     @property
     def n_samples(self) -> int:
         return len(self.samples)
+
+    @cached_property
+    def _calibrated(self) -> CalibratedProblem:
+        # On demand, so that the other bounds still take a problem that has outgrown it.
+        return calibrate(self)
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, checked again.

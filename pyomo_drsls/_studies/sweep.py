@@ -23,7 +23,7 @@ from .._problem.arrays import (
 )
 from .._problem.problem import Problem
 from .._problem.uncertainty import RADII, Uncertainty
-from .._theory.guarantee import BOUNDS, finite_or_none
+from .._theory.guarantee import finite_or_none
 from .parallel import Progress, run_cases
 from .solving import check_time_limit, solve_case
 
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _FACTORS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
 _MAX_VALUES = 1_000
+BOUNDS = ("theorem", "sharp")
 # A radius that is zero has no size of its own, so it starts from this share of what it bounds.
 _SHARE_IF_ZERO = 0.01
 

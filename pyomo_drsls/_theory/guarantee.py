@@ -40,36 +40,46 @@ class LimitValue:
 
 @dataclass(frozen=True, eq=False)
 class Guarantee:
-    """Bounds on a policy's true expected cost and limits, if the radii are right.
+    """Bounds on a policy's true expected cost and limits, if the radii or the calibration hold.
 
     Attributes:
-        bound: ``"theorem"`` or ``"sharp"``.
-        cost: the guaranteed cost; infinite when γ₁‖Φu‖ ≥ 1.
-        cost_parts: its split into ``sample_mean`` and the four radii. A fixed δ that is larger
-            than the policy needs adds ``unused``.
-        rho, sigma, delta: the values in the bound. Only the sharp bound has a δ.
-        epsilon: the Wasserstein radius around the predicted trajectories.
+        bound: ``"theorem"``, ``"sharp"`` or ``"calibrated"``.
+        cost: the guaranteed cost. With radii, it is infinite when γ₁‖Φu‖ ≥ 1.
+        cost_parts: its split into ``sample_mean`` and the four radii or, under the calibrated
+            bound, ``kappa`` and ``model_error``. A fixed δ that is larger than the policy needs
+            adds ``unused``.
+        rho, sigma: ρ and σ; None under the calibrated bound.
+        delta: δ, in scaled units; None under Theorem 3. The calibrated bound has one for each
+            output and step, and this is the largest of those that may be fed back.
+        epsilon: the Wasserstein radius around the predicted trajectories; None under the
+            calibrated bound.
         epsilon_parts: its split into the radii.
         limits: one entry per group of limits.
         holds: whether the bound applies and every limit is met.
         responses: the nominal closed loop.
+        model_errors: under the calibrated bound, the (T+1) × q values of δ that the policy
+            needs, in the outputs' own units.
     """
 
     bound: str
     cost: float
     cost_parts: Mapping[str, float]
-    rho: float
-    sigma: float
+    rho: float | None
+    sigma: float | None
     delta: float | None
-    epsilon: float
+    epsilon: float | None
     epsilon_parts: Mapping[str, float]
     limits: tuple[LimitValue, ...]
     holds: bool
     responses: Responses
+    model_errors: Array | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the responses, for strict JSON: what is not finite becomes None."""
         scalars = ("cost", "rho", "sigma", "delta", "epsilon")
+        by_row = {}
+        if self.model_errors is not None:
+            by_row["model_errors"] = [list(map(finite_or_none, x)) for x in self.model_errors]
         return {
             "bound": self.bound,
             "holds": self.holds,
@@ -85,6 +95,7 @@ class Guarantee:
                 }
                 for limit in self.limits
             ],
+            **by_row,
         }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import as_integer
 from .._problem.problem import Problem
-from .guarantee import BOUNDS, TOLERANCE, Guarantee, evaluate_policy, finite_or_none
+from .guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none
 from .policy import Policy, check_policy_fits
 from .worst_case_search import WorstCaseSearch
 from .worst_case_witness import Witness, check_admissible, replay, witness_of
@@ -43,7 +43,11 @@ class WorstCase:
     @property
     def exceeded(self) -> tuple[str, ...]:
         """The bounds that the witness disproves. There should be none."""
-        return tuple(key for key in BOUNDS if self.reached > getattr(self, key) + self.tolerance)
+        return tuple(
+            key
+            for key in ("theorem", "sharp")
+            if self.reached > getattr(self, key) + self.tolerance
+        )
 
     def to_dict(self) -> dict[str, Any]:
         numbers = ("sample_value", "reached", "sharp", "theorem", "tolerance")
