@@ -50,7 +50,7 @@ class Identification:
         kappa_method: which of ``kappas`` the problem has.
         prediction: errors over the horizon on held-out rows, beside those of persistence.
         autocorrelation: of the residuals, with a row per lag from 1 and a column per output.
-        whiteness: each output's Ljung–Box p-value. A small one means that they are not white.
+        whiteness: each output's Breusch–Godfrey p-value. A small one means that they are not white.
         concerns: reasons not to trust the fit, as sentences.
     """
 
@@ -116,7 +116,7 @@ class Identification:
             channels,
             measured,
             predicted,
-            log_ends=ends[:-1].tolist(),
+            axes=[log._axis for log in self.logs],
             model_error=self.prediction.model_error,
             persistence_error=self.prediction.persistence_error,
             autocorrelation=self.autocorrelation,

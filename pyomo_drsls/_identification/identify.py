@@ -24,7 +24,7 @@ from .operating_point import log_levels, nearest_equilibrium
 from .regression import Rows, evenly_spaced, fit_predictor
 from .structure import Structure, affordable_lags, choose_structure, fewest_rows
 from .validation import estimate_kappas, hold_out, score_folds, windows
-from .whiteness import ljung_box
+from .whiteness import breusch_godfrey
 
 # The default cost charges this much for an input, against an output that is as far from usual.
 _INPUT_PRICE = 0.1
@@ -138,7 +138,9 @@ def identify(
     kappas = estimate_kappas(innovations, starts, predictor, folds, rows)
     problem = problem.replace(uncertainty=Uncertainty(gamma1, gamma2, gamma3, kappas[kappa]))
     prediction = score_folds(folds, rows, steps, scale[:q])
-    autocorrelation, whiteness = ljung_box(residuals, rows.log, shape.lags)
+    autocorrelation, whiteness = breusch_godfrey(
+        residuals, rows.log, shape.lags, rows.regressors(shape.feedthrough)
+    )
     concerns += [
         *structure.concerns,
         *level_concerns(logs, levels * scale),

@@ -9,6 +9,7 @@ from .._errors import InputError
 from .._files.atomic import PathLike, writing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".pdf", ".svg")
@@ -33,6 +34,15 @@ def finish(figure: Figure, path: PathLike | None) -> Figure:
         with writing(path) as scratch:
             figure.savefig(scratch)
     return figure
+
+
+def label_dates(panel: Axes, ticks: int) -> None:
+    """About so many short labels on an axis of dates."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    locator = AutoDateLocator(minticks=2, maxticks=max(ticks, 5))
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def plain(label: str) -> str:

@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._files.atomic import PathLike
-from .._problem.arrays import Array
+from .._problem.arrays import Array, Indices
 from .._problem.channels import Channels
-from .figures import finish, new_figure, plain
+from .figures import finish, label_dates, new_figure, plain
 from .trajectories import add_legend
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Beyond this, single predictions are too narrow to see.
 _MOST_ROWS = 1_000
+_MOST_LOGS = 3
 
 
 def plot_fit(
@@ -25,44 +27,44 @@ def plot_fit(
     measured: Array,
     predicted: Array,
     *,
-    log_ends: Sequence[int],
+    axes: Sequence[tuple[np.ndarray, str]],
     model_error: Array,
     persistence_error: Array,
     autocorrelation: Array,
     path: PathLike | None = None,
 ) -> Figure:
-    """A row of panels per output, then one panel per input.
+    """A row of panels per output, then one per input and disturbance.
 
-    ``measured`` has the outputs and then the inputs of all logs, one after another, and
-    ``predicted`` is NaN where it has nothing to show.
+    ``measured`` has those signals for every row of all logs, one log after another, and
+    ``predicted`` is NaN where it has nothing to show. ``axes`` has each log's times, and a label.
     """
-    names, q = channels.outputs + channels.inputs, len(channels.outputs)
-    heights = [2.3] * q + [1.2] * len(channels.inputs)
+    names, q = channels.outputs + channels.inputs + channels.disturbances, len(channels.outputs)
+    heights = [2.3] * q + [1.2] * (len(names) - q)
     figure = new_figure(12.0, sum(heights) + 0.8)
-    grid = figure.add_gridspec(len(names), 3, width_ratios=[3, 1, 1], height_ratios=heights)
-    shown = np.arange(len(measured))[-_MOST_ROWS:]
-    for index, name in enumerate(names):
-        panel = figure.add_subplot(grid[index, 0], ylabel=plain(name))
-        style = "default" if index < q else "steps-post"
-        panel.plot(
-            shown + 1, measured[shown, index], color="0.45", lw=0.8, ds=style, label="measured"
-        )
-        for end in log_ends:
-            panel.axvline(end + 0.5, color="black", lw=0.8, ls=":", label="next log")
-        # The measurements set the range, so that a prediction that diverges leaves the panel.
-        panel.set(xlim=(shown[0] + 1, shown[-1] + 1), ylim=panel.get_ylim())
-        if index < q:
-            panel.plot(shown + 1, predicted[shown, index], color="C0", lw=1.3, label="model")
-    panel.set_xlabel("row" if len(shown) == len(measured) else f"row (the last {_MOST_ROWS:,})")
-    figure.axes[0].set_title("Held-out predictions, one horizon at a time")
+    shown = _last_rows([len(times) for times, _ in axes])
+    counts = np.array([len(rows) for rows in shown.values()]) ** 0.5
+    widths = [*(3 * counts / counts.sum()), 1, 1]
+    grid = figure.add_gridspec(len(names), len(widths), width_ratios=widths, height_ratios=heights)
+    starts = np.cumsum([0, *(len(times) for times, _ in axes)])
+    for column, (log, rows) in enumerate(shown.items()):
+        times, label = axes[log]
+        panels = [figure.add_subplot(grid[index, column]) for index in range(len(names))]
+        here = starts[log] + rows
+        _draw_log(panels, times[rows], measured[here], predicted[here], len(shown))
+        cut = f"; the last {len(rows):,} rows" * (len(rows) < len(times))
+        panels[-1].set_xlabel(plain(label) + cut)
+        title = "Held-out predictions, one horizon at a time"
+        panels[0].set_title(title if len(axes) == 1 else f"Held out, in log {log + 1}")
+    for panel, name in zip(figure.axes, names, strict=False):
+        panel.set_ylabel(plain(name))
 
     band = 1.96 / np.sqrt(len(measured))
     for index in range(q):
-        errors = figure.add_subplot(grid[index, 1], xlabel="step")
+        errors = figure.add_subplot(grid[index, -2], xlabel="step")
         errors.plot(persistence_error[:, index], ".-", color="C1", label="persistence")
         errors.plot(model_error[:, index], ".-", color="C0", label="model")
         errors.set_ylim(bottom=0)
-        whiteness = figure.add_subplot(grid[index, 2], xlabel="lag")
+        whiteness = figure.add_subplot(grid[index, -1], xlabel="lag")
         whiteness.axhspan(-band, band, color="0.88", label="95% of white noise")
         whiteness.bar(np.arange(len(autocorrelation)) + 1, autocorrelation[:, index], color="C0")
         for side in (errors, whiteness):
@@ -72,3 +74,37 @@ def plot_fit(
             whiteness.set_title("Residual autocorrelation")
     add_legend(figure)
     return finish(figure, path)
+
+
+def _last_rows(lengths: Sequence[int]) -> dict[int, Indices]:
+    """The rows to show of each of the last logs."""
+    logs = range(len(lengths))[-_MOST_LOGS:]
+    return {log: np.arange(lengths[log])[-(_MOST_ROWS // len(logs)) :] for log in logs}
+
+
+def _draw_log(
+    panels: Sequence[Axes], times: np.ndarray, measured: Array, predicted: Array, logs: int
+) -> None:
+    # No line is drawn across a gap in time.
+    intervals = np.diff(times)
+    known = intervals[intervals > 0 * intervals]
+    gaps = np.flatnonzero(intervals > 1.9 * np.median(known)) + 1 if len(known) else []
+    times = np.insert(times, gaps, times[gaps])
+    measured, predicted = (np.insert(x, gaps, np.nan, axis=0) for x in (measured, predicted))
+    for index, panel in enumerate(panels):
+        is_output = index < predicted.shape[1]
+        style = "default" if is_output else "steps-post"
+        panel.plot(times, measured[:, index], color="0.45", lw=0.8, ds=style, label="measured")
+        # The measurements set the range, so that a prediction that diverges leaves the panel.
+        panel.set(xmargin=0, ylim=panel.get_ylim())
+        if is_output:
+            panel.plot(times, predicted[:, index], color="C0", lw=1.3, label="model")
+        if index:
+            panel.sharex(panels[0])
+        panel.tick_params(labelbottom=panel is panels[-1])
+    if times.dtype.kind == "M":
+        label_dates(panels[0], 9 // logs)
+    else:
+        panels[0].locator_params(axis="x", nbins=9 // logs)
+    for panel in panels[:-1]:
+        panel.xaxis.get_offset_text().set_visible(False)
