@@ -12,7 +12,9 @@ from ._version import __version__ as __version__
 # Each name is kept for good, so add one only on purpose. _api.py repeats them for type checkers.
 _PUBLIC = {
     "_control.python_control": ("plant_from_control", "to_control"),
-    "_control.receding": ("ControlStep", "RecedingHorizonController"),
+    "_control.receding": ("RecedingHorizonController",),
+    "_control.step": ("ControlStep",),
+    "_control.watch": ("Watch",),
     "_errors": (
         "DRSLSError",
         "DRSLSWarning",

@@ -2,7 +2,9 @@
 
 # ruff: noqa: F401
 from ._control.python_control import plant_from_control, to_control
-from ._control.receding import ControlStep, RecedingHorizonController
+from ._control.receding import RecedingHorizonController
+from ._control.step import ControlStep
+from ._control.watch import Watch
 from ._errors import (
     DRSLSError,
     DRSLSWarning,

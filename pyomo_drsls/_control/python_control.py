@@ -18,7 +18,8 @@ from .state_space import Matrices, kalman_gain, realise
 if TYPE_CHECKING:
     import control
 
-    from .receding import ControlStep, RecedingHorizonController
+    from .receding import RecedingHorizonController
+    from .step import ControlStep
 
 
 def plant_from_control(

@@ -3,30 +3,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from loops import Loop
 from references import reference
 
 import pyomo_drsls as drsls
-
-
-class Loop:
-    """A controller on a true plant, stepped by its state equations."""
-
-    def __init__(self, controller, plant=None, noise=0.05):
-        problem = controller.problem
-        self.controller, self.plant, self.noise = controller, plant or problem.plant, noise
-        self.state, self.measured = problem._state, None
-        self.random = np.random.default_rng(0)
-
-    def step(self):
-        plant, channels = self.plant, self.controller.problem.channels
-        step = self.controller.step(self.measured)
-        u, e = (
-            step.input - channels.input_offset,
-            self.random.normal(0, self.noise, plant.n_outputs),
-        )
-        self.measured = plant.C @ self.state + plant.D @ u + e + channels.output_offset
-        self.state = plant.A @ self.state + plant.B @ u + plant.L @ e
-        return step
 
 
 def with_rates():
@@ -107,7 +87,7 @@ def test_a_bad_measurement_is_refused_and_changes_nothing():
     one, other = (drsls.RecedingHorizonController(reference("tiny")) for _ in range(2))
     first = one.step()
     other.step()
-    for bad in (None, [np.nan], [1.0, 2.0]):
+    for bad in (None, [np.inf], [1.0, 2.0]):
         with pytest.raises(drsls.InputError, match="measurement"):
             one.step(bad)
     assert one.step([0.9]).input == pytest.approx(other.step([0.9]).input)

@@ -1,12 +1,15 @@
-"""One policy after another, for problems that differ only in where they start."""
+"""The planner of the bounds that the search solves, on models that stay loaded."""
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .._problem.atoms import Atom
+from .._problem.layout import Layout
 from .._problem.problem import Problem
+from .._problem.scaled import ScaledProblem
 from .._tuning.budget import Budget
 from .._tuning.elastic import ElasticModel, relax_limits
 from .._tuning.live import Checked, LiveModel, compile_source
@@ -22,7 +25,7 @@ _MOST_DRIFT = 30.0
 Live = TypeVar("Live", bound=LiveModel)
 
 
-class Planner:
+class SearchPlanner:
     """Keeps a model for the cost and, once it has been needed, one for the least violation."""
 
     def __init__(self, bound: str, gap: float, prove: bool) -> None:
@@ -31,11 +34,11 @@ class Planner:
         self._elastic: ElasticModel | None = None
         self._last: Checked | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """HiGHS cannot be copied, so a copy starts with no model."""
+        return type(self), (self._bound, self._gap, self._prove)
+
     def plan(self, problem: Problem, budget: Budget, gap: float | None = None) -> Plan | None:
-        """A checked policy, or None if there was no time for one."""
-        if not budget.seconds_left:
-            budget.note("the time limit")
-            return None
         live = _moved(self._live, problem)
         if live is None:
             live, self._last = LiveModel(compile_source(problem, self._bound)), None
@@ -44,7 +47,7 @@ class Planner:
         search = live.search({}, wanted, budget, near=self._last, prove=self._prove)
         self._pass_on_interrupt(budget)
         if search.best is None:
-            return None if budget.stop else self._recover(problem, budget)
+            return None
         self._last = search.best
         found, cost = (search.best.policy, search.best.guarantee), search.best.guarantee.cost
         if search.is_closed and gap is None:
@@ -53,10 +56,8 @@ class Planner:
             return Plan(*found, "locally_optimal", cost, "")
         return Plan(*found, "feasible", cost, "the policy is checked, but not proved optimal")
 
-    def _recover(self, problem: Problem, budget: Budget) -> Plan | None:
+    def recover(self, problem: Problem, budget: Budget) -> Plan | None:
         """Relax the limits as little as possible, then minimise the cost within them."""
-        if not problem._scaled.groups:
-            return None
         elastic = self._elastic = _moved(self._elastic, problem) or ElasticModel(
             problem, self._bound, input_price=_INPUT_PRICE
         )
@@ -96,12 +97,28 @@ def _moved(live: Live | None, problem: Problem) -> Live | None:
     drift = problem._scaled.signal_sizes / live.signal_sizes
     if drift.max() > _MOST_DRIFT or drift.min() < 1 / _MOST_DRIFT:
         return None
-    # A rate at step 0 exists only once an earlier input is known.
-    if _shape(live.problem) != _shape(problem):
+    if not _differs_only_in_offsets(live.problem._scaled, problem._scaled):
         return None
     live.restart(problem)
     return live
 
 
-def _shape(problem: Problem) -> list[list[int]]:
-    return [[len(atom.offset) for atom in x.atoms] for x in problem._scaled.functions]
+def _differs_only_in_offsets(old: ScaledProblem, new: ScaledProblem) -> bool:
+    """As after a new reference, new bounds or a new previous input."""
+    if [len(x.atoms) for x in old.functions] != [len(x.atoms) for x in new.functions]:
+        return False
+    return all(
+        type(one) is type(other)
+        and np.array_equal(one.support, other.support)
+        and np.array_equal(one.matrix, other.matrix)
+        and not _gains_input_reference(one, other, old.layout)
+        for before, after in zip(old.functions, new.functions, strict=True)
+        if before is not after
+        for one, other in zip(before.atoms, after.atoms, strict=True)
+    )
+
+
+def _gains_input_reference(old: Atom, new: Atom, layout: Layout) -> bool:
+    """A model may share one variable between |uₜ| in a cost and in the sharp bound's radius."""
+    on_later_inputs = old.matrix[:, old.support >= layout.output_size + layout.n_inputs].any(axis=1)
+    return old.is_even and bool((on_later_inputs & (old.offset == 0) & (new.offset != 0)).any())

@@ -1,0 +1,26 @@
+"""What the controller asks of a planner, and the planner of each bound."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from .._problem.problem import Problem
+from .._tuning.budget import Budget
+from .plan import Plan
+
+
+class Planner(Protocol):
+    """Finds one policy after another, for problems that share a plant. It can be pickled."""
+
+    def plan(self, problem: Problem, budget: Budget, gap: float | None = None) -> Plan | None:
+        """A checked policy that meets the limits, if one is found in time."""
+
+    def recover(self, problem: Problem, budget: Budget) -> Plan | None:
+        """The policy that breaks the limits least, if one is found in time."""
+
+
+def planner_for(bound: str, gap: float, prove: bool) -> Planner:
+    # Imported here, so that a controller loads only the solver that it uses.
+    from .search_planner import SearchPlanner
+
+    return SearchPlanner(bound, gap, prove)
