@@ -41,7 +41,6 @@ _PUBLIC = {
     "_problem.problem": ("Problem",),
     "_problem.quadratic": ("QuadraticCost",),
     "_problem.uncertainty": ("Uncertainty",),
-    "_solvers.registry": ("SolverInfo", "list_solvers"),
     "_studies.baselines": ("solve_nominal", "solve_sample_average"),
     "_studies.cross_validation": ("CrossValidation", "cross_validate_kappa"),
     "_studies.reproduce": ("Reproduction", "reproduce"),
@@ -71,6 +70,7 @@ _PUBLIC = {
     "_tuning.fixed": ("solve_fixed",),
     "_tuning.joint": ("solve_joint",),
     "_tuning.result": ("GridPoint", "Result"),
+    "_tuning.solvers": ("SolverInfo", "list_solvers"),
 }
 
 if _typing.TYPE_CHECKING:

@@ -31,7 +31,6 @@ from ._problem.plant import InitialState, PastWindow, Plant, StackedPlant
 from ._problem.problem import Problem
 from ._problem.quadratic import QuadraticCost
 from ._problem.uncertainty import Uncertainty
-from ._solvers.registry import SolverInfo, list_solvers
 from ._studies.baselines import solve_nominal, solve_sample_average
 from ._studies.cross_validation import CrossValidation, cross_validate_kappa
 from ._studies.reproduce import Reproduction, reproduce
@@ -57,3 +56,4 @@ from ._tuning.diagnosis import Diagnosis, Shortfall
 from ._tuning.fixed import solve_fixed
 from ._tuning.joint import solve_joint
 from ._tuning.result import GridPoint, Result
+from ._tuning.solvers import SolverInfo, list_solvers

@@ -1,6 +1,7 @@
 """Describe the installed package's interface, one promise to a line.
 
-At a release, ``python tests/released_interface.py`` pins it in ``public_api.txt``.
+At a release, ``python tests/released_interface.py`` pins it in ``public_api.txt``. Between
+releases that file stays as it is: additions need no edit.
 """
 
 import argparse

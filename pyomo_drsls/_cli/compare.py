@@ -18,10 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--solver",
         "--solvers",
-        choices=options.SOLVERS,
         nargs="+",
         action="extend",
-        help="the joint solvers to run (default: auto)",
+        help=f"the joint solvers to run: {options.solver_help('auto')}",
     )
     options.add_grid(parser)
     options.add_bound(parser)

@@ -10,9 +10,7 @@ from . import options
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
     parser.add_argument(
-        "--solver",
-        choices=("auto", "highs"),
-        help="highs is HiGHS alone (default under the theorem); auto may add Newton steps",
+        "--solver", help=options.solver_help("highs under the theorem, otherwise auto")
     )
     options.add_grid(parser)
     options.add_bound(parser)

@@ -9,12 +9,7 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
-    parser.add_argument(
-        "--solver",
-        choices=options.SOLVERS,
-        default="auto",
-        help="default: auto, our search on HiGHS and Newton steps; highs is HiGHS alone",
-    )
+    parser.add_argument("--solver", default="auto", help=options.solver_help("auto"))
     options.add_bound(parser)
     options.add_gap(parser)
     options.add_time_limit(parser)

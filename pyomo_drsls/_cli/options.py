@@ -9,8 +9,6 @@ EXIT_INFEASIBLE = 3
 EXIT_NO_POLICY = 4
 EXIT_INTERRUPTED = 130
 
-SOLVERS = ("auto", "highs", "gurobi", "ipopt", "scip")
-
 
 def add_problem(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -24,6 +22,15 @@ def add_bound(parser: argparse.ArgumentParser) -> None:
         choices=("theorem", "sharp"),
         default="theorem",
         help="the paper's Theorem 3 (default), or the tighter sharp bound",
+    )
+
+
+def solver_help(default: str) -> str:
+    from .._tuning.solvers import SOLVERS
+
+    return (
+        f"{', '.join(SOLVERS)}, or any that Pyomo knows, such as glpk; highs is HiGHS alone, and "
+        f"auto chooses among our engines (default: {default})"
     )
 
 

@@ -11,21 +11,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._solvers.registry import list_solvers
+    from .._tuning.solvers import list_solvers
     from .output import print_json, print_table
 
-    solvers = list_solvers()
+    solvers = list_solvers(None)
     if arguments.json:
         print_json({"solvers": [asdict(solver) for solver in solvers]})
         return 0
     print_table(
-        ["solver", "installed", "through", "optimum", "licence"],
+        ["solver", "installed", "through", "optimum", "bounds", "licence"],
         (
             [
                 solver.name,
                 "yes" if solver.installed else "no",
                 " ".join(filter(None, [solver.route, solver.version])) or None,
                 "global" if solver.is_global else "local",
+                ", ".join(solver.bounds),
                 solver.licence,
             ]
             for solver in solvers
@@ -37,4 +38,5 @@ def run(arguments: argparse.Namespace) -> int:
             missing.setdefault(solver.install, []).append(solver.name)
     for command, names in missing.items():
         print(f"To add {', '.join(names)}: {command}")
+    print("--solver also takes any other solver that Pyomo knows, such as glpk or cbc.")
     return 0

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import os
+import secrets
 import shutil
 import stat
-import tempfile
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from .._errors import InputError
 
 PathLike = str | os.PathLike[str]
+T = TypeVar("T")
+
+_PAUSES = (0.001, 0.01, 0.05, 0.2, 0.5)
 
 
 @contextmanager
@@ -21,9 +27,9 @@ def staging(folder: PathLike) -> Iterator[Path]:
     target = Path(folder)
     try:
         target.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target, prefix=".drsls-") as scratch:
-            yield Path(scratch)
-            written = sorted(Path(scratch).iterdir())
+        with _scratch_folder(target) as scratch:
+            yield scratch
+            written = sorted(scratch.iterdir())
             for file in written:
                 _check_replaceable(target / file.name)
                 with file.open("r+b") as handle:
@@ -32,7 +38,7 @@ def staging(folder: PathLike) -> Iterator[Path]:
                 if (target / file.name).exists():
                     shutil.copymode(target / file.name, file)
             for file in written:
-                file.replace(target / file.name)
+                patiently(partial(file.replace, target / file.name))
     except OSError as error:
         raise InputError(f"cannot write in {target}: {error.strerror or error}") from None
 
@@ -60,6 +66,28 @@ def refuse_existing(paths: Iterable[Path], remedy: str = "--force") -> None:
 def write_text(path: PathLike, text: str) -> None:
     with writing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def patiently(action: Callable[[], T]) -> T:
+    """Read or replace a file. Windows refuses while another process has it open, so try again."""
+    for pause in _PAUSES:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    return action()
+
+
+@contextmanager
+def _scratch_folder(parent: Path) -> Iterator[Path]:
+    scratch = parent / f".drsls-{secrets.token_hex(8)}"
+    # On Windows a file keeps the permissions of the folder that it was made in, so an owner-only
+    # folder, as tempfile makes, would lock others out of the result.
+    scratch.mkdir(0o777 if os.name == "nt" else 0o700)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _check_replaceable(path: Path) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +14,11 @@ from .._files.atomic import PathLike
 from .._formulation.settings import bound_of
 from .._plots.landscape import plot_landscape
 from .._problem.problem import Problem
-from .._solvers.registry import require_solver
 from .budget import Progress, as_gap
 from .fixed import solve_fixed
 from .joint import solve_joint
 from .result import Result, relative_excess
+from .solvers import find_solver
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +76,7 @@ class Comparison:
 
 def compare(
     problem: Problem | pyo.ConcreteModel,
-    solvers: str | Sequence[str] = "auto",
+    solvers: str | Any | Sequence[str | Any] = "auto",
     *,
     rho: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
@@ -92,11 +92,11 @@ def compare(
     ``time_limit`` is for each solve. Ctrl-C ends the comparison with what there is.
     """
     bound, gap = bound_of(problem, bound), as_gap(gap)
-    names = list(dict.fromkeys([solvers] if isinstance(solvers, str) else solvers))
-    if not names:
+    is_list = isinstance(solvers, Iterable) and not isinstance(solvers, str)
+    found = [find_solver(choice, bound) for choice in (solvers if is_list else [solvers])]
+    chosen = {solver.name: solver for solver in found}
+    if not (names := list(chosen)):
         raise InputError("expected at least one solver", "solvers")
-    for name in names:
-        require_solver("highs" if name == "auto" else name)
     shared: dict[str, Any] = {"time_limit": time_limit, "progress": progress}
     own = "highs" if names == ["highs"] else None
     grid = {"rho": rho, "sigma": sigma, "delta": delta}
@@ -109,7 +109,7 @@ def compare(
         if any(result.interrupted for result in joints):
             break
         try:
-            joints.append(solve_joint(problem, name, bound=bound, gap=gap, **shared))
+            joints.append(solve_joint(problem, chosen[name], bound=bound, gap=gap, **shared))
         except SolverError as error:
             # One solver's licence must not cost the user the other solvers' results.
             refusals[name] = str(error)

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from .._formulation.settings import bound_of, checked_settings
-from .._problem.arrays import as_choice
 from .._problem.problem import Problem
 from .._solvers.search.tree import Search
 from .budget import Budget, Progress
 from .elastic import ElasticModel
 from .grid import Grid, Settings
-from .live import SEARCH_SOLVERS, Checked, LiveModel, compile_source
+from .live import Checked, LiveModel
 from .outcome import search_result, status_of
 from .result import GridPoint, Result
+from .solvers import find_solver
 
 # Enough to rank the points of the default grid. Those that may be best are solved again.
 _RANKING_GAP = 1e-3
@@ -30,7 +31,7 @@ def solve_fixed(
     sigma: ArrayLike | None = None,
     delta: ArrayLike | None = None,
     bound: str | None = None,
-    solver: str | None = None,
+    solver: str | Any | None = None,
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
@@ -38,16 +39,15 @@ def solve_fixed(
 
     Each of ``rho`` and ``sigma``, or ``delta`` with ``bound="sharp"``, is a number or a list. One
     that is left out runs over a default grid that is scaled to the problem, unless it is fixed in
-    a model that you pass. ``solver`` is ``"highs"`` (HiGHS alone, the default under Theorem 3) or
-    ``"auto"`` (the default otherwise). The other arguments are those of :func:`solve_joint`.
+    a model that you pass. ``solver`` is ``"highs"`` (HiGHS alone) by default under Theorem 3, and
+    ``"auto"`` otherwise. It and the other arguments are those of :func:`solve_joint`.
     """
     bound = bound_of(problem, bound)
     given = checked_settings(bound, rho=rho, sigma=sigma, delta=delta)
     budget = Budget(time_limit, progress)
     if solver is None:
         solver = "highs" if bound == "theorem" else "auto"
-    solver = as_choice(solver, "solver", SEARCH_SOLVERS)
-    return solve_grid(LiveModel(compile_source(problem, bound), solver), given, budget)
+    return find_solver(solver, bound).solve_fixed(problem, bound, given, budget)
 
 
 def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Budget) -> Result:

@@ -1,218 +1,110 @@
-"""Joint mode on Gurobi, SCIP or Ipopt: the extensive model goes in, and the answer is checked."""
+"""Joint and fixed mode on a general solver, which gets the model with every sample written out."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
 
 from .._errors import ModelError
 from .._formulation.model import build_model
+from .._formulation.settings import checked_settings
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
-from .._solvers.completion import complete_point
-from .._solvers.general import Answer, solve_program
-from .._solvers.registry import require_solver
 from .budget import Budget
-from .fixed import GridRun
-from .live import Checked, LiveModel, check_point
-from .outcome import make_result
-from .result import Result
+from .general_run import GeneralRun
+from .grid import Grid, Settings
+from .live import LiveModel
+from .outcome import make_result, stop_message
+from .result import GridPoint, Result
+from .solver import Solver, Values
 
-# In the scaled program, general solvers meet rows to about the first and a bound to the second.
-_ROW_TOLERANCE, _LEAST_GAP = 1e-6, 2e-7
-_LOCAL_SLACK = 1e-5
+_FIXED_GAP = 1e-5
 
 
-def solve_generally(source: Any, solver: str, bound: str, gap: float, budget: Budget) -> Result:
-    require_solver(solver)
-    budget.say(f"{solver}: writing out every sample")
-    with PauseGC():
-        model = build_model(source, bound=bound) if isinstance(source, Problem) else source
-        run = _Run(Compiled(model), solver, gap, budget)
-    try:
-        status = run.solve()
-    except KeyboardInterrupt:
-        budget.note("Ctrl-C")
-        run.notes.append("stopped by Ctrl-C")
-        status = run.unproved
+def solve_jointly(solver: Solver, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+    compiled, live = _load(solver, source, bound, budget)
+    run = GeneralRun(solver, compiled, live, {}, gap, budget)
     return make_result(
-        run.compiled,
-        status,
+        compiled,
+        run.status,
         run.best,
         run.lower,
         budget,
-        solver=solver,
+        solver=solver.name,
+        engines=_engines(solver, live, [run]),
         message="; ".join(filter(None, run.notes)),
-        fixed=run.compiled.fixed_tunables,
+        fixed=compiled.fixed_tunables,
     )
 
 
-class _Run:
-    """One solve. ``best`` has always passed the check, so it can be returned at any moment."""
+def solve_on_grid(solver: Solver, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+    compiled, live = _load(solver, source, bound, budget)
+    values = {**checked_settings(bound, **compiled.fixed_tunables), **given}
+    runs: dict[tuple[tuple[str, float], ...], GeneralRun] = {}
 
-    def __init__(self, compiled: Compiled, solver: str, gap: float, budget: Budget) -> None:
-        self.compiled, self._solver, self._gap, self._budget = compiled, solver, gap, budget
-        self.best: Checked | None = None
-        self.lower: float | None = None
-        self.notes: list[str] = []
-        # The time taken to write the model out is a measure of its size, and of this machine.
-        self._brief_seconds = 2 + 3 * budget.seconds
-        self._live: LiveModel | None
+    def cost(settings: Settings) -> float:
+        key = tuple(sorted(settings.items()))
+        if key not in runs and not budget.stop:
+            runs[key] = GeneralRun(solver, compiled, live, settings, _FIXED_GAP, budget)
+            budget.say(f"grid point {len(runs)}: {runs[key].status}")
+        return runs[key].cost if key in runs else math.inf
+
+    grid = Grid(compiled.ledger, values)
+    for settings in grid.coarse():
+        cost(settings)
+    grid.refine(cost)
+
+    leader = min(runs.values(), key=lambda run: run.cost)
+    status = _grid_status({run.status for run in runs.values()}, leader, budget)
+    lowers = [run.lower for run in runs.values() if run.status != "infeasible"]
+    notes = leader.notes if leader.best else [x for run in runs.values() for x in run.notes]
+    if budget.stop:
+        notes = [*(x for x in notes if not x.startswith("stopped")), stop_message(status, budget)]
+    return make_result(
+        compiled,
+        status,
+        leader.best,
+        None if budget.stop or None in lowers else min(lowers, default=None),
+        budget,
+        solver=solver.name,
+        engines=_engines(solver, live, list(runs.values())),
+        message="; ".join(filter(None, dict.fromkeys(notes))),
+        grid=tuple(_grid_point(dict(key), run) for key, run in runs.items()),
+        fixed={name: listed[0] for name, listed in values.items() if len(listed) == 1},
+    )
+
+
+def _load(
+    solver: Solver, source: Any, bound: str, budget: Budget
+) -> tuple[Compiled, LiveModel | None]:
+    budget.say(f"{solver.name}: writing out every sample")
+    with PauseGC():
+        model = build_model(source, bound=bound) if isinstance(source, Problem) else source
+        compiled = Compiled(model)
         try:
-            self._live = LiveModel(compiled)
+            return compiled, LiveModel(compiled)
         except ModelError:  # A user's row that only a general solver takes.
-            self._live = None
+            return compiled, None
 
-    @property
-    def unproved(self) -> str:
-        return "unknown" if self.best is None else "feasible"
 
-    def solve(self) -> str:
-        """Find a start, call the solver, and return the status that its answer earns."""
-        budget, is_local = self._budget, self._solver == "ipopt"
-        with self._briefly() as brief:
-            self._start_from_grid(brief)
-            # A global solver finds its own first point, or its own proof that there is none.
-            if is_local and self._highs_finds_none(brief):
-                return "infeasible"
-        if budget.stop:
-            self.notes.append(f"stopped by {budget.stop} before {self._solver} began")
-            return self.unproved
+def _engines(solver: Solver, live: LiveModel | None, runs: Sequence[GeneralRun]) -> tuple[str, ...]:
+    called = [solver.name] if any(run.has_called for run in runs) else []
+    return tuple(dict.fromkeys([*called, *(live.engines if live else ())]))
 
-        answer = solve_program(
-            self._solver,
-            self.compiled.program,
-            start=None if self.best is None else complete_point(self.compiled, self.best.x),
-            # Half of the gap is left for the difference that the check makes.
-            gap=self._gap / 2,
-            time_limit=budget.seconds_left,
-            progress=self._report if budget.progress else None,
-        )
-        if answer.interrupted:
-            budget.note("Ctrl-C")
-        if is_local:
-            self.notes.append(f"Ipopt route: {answer.route}")
-        if answer.status == "infeasible":
-            return self._doubt_infeasible()
-        status = self._judge(answer)
-        if is_local and status == "unknown" and answer.status == "failed":
-            if self._highs_finds_none(budget):
-                return "infeasible"
-            if self.best is not None:
-                self.notes.append("the policy is one that highs found")
-            return self.unproved
-        return status
 
-    @contextmanager
-    def _briefly(self) -> Iterator[Budget]:
-        """A little time for highs, which must not hold up a solver that was asked for instead."""
-        budget = self._budget
-        brief = Budget(min(self._brief_seconds, budget.seconds_left / 2), budget.progress)
-        yield brief
-        if brief.interrupted or not budget.seconds_left:
-            budget.note("Ctrl-C" if brief.interrupted else "the time limit")
-
-    def _start_from_grid(self, budget: Budget) -> None:
-        if self._live is not None:
-            self.best = GridRun(self._live, {}, budget, refine=False).best
-        if self.best is not None:
-            # A grid point's ρ and σ, or δ, are seldom the least that its policy allows.
-            tight = check_point(self.compiled, self.best.x, {})
-            if tight is not None and tight.guarantee.holds:
-                self.best = tight
-
-    def _highs_finds_none(self, budget: Budget) -> bool:
-        """Look for a first policy if there is none yet, and say whether none can exist."""
-        if self.best is not None or self._live is None or budget.stop:
-            return False
-        search = self._live.search({}, math.inf, budget)
-        self.best = search.best
-        if is_proved := search.best is None and search.is_closed:
-            self.notes.append("highs proved that there is no feasible point")
-        return is_proved
-
-    def _report(self, so_far: Answer) -> None:
-        program, size = self.compiled.program, self.compiled.objective_size
-        parts = [f"{self._solver}, {self._budget.seconds:.0f} s"]
-        costs = [] if self.best is None else [self.best.guarantee.cost]
-        if so_far.x is not None:
-            costs.append(float(program.cost @ so_far.x + program.offset) * size)
-        if costs:
-            parts.append(f"best {min(costs):.6g}")
-        if so_far.lower_bound is not None:
-            parts.append(f"lower bound {so_far.lower_bound * size:.6g}")
-        self._budget.say(", ".join(parts))
-
-    def _doubt_infeasible(self) -> str:
-        with self._briefly() as brief:
-            self._highs_finds_none(brief)
-        if self.best is None:
-            return "infeasible"
-        self.notes.append(f"{self._solver} said infeasible, but highs found a policy")
+def _grid_status(statuses: set[str], leader: GeneralRun, budget: Budget) -> str:
+    """The weakest claim of any point, since the result speaks of them all."""
+    is_open = bool(budget.stop or statuses & {"feasible", "unknown"})
+    if leader.best is None:
+        return "unknown" if is_open else "infeasible"
+    if is_open:
         return "feasible"
+    return "locally_optimal" if "locally_optimal" in statuses else "optimal"
 
-    def _judge(self, answer: Answer) -> str:
-        if answer.status in ("stopped", "failed"):
-            self.notes.append(answer.message)
-        found, start = self._checked(answer), self.best
-        excess = math.inf if found is None else self._excess(found, start)
-        # Ipopt stays inside the bounds, so it ends a hair above a start that is already optimal.
-        is_local = answer.status == "locally_optimal" and excess <= _LOCAL_SLACK
-        if excess < 0:
-            self.best = found
-        if self._take_bound(answer.lower_bound):
-            return "optimal"
-        if is_local:
-            return "locally_optimal"
-        if start is not None and excess > -_ROW_TOLERANCE:
-            self.notes.append(f"{self._solver} did not improve on the start that highs found")
-        if answer.status == "optimal" and self.best is not None:
-            self.notes.append(f"{answer.message}, but only within its own tolerances")
-        return self.unproved
 
-    def _take_bound(self, lower: float | None) -> bool:
-        """Keep a lower bound unless a checked policy refutes it. Say whether it closes the gap."""
-        self.lower = lower
-        if lower is None or self.best is None:
-            return False
-        value = self.best.guarantee.cost / self.compiled.objective_size
-        # A user's rows can hold the model's objective above what its policy needs.
-        if lower > value + 1e-5 * max(abs(value), 1.0) and not self.compiled.edited.any():
-            self.lower = None
-            self.notes.append(f"a checked policy beats {self._solver}'s lower bound")
-            return False
-        return value - lower <= max(self._gap * abs(value), _LEAST_GAP)
-
-    def _checked(self, answer: Answer) -> Checked | None:
-        """The solver's policy if it passes, or else the best at nearly the same tunables."""
-        if answer.x is None:
-            return None
-        compiled = self.compiled
-        checked = check_point(compiled, answer.x, {})
-        broken = compiled.program.violation(answer.x).max() if compiled.edited.any() else 0.0
-        if checked is not None and checked.guarantee.holds and broken <= _ROW_TOLERANCE:
-            return checked
-        if self._live is not None and answer.status in ("optimal", "locally_optimal"):
-            values = answer.x * compiled.sizes
-            near = {
-                name: (values[column] * (1 - 1e-3), values[column] * (1 + 1e-3) + 1e-12)
-                for name, column in compiled.tunables.items()
-                if name not in compiled.fixed_tunables
-            }
-            search = self._live.search({}, self._gap / 4, self._budget, within=near, most_nodes=100)
-            if search.best is not None:
-                self.notes.append(f"{self._solver}'s point missed a limit, and highs repaired it")
-                return search.best
-        self.notes.append(f"{self._solver}'s point fails the check in NumPy")
-        return None
-
-    def _excess(self, one: Checked, other: Checked | None) -> float:
-        """How much more ``one`` costs, relative to the larger of the cost and its typical size."""
-        if other is None:
-            return -math.inf
-        size = max(abs(other.guarantee.cost), self.compiled.objective_size)
-        return (one.guarantee.cost - other.guarantee.cost) / size
+def _grid_point(settings: Mapping[str, float], run: GeneralRun) -> GridPoint:
+    rho, sigma, delta = map(settings.get, ("rho", "sigma", "delta"))
+    return GridPoint(rho, sigma, delta, run.status, None if run.best is None else run.cost)

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pyomo.environ as pyo
 
 from .._formulation.settings import bound_of
-from .._problem.arrays import as_choice
 from .._problem.problem import Problem
-from .._solvers.registry import SOLVERS
 from .._solvers.search.tree import Search
 from .budget import Budget, Progress, as_gap
-from .general import solve_generally
-from .live import SEARCH_SOLVERS, Checked, LiveModel, compile_source
+from .live import Checked, LiveModel
 from .outcome import search_result, status_of
 from .result import Result
+from .solvers import find_solver
 
 
 def solve_joint(
     problem: Problem | pyo.ConcreteModel,
-    solver: str = "auto",
+    solver: str | Any = "auto",
     *,
     bound: str | None = None,
     gap: float = 1e-4,
@@ -32,7 +32,7 @@ def solve_joint(
             The model is left as it is, and what you fixed in it stays fixed.
         solver: ``"auto"`` (our search, on HiGHS and our interior-point method), ``"highs"`` (the
             same on HiGHS alone), ``"gurobi"`` or ``"scip"``, which prove a lower bound, or
-            ``"ipopt"``.
+            ``"ipopt"``. Any other name, or solver object, is one of Pyomo's ``SolverFactory``.
         bound: ``"theorem"`` (the default) or ``"sharp"``.
         gap: the relative distance to the lower bound at which a policy counts as optimal.
         time_limit: seconds. At the limit, or on Ctrl-C, the best checked policy is returned.
@@ -40,9 +40,7 @@ def solve_joint(
     """
     bound, gap = bound_of(problem, bound), as_gap(gap)
     budget = Budget(time_limit, progress)
-    if as_choice(solver, "solver", ("auto", *SOLVERS)) not in SEARCH_SOLVERS:
-        return solve_generally(problem, solver, bound, gap, budget)
-    return tune(LiveModel(compile_source(problem, bound), solver), gap, budget)
+    return find_solver(solver, bound).solve_joint(problem, bound, gap, budget)
 
 
 def tune(live: LiveModel, gap: float, budget: Budget) -> Result:

@@ -30,8 +30,6 @@ from .budget import Budget
 _LINEAR_GAP, _CONIC_GAP = 1e-6, 1e-5
 _MOST_GROWTH = 1e6
 
-SEARCH_SOLVERS = ("auto", "highs")
-
 
 @dataclass(frozen=True, eq=False)
 class Checked:

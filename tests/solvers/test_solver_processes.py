@@ -3,32 +3,34 @@
 import importlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._solvers.compiler import Compiled
-from pyomo_drsls._solvers.general import solve_program
+from pyomo_drsls._solvers.general.dispatch import solve_program
 from pyomo_drsls._solvers.general.messages import Caller, Task
+from pyomo_drsls._tuning.solvers import SOLVERS
 
 pytest_plugins = ["solver_fixtures"]
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and shell scripts")
 
 HERE = Path(__file__).parents[1]
+IPOPT = shutil.which("ipopt")
 TINY = str(HERE / "reference" / "tiny" / "problem.toml")
 BEST = json.loads((HERE / "reference" / "tiny" / "expected.json").read_text())["joint"]["objective"]
-ADAPTERS = {
-    "gurobipy": "gurobi",
-    "pyscipopt": "scip",
-    "cyipopt": "ipopt_cyipopt",
-    "casadi": "ipopt_casadi",
+LIBRARIES = {
+    route.name: route
+    for solver in SOLVERS.values()
+    for route in solver.routes
+    if route.adapter and route.name != "executable"
 }
 
 
@@ -50,18 +52,32 @@ def no_real_executable(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def mock_ipopt(monkeypatch, tmp_path):
-    def install(fault="", folder="on path"):
+def install_ipopt(tmp_path):
+    """Put the real executable in a folder, behind a script that runs ``first`` before a solve."""
+    if IPOPT is None:
+        pytest.skip("there is no ipopt on PATH")
+
+    def install(first=":", folder="on path", options=""):
         script = tmp_path / folder / "ipopt"
         script.parent.mkdir(parents=True)
-        command = f'exec "{sys.executable}" "{HERE / "mock_ipopt.py"}" "$@"'
-        script.write_text(f"#!/bin/sh\nulimit -c 0\n{command}\n")
+        script.write_text(
+            f'#!/bin/sh\nulimit -c 0\n[ "$1" = -v ] && exec "{IPOPT}" -v\n'
+            f'{first}\nexec "{IPOPT}" "$@" {options}\n'
+        )
         script.chmod(0o755)
-        monkeypatch.setenv("MOCK_IPOPT", fault)
-        monkeypatch.setenv("MOCK_IPOPT_PID", str(tmp_path / "pid"))
-        return tmp_path / "pid"
+        return script
 
     return install
+
+
+@pytest.fixture
+def endless_ipopt(install_ipopt, tmp_path):
+    """An Ipopt that creeps towards the optimum for ever, and logs its iterations."""
+    creep = "mu_strategy=monotone mu_init=1e-3 mu_target=1e-3 tol=1e-300 acceptable_iter=0"
+    forever = "max_iter=100000000 tiny_step_tol=0 accept_every_trial_step=yes"
+    log = f"output_file={tmp_path / 'iterations'} file_print_level=5"
+    install_ipopt(f"echo $$ > {tmp_path / 'pid'}", options=f"{creep} {forever} {log}")
+    return tmp_path / "pid", tmp_path / "iterations"
 
 
 @pytest.fixture
@@ -99,44 +115,66 @@ def test_cyipopt_comes_before_casadi(tiny):
 
 
 @pytest.mark.parametrize(("folder", "norm"), [("on path", 1), ("idaes/bin", 2)])
-def test_an_executable_comes_first(in_this_process, tiny, mock_ipopt, folder, norm):
-    pytest.importorskip("casadi")
-    mock_ipopt(folder=folder)
+def test_an_executable_comes_first(in_this_process, tiny, install_ipopt, folder, norm):
+    install_ipopt(folder=folder)
     listed = drsls.list_solvers()[2]
-    assert (listed.name, listed.route, listed.version) == ("ipopt", "executable", "3.14.0")
+    assert (listed.name, listed.route, listed.version[:2]) == ("ipopt", "executable", "3.")
     problem = tiny.replace(cost=drsls.NormCost(output_weights=1, input_weights=0.1, norm=norm))
     result = drsls.solve_joint(problem, "ipopt")
     assert (result.status, result.message) == ("locally_optimal", "Ipopt route: executable")
     assert result.objective == pytest.approx(drsls.solve_joint(problem).objective, rel=2e-4)
 
 
-def test_an_executable_that_cannot_start_gives_way_to_the_next_route(
-    in_this_process, program, mock_ipopt
+def test_an_executable_that_cannot_start_gives_way_or_says_why(
+    in_this_process, tiny, install_ipopt, monkeypatch
 ):
     pytest.importorskip("casadi")
-    mock_ipopt("no-library")
-    answer = solve_program("ipopt", program, start=None, gap=1e-4, time_limit=None)
-    assert answer.status == "locally_optimal"
-    assert answer.route in ("cyipopt", "casadi")
-
-
-def test_a_forced_route_that_cannot_start_says_why(in_this_process, tiny, mock_ipopt, monkeypatch):
-    mock_ipopt("no-library")
+    install_ipopt().write_text("#!/bin/sh\necho libgfortran.so.5 is missing >&2\nexit 127\n")
+    assert drsls.solve_joint(tiny, "ipopt").message in (
+        "Ipopt route: cyipopt",
+        "Ipopt route: casadi",
+    )
     monkeypatch.setenv("DRSLS_IPOPT", "executable")
     with pytest.raises(drsls.SolverMissingError, match=r"libgfortran.*idaes get-extensions"):
         drsls.solve_joint(tiny, "ipopt")
 
 
 @pytest.mark.parametrize(
-    ("fault", "reason"), [("abort", "MUMPS ran out of memory"), ("garbage", "cannot be read")]
+    ("first", "options", "reason"),
+    [
+        ("echo MUMPS ran out of memory; kill -ABRT $$", "", "MUMPS ran out of memory"),
+        ('echo Ipopt > "${1%.nl}.sol"; exit', "", "its .sol cannot be read"),
+        (":", "max_iter=1", "Maximum Number of Iterations"),
+    ],
+    ids=["abort", "broken-sol", "iterations"],
 )
 def test_an_executable_that_fails_leaves_the_warm_start(
-    in_this_process, tiny, mock_ipopt, fault, reason
+    tiny, install_ipopt, first, options, reason
 ):
-    mock_ipopt(fault)
+    install_ipopt(first, options=options)
     result = drsls.solve_joint(tiny, "ipopt")
     assert_kept_a_checked_policy(result, tiny)
     assert reason in result.message
+
+
+def test_the_executables_iterate_is_kept_at_the_time_limit(in_this_process, program, endless_ipopt):
+    answer = solve_program(SOLVERS["ipopt"].routes[:1], program, time_limit=1.5)
+    assert answer.status == "stopped"
+    assert program.violation(answer.x).max() < 1e-6
+
+
+def test_the_executables_iterate_is_kept_on_ctrl_c(program, endless_ipopt):
+    def interrupt(_so_far):
+        if is_iterating(endless_ipopt[1]):
+            raise KeyboardInterrupt
+
+    answer = solve_program(SOLVERS["ipopt"].routes[:1], program, progress=interrupt)
+    assert (answer.status, answer.interrupted) == ("stopped", True)
+    assert program.violation(answer.x).max() < 1e-6
+
+
+def is_iterating(log):
+    return log.exists() and "\n 100" in log.read_text()
 
 
 ABORTING_SCIP = """
@@ -181,7 +219,7 @@ def test_the_last_point_before_an_abort_is_kept(program, in_solver_process):
         "        os.abort()\n"
         "gurobipy.Model = Model\n"
     )
-    answer = solve_program("gurobi", program, start=None, gap=1e-4, time_limit=None)
+    answer = solve_program(SOLVERS["gurobi"].routes, program)
     assert (answer.status, answer.lower_bound) == ("failed", None)
     assert program.violation(answer.x).max() < 1e-6
 
@@ -204,9 +242,9 @@ def is_gone(pid):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "killed"])
 def test_ctrl_c_gives_the_best_policy_and_no_solver_outlives_its_caller(
-    tiny, mock_ipopt, tmp_path, how
+    tiny, endless_ipopt, tmp_path, how
 ):
-    pid_file = mock_ipopt("hang")
+    pid_file, log = endless_ipopt
     scratch = tmp_path / "scratch"
     scratch.mkdir()
     with subprocess.Popen(
@@ -216,9 +254,7 @@ def test_ctrl_c_gives_the_best_policy_and_no_solver_outlives_its_caller(
         # A shell may have started the tests with Ctrl-C ignored.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as command:
-        wait_until(
-            lambda: command.poll() is not None or (pid_file.exists() and pid_file.read_text())
-        )
+        wait_until(lambda: command.poll() is not None or is_iterating(log))
         command.send_signal(how)
         output, _ = command.communicate()
     wait_until(lambda: is_gone(int(pid_file.read_text())))
@@ -231,29 +267,26 @@ def test_ctrl_c_gives_the_best_policy_and_no_solver_outlives_its_caller(
         assert not list(scratch.iterdir())
 
 
-def test_a_solver_that_ignores_the_time_limit_is_ended(program, in_solver_process, mock_ipopt):
-    mock_ipopt()
+def test_a_solver_that_ignores_the_time_limit_is_ended(program, in_solver_process):
     in_solver_process("import time\ntime.sleep(600)\n")
-    start = np.ones(len(program.cost))
-    answer = solve_program("ipopt", program, start=start, gap=1e-4, time_limit=0.1)
+    answer = solve_program(SOLVERS["scip"].routes, program, time_limit=0.1)
     assert (answer.status, answer.message) == ("stopped", "stopped at the time limit")
-    assert answer.x is start
 
 
-@pytest.mark.parametrize("route", ADAPTERS)
-def test_each_library_stops_when_asked_and_claims_nothing_false(tiny, tmp_path, route):
-    pytest.importorskip(route)
-    adapter = importlib.import_module(f"pyomo_drsls._solvers.general.{ADAPTERS[route]}")
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_each_library_stops_when_asked_and_claims_nothing_false(tiny, library):
+    pytest.importorskip(library)
+    adapter = importlib.import_module(LIBRARIES[library].adapter)
     compiled = Compiled(drsls.build_model(tiny))
-    task = Task(route, compiled.program, None, 0.0, None)
-    answer = adapter.solve(task, Caller(tmp_path, lambda: True, lambda *_: None))
+    task = Task(LIBRARIES[library], compiled.program, None, 0.0, None)
+    answer = adapter.solve(task, Caller(lambda: True, lambda *_: None))
     assert answer.status == "stopped"
     assert answer.lower_bound is None or answer.lower_bound * compiled.objective_size < BEST
 
 
 @pytest.fixture
 def no_extras(monkeypatch):
-    for route in ADAPTERS:
+    for route in LIBRARIES:
         monkeypatch.setitem(sys.modules, route, None)
 
 
@@ -279,18 +312,13 @@ def test_the_solvers_command_says_what_is_missing(no_extras, capsys):
     )
     assert main(["solvers", "--json"]) == 0
     listed = json.loads(capsys.readouterr().out)["solvers"]
-    assert {x["name"]: x["installed"] for x in listed} == {
-        "highs": True,
-        "gurobi": False,
-        "ipopt": False,
-        "scip": False,
-    }
+    assert [x["name"] for x in listed if not x["installed"]] == ["gurobi", "ipopt", "scip"]
     assert listed[0]["version"] == importlib.metadata.version("highspy")
 
 
 def test_an_unknown_route_or_solver_is_bad_input(tiny, monkeypatch):
     with pytest.raises(drsls.InputError, match=r"solver: .*scip"):
-        drsls.solve_joint(tiny, "cplex")
+        drsls.solve_joint(tiny, "simplex")
     monkeypatch.setenv("DRSLS_IPOPT", "idaes")
     with pytest.raises(drsls.InputError, match="DRSLS_IPOPT: expected one of executable"):
         drsls.solve_joint(tiny, "ipopt")

@@ -1,4 +1,4 @@
-"""One suite for all four solvers, through solve_joint."""
+"""One suite over the table of solvers."""
 
 import functools
 import json
@@ -11,8 +11,9 @@ import pytest
 
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
-from pyomo_drsls._solvers.general import Answer, dispatch
-from pyomo_drsls._tuning import general
+from pyomo_drsls._solvers.general import dispatch
+from pyomo_drsls._solvers.general.messages import Answer
+from pyomo_drsls._tuning import general_run
 from pyomo_drsls._tuning.budget import Budget
 
 pytest_plugins = ["solver_fixtures"]
@@ -27,6 +28,9 @@ def needs(name):
 
 every_solver = pytest.mark.parametrize(
     "solver", [pytest.param(x, marks=needs(x)) for x in INSTALLED]
+)
+general_solvers = pytest.mark.parametrize(
+    "solver", [pytest.param(x, marks=needs(x)) for x in ("gurobi", "ipopt", "scip")]
 )
 
 
@@ -129,6 +133,7 @@ def test_an_infeasible_problem_has_no_policy_and_only_a_proof_says_so(in_this_pr
     result = drsls.solve_joint(problem, solver)
     assert (result.policy, result.objective) == (None, None)
     assert result.status == "infeasible"
+    assert "word alone" not in result.message
 
 
 def banded_model():
@@ -168,7 +173,33 @@ def test_fixed_tunables_stay_fixed(in_this_process, solver):
     assert result.objective == pytest.approx(point["objective"], rel=1e-4)
 
 
-@pytest.mark.parametrize("solver", [pytest.param(x, marks=needs(x)) for x in list(INSTALLED)[1:]])
+@every_solver
+def test_fixed_mode_has_the_reference_costs(in_this_process, solver):
+    tiny, expected = reference("tiny")
+    point = expected["fixed"][1]
+    result = drsls.solve_fixed(tiny, rho=point["rho"], sigma=[point["sigma"], 50], solver=solver)
+    assert result.status == ("locally_optimal" if solver == "ipopt" else "optimal")
+    assert (result.rho, result.sigma) == (point["rho"], point["sigma"])
+    assert result.objective == pytest.approx(point["objective"], rel=1e-4)
+    assert result.objective == result.grid[0].objective < (result.grid[1].objective or np.inf)
+    assert solver == "auto" or result.engines[0] == solver
+
+
+@general_solvers
+def test_infeasibility_that_our_search_cannot_check_says_whose_word_it_is(in_this_process, solver):
+    model = drsls.build_model(reference("tiny")[0])
+    gain = model.response.phi_u[1, 0]
+    model.far = pyo.Constraint(expr=gain * gain >= 4)
+    model.near = pyo.Constraint(expr=(-1, gain, 1))
+    result = drsls.solve_joint(model, solver)
+    if solver == "ipopt":
+        assert result.status == "unknown"
+    else:
+        assert result.status == "infeasible"
+        assert f"on {solver}'s word alone" in result.message
+
+
+@general_solvers
 def test_a_general_solver_takes_a_users_nonconvex_row(in_this_process, solver):
     tiny, expected = reference("tiny")
     model = drsls.build_model(tiny)
@@ -194,7 +225,7 @@ def test_no_time_gives_no_claim(solver):
 def test_ipopt_goes_on_when_highs_finds_no_start_in_time(
     in_this_process, monkeypatch, highest, status
 ):
-    monkeypatch.setattr(general, "Budget", lambda _seconds, progress: Budget(0, progress))
+    monkeypatch.setattr(general_run, "Budget", lambda _seconds, progress: Budget(0, progress))
     problem = reference("tiny")[0].replace(limits=drsls.BoxLimits(output_max=highest))
     result = drsls.solve_joint(problem, "ipopt")
     assert result.status == status
@@ -211,7 +242,7 @@ def answer_with(monkeypatch, change):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        (lambda answer: Answer("infeasible"), "starting point is feasible"),
+        (lambda answer: Answer("infeasible"), "said infeasible, but"),
         (lambda answer: replace(answer, lower_bound=2 * answer.lower_bound), "beats scip's"),
         (lambda answer: replace(answer, lower_bound=0.9 * answer.lower_bound), "own tolerances"),
         (lambda answer: Answer("stopped", message="out of time"), "did not improve"),

@@ -1,6 +1,1 @@
-"""Gurobi, SCIP and Ipopt on a whole program, each in a process of its own."""
-
-from .dispatch import solve_program
-from .messages import Answer
-
-__all__ = ["Answer", "solve_program"]
+"""Other programs that solve the extensive model, each in a process of its own."""

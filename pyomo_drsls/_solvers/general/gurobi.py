@@ -22,7 +22,7 @@ _PARAMETERS = {
     "DualReductions": 0,
 }
 _SIZE_LIMITS = "2,000 variables and 2,000 rows, or 200 variables once a term is quadratic"
-_WAY_OUT = "or use the default highs solver, which needs no licence"
+_WAY_OUT = "or use the solver auto or highs, which need no licence"
 
 
 def solve(task: Task, caller: Caller) -> Answer:
@@ -66,7 +66,7 @@ def _optimise(model: Any, task: Task, caller: Caller) -> Answer:
 
     model.optimize(follow)
     if model.Status == GRB.INFEASIBLE:
-        return Answer("infeasible", message="Gurobi proved that there is no feasible point")
+        return Answer("infeasible", message="Gurobi found no feasible point")
     x = np.array(model.getAttr("X", variables)) if model.SolCount else None
     # The attribute is missing until there is a bound.
     bound = _finite(getattr(model, "ObjBound", -GRB.INFINITY))

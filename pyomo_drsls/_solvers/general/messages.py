@@ -5,11 +5,11 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 from ..._problem.arrays import Array
 from ..program import Program
+from ..routes import Route
 
 Status = Literal["optimal", "locally_optimal", "stopped", "infeasible", "failed"]
 
@@ -22,7 +22,7 @@ class Answer:
     """A solver's claim, not yet checked.
 
     ``lower_bound`` is in the program's objective; it and ``"infeasible"`` come only from a
-    global solver. A stopped or failed solve still has the best ``x`` that is known.
+    solver that is global on this program. A stopped or failed solve has its last ``x``, if any.
     ``interrupted`` tells Ctrl-C from a time limit.
     """
 
@@ -41,7 +41,7 @@ Watcher = Callable[[Answer], None]
 class Task:
     """One attempt by one route. ``deadline`` is on ``time.time``, which processes share."""
 
-    route: str
+    route: Route
     program: Program
     start: Array | None
     gap: float
@@ -51,15 +51,18 @@ class Task:
     def seconds_left(self) -> float | None:
         return None if self.deadline is None else max(self.deadline - time.time(), 0.0)
 
+    @property
+    def grace_seconds(self) -> float:
+        """How long a solver that is asked to stop has, to end an iteration and hand it back."""
+        return 2.0 + self.program.linear.nnz / 50_000
+
 
 @dataclass(frozen=True)
 class Caller:
     """A solver's line to the calling process.
 
     ``report(x, lower_bound)`` saves a better point or bound, in case the solver never returns.
-    ``folder`` is for scratch files; the caller removes it.
     """
 
-    folder: Path
     wants_stop: Callable[[], bool]
     report: Callable[[Array | None, float | None], None]

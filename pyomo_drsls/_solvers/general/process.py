@@ -19,10 +19,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..._errors import SolverError
+from ..._files.atomic import patiently
 from ..._problem.arrays import Array
 from .messages import REPLY_FILE, TASK_FILE, Answer, Task, Watcher
 
-GRACE_SECONDS = 2.0
 _SECONDS_BETWEEN_REPORTS = 1.0
 
 
@@ -47,19 +47,19 @@ def run_task(task: Task, progress: Watcher | None) -> Answer:
             if progress is not None and isinstance(so_far := _latest_reply(folder), Answer):
                 progress(so_far)
 
-        code, interrupted = _supervise(_launch(folder, log), task, report)
+        code, interrupted = _supervise(_launch(task, folder, log), task, report)
         reply = _latest_reply(folder)
         if isinstance(reply, SolverError):
             raise reply
         if reply.status != "stopped":
             return replace(reply, interrupted=interrupted)
         if code not in (0, None):
-            raise SolverAbortedError(f"the solver's process {describe_exit(code, log)}", reply.x)
+            raise SolverAbortedError(f"the solver's process {_describe_exit(code, log)}", reply.x)
     message = "stopped by Ctrl-C" if interrupted else reply.message or "stopped at the time limit"
     return replace(reply, message=message, interrupted=interrupted)
 
 
-def describe_exit(code: int, log: Path) -> str:
+def _describe_exit(code: int, log: Path) -> str:
     """How a process ended, with the last line that it printed."""
     ending = f"died ({signal.strsignal(-code)})" if code < 0 else f"ended with exit code {code}"
     lines = log.read_bytes()[-2000:].decode(errors="replace").strip().splitlines()
@@ -68,10 +68,10 @@ def describe_exit(code: int, log: Path) -> str:
 
 def _latest_reply(folder: Path) -> Answer | SolverError:
     file = folder / REPLY_FILE
-    return pickle.loads(file.read_bytes()) if file.exists() else Answer("stopped")
+    return pickle.loads(patiently(file.read_bytes)) if file.exists() else Answer("stopped")
 
 
-def _launch(folder: Path, log: Path) -> subprocess.Popen[bytes]:
+def _launch(task: Task, folder: Path, log: Path) -> subprocess.Popen[bytes]:
     # The child must find the same packages, even where a script has changed sys.path.
     paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     try:
@@ -81,7 +81,8 @@ def _launch(folder: Path, log: Path) -> subprocess.Popen[bytes]:
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
-                env=os.environ | {"PYTHONPATH": paths},
+                # Its scratch files go with the folder, even if it is killed.
+                env=task.route.environment() | {"PYTHONPATH": paths, "TMPDIR": str(folder)},
                 # In a group of its own, it is not hit by the terminal's Ctrl-C.
                 start_new_session=True,
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
@@ -105,7 +106,7 @@ def _supervise(
         except KeyboardInterrupt:
             interrupted = True
         child.stdin.close()
-        child.wait(GRACE_SECONDS)
+        child.wait(task.grace_seconds)
     except subprocess.TimeoutExpired:
         pass
     except KeyboardInterrupt:

@@ -18,6 +18,7 @@ _PARAMETERS = {"numerics/feastol": 1e-8, "misc/catchctrlc": False}
 def solve(task: Task, caller: Caller) -> Answer:
     model = scip.Model()
     model.hideOutput()
+    # SCIP's aborts have come from its NLP heuristics, which a second attempt leaves out.
     model.setParams(_PARAMETERS | {"limits/gap": task.gap, "nlp/disable": task.after_abort})
     variables = _state(model, task.program)
     if task.start is not None:
@@ -32,7 +33,7 @@ def solve(task: Task, caller: Caller) -> Answer:
 
     status = model.getStatus()
     if status == "infeasible":
-        return Answer("infeasible", message="SCIP proved that there is no feasible point")
+        return Answer("infeasible", message="SCIP found no feasible point")
     x = _best_point(model, variables)
     if status in ("optimal", "gaplimit"):
         return Answer("optimal", x, _bound(model), "SCIP closed the gap")

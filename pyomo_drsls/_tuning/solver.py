@@ -1,0 +1,109 @@
+"""What a solver is, and its two common kinds. The work is imported only when it is asked for."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError, SolverMissingError
+from .._solvers.routes import Route
+
+if TYPE_CHECKING:
+    from .budget import Budget
+    from .result import Result
+
+Values = Mapping[str, Sequence[float]]
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """One choice of ``solver=``. A ``source`` is a problem, or a model from ``build_model``.
+
+    Attributes:
+        routes: the ways to reach it, best first.
+        is_global: whether it gives a lower bound on a model that is not convex.
+        bounds: the bounds that it takes, or None for all.
+    """
+
+    name: str
+    licence: str
+    routes: tuple[Route, ...]
+    is_global: bool = True
+    bounds: tuple[str, ...] | None = None
+
+    @abstractmethod
+    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+        """The best point of the grid that has the ``given`` values of the tunables."""
+
+    @abstractmethod
+    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+        """The best policy over all values of the tunables, to a relative ``gap``."""
+
+    def takes(self, bound: str) -> bool:
+        return self.bounds is None or bound in self.bounds
+
+    @property
+    def install(self) -> str:
+        """The command that adds it."""
+        return self._allowed_routes()[-1].install
+
+    def present_routes(self) -> list[Route]:
+        return [route for route in self._allowed_routes() if route.is_present()]
+
+    def require(self) -> None:
+        """Raise SolverMissingError unless a route is installed."""
+        if self.present_routes():
+            return
+        if (allowed := self._allowed_routes()) != self.routes:
+            raise SolverMissingError(
+                f"{self._variable} asks for the {allowed[0].name} route to {self.name}, which is "
+                f"not installed; unset it, or run: {self.install}"
+            )
+        raise SolverMissingError(f"{self.name} is not installed; run: {self.install}")
+
+    @property
+    def _variable(self) -> str:
+        """The environment variable that chooses among several routes."""
+        return f"DRSLS_{self.name.upper()}"
+
+    def _allowed_routes(self) -> tuple[Route, ...]:
+        forced = os.environ.get(self._variable, "").strip().lower()
+        if not forced or len(self.routes) == 1:
+            return self.routes
+        if allowed := tuple(route for route in self.routes if route.name == forced):
+            return allowed
+        names = ", ".join(route.name for route in self.routes)
+        raise InputError(f"expected one of {names}, got {forced!r}", self._variable)
+
+
+class SearchSolver(Solver):
+    """Our own search, on the engines that its name allows."""
+
+    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+        from .fixed import solve_grid
+        from .live import LiveModel, compile_source
+
+        return solve_grid(LiveModel(compile_source(source, bound), self.name), given, budget)
+
+    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+        from .joint import tune
+        from .live import LiveModel, compile_source
+
+        return tune(LiveModel(compile_source(source, bound), self.name), gap, budget)
+
+
+class GeneralSolver(Solver):
+    """Another program, which gets the extensive model through a route's adapter."""
+
+    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+        from .general import solve_on_grid
+
+        return solve_on_grid(self, source, bound, given, budget)
+
+    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+        from .general import solve_jointly
+
+        return solve_jointly(self, source, bound, gap, budget)
