@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._bounds import BOUNDS
-from .._errors import InputError, SolverMissingError, install_hint
+from .._errors import InputError, install_hint
 from .._solvers.routes import ADAPTERS, FactoryRoute, IpoptExecutable, Route
 from .solver import GeneralSolver, SearchSolver, Solver
 
@@ -133,7 +133,8 @@ def _from_factory(choice: Any) -> Solver:
             raise unknown
         name = choice if is_name else _name_of(found)
         if not found.available(exception_flag=False):
-            raise SolverMissingError(f"Pyomo cannot find or start the solver {name}")
+            reason = f"Pyomo cannot find or start {name}; install it, or use {', '.join(SOLVERS)}"
+            raise InputError(reason, "solver")
     # It goes to the solver's process, also where its class is defined in a script or a notebook.
     portable = wrap_non_picklable_objects(found, keep_wrapper=False)
     try:

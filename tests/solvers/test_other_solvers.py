@@ -104,8 +104,8 @@ def test_what_is_no_solver_is_bad_input(tiny, choice):
         drsls.solve_joint(tiny, choice)
 
 
-def test_a_solver_that_pyomo_knows_but_cannot_find_is_missing(run, monkeypatch, tmp_path):
+def test_a_solver_that_pyomo_knows_but_cannot_find_says_so(run, monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     code, out, error = run("joint", "tiny", "--solver", "baron")
-    assert (code, out) == (4, "")
-    assert error == "drsls: error: Pyomo cannot find or start the solver baron\n"
+    assert (code, out) == (2, "")
+    assert error.startswith("drsls: error: solver: Pyomo cannot find or start baron; install it")
