@@ -17,6 +17,9 @@ import pyomo_drsls as drsls
 
 PENALTY = 1e3
 
+# do-mpc calls NumPy on CasADi values, of which CasADi warns at length.
+warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
+
 
 class _Peer:
     """``step(measured, forecast, task)`` gives the next input. Signals are in their own units."""
