@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .arrays import LARGEST_MAGNITUDE, Array, as_array, freeze_arrays, per_channel, set_fields
+from .labels import in_channel_order, is_pandas, remember_labels
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -68,6 +69,7 @@ class Channels:
             disturbances=_as_names(disturbances, "disturbances"),
             disturbance_offset=as_array(disturbance_offset, "disturbance_offset"),
         )
+        remember_labels(self, "disturbance_offset", disturbance_offset)
         freeze_arrays(self, "output_offset", "input_offset", "output_scale", "input_scale")
         for key in ("output_scale", "input_scale"):
             if np.any(getattr(self, key) < 1 / LARGEST_MAGNITUDE):
@@ -78,6 +80,8 @@ class Channels:
                 if name in taken:
                     raise InputError(f"expected distinct names, got {name!r} twice", key)
                 taken.add(name)
+        vars(self).update(vars(in_channel_order(self, self)))
+        vars(self).pop("_labels", None)
 
 
 def complete_channels(
@@ -107,7 +111,7 @@ def complete_channels(
 
 
 def _as_names(value: Any, key: str) -> tuple[str, ...]:
-    names = [value] if isinstance(value, str) else value
+    names = [value] if isinstance(value, str) else list(value) if is_pandas(value) else value
     if not isinstance(names, Sequence | np.ndarray) or not all(
         isinstance(name, str) and name.strip() and name.isprintable() for name in names
     ):

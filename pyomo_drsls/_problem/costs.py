@@ -28,6 +28,7 @@ from .arrays import (
 )
 from .atoms import Atom, Maximum, Norm1, Norm2
 from .functions import ConvexFunction
+from .labels import remember_labels
 from .layout import Layout, as_steps
 from .sizes import check_term_size
 
@@ -166,7 +167,8 @@ class RateCost(Cost):
 
     def __post_init__(self) -> None:
         set_fields(self, norm=_as_norm(self.norm), per_step=as_flag(self.per_step, "per_step"))
-        set_fields(self, weights=as_array(self.weights, "weights"))
+        require_any(self, ("weights",))
+        freeze_arrays(self, "weights")
 
     def _has_rates(self) -> bool:
         return True
@@ -191,6 +193,7 @@ class LinearCost(Cost):
 
     def __post_init__(self) -> None:
         for key in ("output_weights", "input_weights"):
+            remember_labels(self, key, getattr(self, key))
             set_fields(self, **{key: as_array(getattr(self, key), key)})
         set_fields(self, constant=as_number(self.constant, "constant"))
 

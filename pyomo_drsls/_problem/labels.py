@@ -13,7 +13,8 @@ import numpy as np
 
 from .._errors import InputError
 
-_DEFAULT_NAME = re.compile(r"[yuv]1")
+_DEFAULT_NAME = re.compile(r"[yuv]\d+|column \d+")
+_TIME_TEXT = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d.*|\d+:\d\d.*")
 # The channels that a field has a value for, by the first word of its name.
 _KINDS = {
     "output": "outputs",
@@ -48,7 +49,14 @@ def labels_of(value: Any) -> tuple[str, ...] | None:
     if not is_pandas(value) or not hasattr(value, "index"):
         return None
     labels = value.columns if value.ndim == 2 else value.index
-    return tuple(map(str, labels)) if any(isinstance(x, str) for x in labels) else None
+    is_named = any(isinstance(x, str) and not _TIME_TEXT.fullmatch(x) for x in labels)
+    return tuple(map(str, labels)) if is_named else None
+
+
+def column_name(value: Any) -> str | None:
+    """The name of a Series that runs along time, as a column of a DataFrame does."""
+    is_column = is_pandas(value) and value.ndim == 1 and labels_of(value) is None
+    return value.name if is_column and isinstance(value.name, str) else None
 
 
 def by_name(value: Any, names: Sequence[str], key: str) -> Any:
@@ -59,6 +67,8 @@ def by_name(value: Any, names: Sequence[str], key: str) -> Any:
     """
     labels = labels_of(value)
     if labels is None:
+        if len(names) > 1 and (name := column_name(value)) in names:
+            _order((name,), names, key)
         return value
     order = _order(labels, names, key)
     if isinstance(value, Mapping):
@@ -73,26 +83,29 @@ def by_name(value: Any, names: Sequence[str], key: str) -> Any:
 def remember_labels(instance: object, field: str, value: Any) -> None:
     """Note a field's labels, for :func:`in_channel_order` once the channels are known."""
     if labels := labels_of(value):
-        is_square = value.ndim == 2 and sorted(map(str, value.index)) == sorted(labels)
+        is_square = np.ndim(value) == 2 and sorted(map(str, value.index)) == sorted(labels)
         rows = tuple(map(str, value.index)) if is_square else None
         vars(instance).setdefault("_labels", {})[field] = (labels, rows)
+    elif name := column_name(value):
+        vars(instance).setdefault("_labels", {})[field] = name
 
 
 def in_channel_order(item: Any, channels: Any) -> Any:
-    """A cost, limits or a past window, with whatever was labelled put in the channels' order."""
+    """A cost, limits or a past window, with whatever was labelled put in the channels' order.
+
+    An item with no labels is returned itself.
+    """
     if isinstance(item, tuple):
-        return tuple(in_channel_order(part, channels) for part in item)
+        parts = tuple(in_channel_order(part, channels) for part in item)
+        return item if all(a is b for a, b in zip(item, parts, strict=True)) else parts
     fields = getattr(item, "__dict__", {})
     changes = {}
-    for field in ("terms", "cost"):
-        if field in fields and (part := in_channel_order(fields[field], channels)) != fields[field]:
+    for field in fields.keys() & {"terms", "cost"}:
+        if (part := in_channel_order(fields[field], channels)) is not fields[field]:
             changes[field] = part
-    for field, (labels, rows) in fields.get("_labels", {}).items():
+    for field, labels in fields.get("_labels", {}).items():
         if kind := _KINDS.get(field.split("_")[0].removesuffix("s")):
-            names = getattr(channels, kind)
-            values = np.take(fields[field], _order(labels, names, field), axis=-1)
-            changes[field] = values if rows is None else values[_order(rows, names, field)]
-            changes[field].flags.writeable = False
+            changes[field] = _ordered(fields[field], labels, channels, kind, field)
     if not changes:
         return item
     ordered = copy.copy(item)
@@ -100,8 +113,29 @@ def in_channel_order(item: Any, channels: Any) -> Any:
     return ordered
 
 
+def _ordered(values: np.ndarray, labels: Any, channels: Any, kind: str, key: str) -> np.ndarray:
+    names = getattr(channels, kind)
+    known = {*channels.outputs, *channels.inputs, *channels.disturbances}
+    if isinstance(labels, str):
+        # One column may have any name, such as "price", but that of another channel.
+        if labels in known and (labels,) != names and not _are_unnamed(names):
+            _order((labels,), names, key)
+        return values
+    columns, rows = labels
+    if not names or (_are_unnamed(names) and known.isdisjoint(columns)):
+        return values
+    values = np.take(values, _order(columns, names, key), axis=-1)
+    values = values if rows is None else values[_order(rows, names, key)]
+    values.flags.writeable = False
+    return values
+
+
+def _are_unnamed(names: Sequence[str]) -> bool:
+    return all(map(_DEFAULT_NAME.fullmatch, names))
+
+
 def _order(labels: Sequence[str], names: Sequence[str], key: str) -> list[int]:
-    if len(labels) == len(names) == 1 and _DEFAULT_NAME.fullmatch(names[0]):
+    if len(labels) == len(names) == 1 and _are_unnamed(names):
         return [0]
     for name in names:
         if labels.count(name) != 1:

@@ -19,6 +19,7 @@ from .arrays import (
     read_only,
     set_fields,
 )
+from .labels import remember_labels
 from .sizes import MAX_CHANNELS, MAX_PAST, MAX_STATES, check_size
 
 # Feedback cancels an unstable plant's growth by subtraction, which keeps 4 of 16 digits here.
@@ -341,6 +342,7 @@ class PastWindow:
             else:
                 rows = as_matrix(array, key, columns=1 if array.ndim < 2 else None)
             set_fields(self, **{key: rows})
+            remember_labels(self, key, value)
             if len(rows) != len(self.inputs):
                 wanted = len(self.inputs)
                 raise InputError(f"expected {wanted} rows, as in inputs, got {len(rows)}", key)

@@ -32,6 +32,7 @@ from .costs import Cost
 from .forecast import as_forecast, as_forecast_errors, joined
 from .functions import ConvexFunction
 from .groups import GROUPINGS, LimitGroup, group_limits
+from .labels import by_name, in_channel_order
 from .layout import Layout
 from .limits import Inequality, Limits
 from .plant import InitialState, PastWindow, Plant, StackedPlant, spectral_radius
@@ -138,7 +139,10 @@ class Problem:
         except InputError as error:
             raise error.within("channels") from None
         if previous_input is not None:
+            previous_input = by_name(previous_input, channels.inputs, "previous_input")
             previous_input = per_channel(previous_input, "previous_input", m)
+        limits = tuple(limits) if isinstance(limits, Sequence) else (limits,)
+        initial, cost, limits = in_channel_order((initial, cost, limits), channels)
         if calibration is not None:
             as_instance(calibration, "calibration", Calibration)
         if isinstance(initial, InitialState) and initial._is_scalar and isinstance(plant, Plant):
@@ -153,12 +157,12 @@ class Problem:
             samples=_as_samples(samples, horizon, q, m),
             uncertainty=uncertainty,
             cost=cost,
-            limits=tuple(limits) if isinstance(limits, Sequence) else (limits,),
+            limits=limits,
             grouping=as_choice(grouping, "grouping", GROUPINGS),
             cvar_tail=_as_tail(cvar_tail),
             channels=channels,
             previous_input=previous_input,
-            forecast=None if forecast is None else as_array(forecast, "forecast"),
+            forecast=_given_forecast(forecast, channels),
             forecast_errors=as_forecast_errors(forecast_errors, horizon + 1, plant.n_disturbances),
             calibration=calibration,
             stacked=stacked,
@@ -216,13 +220,14 @@ class Problem:
         ``output_shift`` is added to the predicted outputs: one per channel, or a row per step.
         """
         assert isinstance(self.plant, Plant)
+        initial, cost, limits = in_channel_order((initial, cost, limits), self.channels)
         moved = copy.copy(self)
         vars(moved).pop("_calibrated", None)
         set_fields(
             moved,
             initial=initial,
             previous_input=previous_input,
-            forecast=None if forecast is None else as_array(forecast, "forecast"),
+            forecast=_given_forecast(forecast, self.channels),
             cost=self.cost if cost is None else cost,
             limits=self.limits if limits is None else limits,
         )
@@ -255,6 +260,13 @@ class Problem:
             f"Problem(horizon={self.horizon}, outputs={self.channels.outputs}, "
             f"inputs={self.channels.inputs}, {self.n_samples} samples, {self.uncertainty})"
         )
+
+
+def _given_forecast(value: ArrayLike | None, channels: Channels) -> Array | None:
+    if value is None:
+        return None
+    names = channels.disturbances
+    return as_array(by_name(value, names, "forecast") if names else value, "forecast")
 
 
 def _as_tail(value: float | None) -> float | None:

@@ -20,6 +20,7 @@ from .._problem.arrays import (
     set_fields,
 )
 from .._problem.channels import Channels, complete_channels
+from .._problem.labels import by_name
 from .._problem.plant import check_causal
 from .._problem.problem import Problem
 
@@ -91,13 +92,25 @@ class PolicyRunner:
         return self._policy.horizon + 1 - self._step
 
     def step(self, measurement: ArrayLike | None = None) -> Array:
-        """The next input, given the output that was measured with the previous one."""
+        """The next input, given the output that was measured with the previous one.
+
+        Args:
+            measurement: q values in their own units, or a Series or dict with the outputs' names.
+                None at step 0.
+
+        Returns:
+            The m inputs to apply, in their own units.
+
+        Raises:
+            InputError: if the measurement does not fit, or the horizon has been run.
+        """
         policy = self._policy
         if not self.steps_left:
             raise InputError(
                 f"the policy covers steps 0 to {policy.horizon}, and all have been run; solve "
                 "again from the present state, or use a RecedingHorizonController"
             )
+        measurement = by_name(measurement, policy.channels.outputs, "measurement")
         measured = as_measurement(measurement, policy.n_outputs, first=self._step == 0)
         if measured is not None:
             self._outputs[self._step - 1] = measured
