@@ -17,12 +17,13 @@ from pyomo_drsls._problem.costs import Cost, CostSum, LinearCost, MaxAffineCost,
 from pyomo_drsls._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
 from pyomo_drsls._problem.plant import InitialState, PastWindow, StackedPlant
 from pyomo_drsls._problem.problem import Problem
+from pyomo_drsls._problem.quadratic import QuadraticCost
 
 Array = NDArray[Any]
 
 
 class Term(NamedTuple):
-    """The 1-norm, 2-norm or largest entry of ``matrix @ η + offset``, where η = (y, u)."""
+    """The 1-norm, 2-norm, sum of squares or largest entry of ``matrix @ (y, u) + offset``."""
 
     kind: str
     matrix: Array
@@ -44,22 +45,56 @@ class PeerProblem:
     groups: list[Function]
     offset: Array
     scale: Array
+    # The effect on y of each innovation's forecast error, where there are any, as columns.
+    forecast_effects: Array
 
 
 def restate(problem: Problem) -> PeerProblem:
     signals = _Signals(problem)
-    G, Theta, y0 = _stack(problem)
+    G, Theta, y0, H = _stack(problem)
     y_scale, u_scale = np.split(signals.scale, [len(G)])
+    innovations, effects = problem.samples.T, np.zeros((len(G), 1))
+    if problem.forecast_errors is not None:
+        effects = H @ problem.forecast_errors.reshape(len(problem.forecast_errors), -1).T
+        innovations = paired_sum(innovations, np.linalg.inv(Theta) @ effects)
     return PeerProblem(
         G=G * u_scale / y_scale[:, None],
         Theta=Theta * y_scale / y_scale[:, None],
         y0=y0 / y_scale,
-        innovations=problem.samples.T / y_scale[:, None],
+        innovations=innovations / y_scale[:, None],
         cost=[signals.rescale(term) for term in _terms(problem.cost, signals)],
         groups=_groups(problem, signals),
         offset=signals.offset,
         scale=signals.scale,
+        forecast_effects=effects / y_scale[:, None],
     )
+
+
+def paired_sum(first: Array, second: Array) -> Array:
+    """Column by column, with the shorter list of columns repeated."""
+    columns = range(max(first.shape[1], second.shape[1]))
+    return sum(np.take(x, columns, axis=1, mode="wrap") for x in (first, second))
+
+
+def start_of(problem: Problem) -> tuple[Array, Array, Array]:
+    """The state, the past rows (y, u, v) and the forecast's rows, all as deviations."""
+    plant, initial, channels = problem.plant, problem.initial, problem.channels
+    rest, steps = channels.disturbance_offset, problem.horizon + 1
+    state, past, forecast = np.zeros(0), np.zeros((0, 0)), rest
+    if isinstance(initial, InitialState):
+        state = initial.state
+    elif isinstance(initial, PastWindow):
+        y, u = initial.outputs - channels.output_offset, initial.inputs - channels.input_offset
+        past, forecast = np.hstack([y, u, initial.disturbances - rest]), initial.disturbances[-1]
+        gains = np.hstack([plant.L, plant.B - plant.L @ plant.D, plant.E - plant.L @ plant.F])
+        state = np.zeros(plant.n_states)
+        for row in past:
+            state = (plant.A - plant.L @ plant.C) @ state + gains @ row
+    if not len(rest):
+        return state, past, np.zeros((steps, 0))
+    given = forecast if problem.forecast is None else problem.forecast
+    rows = np.reshape(given, (-1, len(rest))) - rest
+    return state, past, np.vstack([rows, *[rows[-1]] * (steps - len(rows))])
 
 
 def evaluate(function: Function, trajectories: Array, *, offsets: bool = True) -> Array:
@@ -67,7 +102,10 @@ def evaluate(function: Function, trajectories: Array, *, offsets: bool = True) -
     total = np.zeros(trajectories.shape[1])
     for kind, matrix, offset in function:
         rows = matrix @ trajectories + offsets * offset[:, None]
-        total += rows.max(axis=0) if kind == "max" else np.linalg.norm(rows, int(kind), axis=0)
+        if kind == "square":
+            total += np.sum(rows**2, axis=0)
+        else:
+            total += rows.max(axis=0) if kind == "max" else np.linalg.norm(rows, int(kind), axis=0)
     return total
 
 
@@ -123,39 +161,34 @@ class _Signals:
         return Term(term.kind, term.matrix * self.scale, term.offset + term.matrix @ self.offset)
 
 
-def _stack(problem: Problem) -> tuple[Array, Array, Array]:
+def _stack(problem: Problem) -> tuple[Array, Array, Array, Array]:
+    """G, Θ, y₀, and the response H to the measured disturbances."""
     plant = problem.plant
     if isinstance(plant, StackedPlant):
-        return plant.G, plant.Theta, plant.y0
-    A, B, C, D, L = plant.A, plant.B, plant.C, plant.D, plant.L
-    if isinstance(problem.initial, InitialState):
-        state = problem.initial.state
-    else:
-        assert problem.initial is not None
-        state = np.zeros(len(A))
-        inputs = problem.initial.inputs - problem.channels.input_offset
-        outputs = problem.initial.outputs - problem.channels.output_offset
-        for u, y in zip(inputs, outputs, strict=True):
-            state = (A - L @ C) @ state + (B - L @ D) @ u + L @ y
+        return plant.G, plant.Theta, plant.y0, np.zeros((len(plant.G), 0))
+    state, _, forecast = start_of(problem)
     steps = problem.horizon + 1
-    seen = [C @ np.linalg.matrix_power(A, t) for t in range(steps)]
-    G, Theta = np.kron(np.eye(steps), D), np.eye(steps * len(C))
-    for lag in range(1, steps):
-        G = G + np.kron(np.eye(steps, k=-lag), seen[lag - 1] @ B)
-        Theta = Theta + np.kron(np.eye(steps, k=-lag), seen[lag - 1] @ L)
-    return G, Theta, np.vstack(seen) @ state
+    seen = [plant.C @ np.linalg.matrix_power(plant.A, t) for t in range(steps)]
+    G, Theta, H = (
+        np.kron(np.eye(steps), now)
+        + sum(np.kron(np.eye(steps, k=-lag), seen[lag - 1] @ later) for lag in range(1, steps))
+        for now, later in ((plant.D, plant.B), (np.eye(len(plant.C)), plant.L), (plant.F, plant.E))
+    )
+    return G, Theta, np.vstack(seen) @ state + H @ forecast.ravel(), H
 
 
 def _terms(cost: Cost, signals: _Signals) -> Function:
     if isinstance(cost, CostSum):
         return [
-            Term(kind, weight * matrix, weight * offset)
+            Term(kind, *(x * weight ** (0.5 if kind == "square" else 1) for x in affine))
             for weight, part in cost.terms
-            for kind, matrix, offset in _terms(part, signals)
+            for kind, *affine in _terms(part, signals)
         ]
     if isinstance(cost, NormCost):
         reference = signals.spread(cost.output_reference, cost.input_reference)
         return _norms(cost, [(rows, -rows @ reference) for rows in _weighted(cost, signals)])
+    if isinstance(cost, QuadraticCost):
+        return [_squares(cost, signals)]
     if isinstance(cost, RateCost):
         weights = _weight_matrix(cost.weights, signals.m)
         return _norms(cost, [(weights @ a, weights @ b) for a, b in signals.changes.values()])
@@ -172,6 +205,28 @@ def _terms(cost: Cost, signals: _Signals) -> Function:
         Term("max", rows, signals.schedule(cost.offsets, len(rows))[t])
         for t, rows in by_step.items()
     ]
+
+
+def _squares(cost: QuadraticCost, signals: _Signals) -> Term:
+    reference = signals.spread(cost.output_reference, cost.input_reference)
+    last = cost.output_weights if cost.terminal_weights is None else cost.terminal_weights
+    tracked = [(cost.output_weights, y) for y in signals.y[:-1]] + [(last, signals.y[-1])]
+    tracked += [(cost.input_weights, u) for u in signals.u]
+    blocks = [(weights, rows, -rows @ reference) for weights, rows in tracked]
+    blocks += [(cost.input_rate_weights, *change) for change in signals.changes.values()]
+    table = np.vstack([_root(weights, len(a)) @ np.c_[a, b] for weights, a, b in blocks])
+    table = table[table.any(axis=1)]
+    return Term("square", table[:, :-1], table[:, -1])
+
+
+def _root(weights: Any, channels: int) -> Array:
+    """The factor that the manual names: the principal axes, once the diagonal is scaled to 1."""
+    matrix = _weight_matrix(weights, channels)
+    sizes = np.sqrt(matrix.diagonal())
+    if np.array_equal(matrix, np.diag(matrix.diagonal())):
+        return np.diag(sizes)
+    _, values, axes = np.linalg.svd(matrix / np.outer(*[sizes + (sizes == 0)] * 2))
+    return np.sqrt(values)[:, None] * axes * sizes
 
 
 def _weight_matrix(weights: Any, channels: int) -> Array:

@@ -35,11 +35,15 @@ def random_problem(seed: int) -> Problem:
 
 
 def random_case(
-    seed: int, change: Callable[[Problem], Problem] | None = None, *, horizon: int | None = None
+    seed: int,
+    change: Callable[[Problem], Problem] | None = None,
+    *,
+    horizon: int | None = None,
+    bound: str = "theorem",
 ) -> tuple[Problem, Policy]:
     """``random_problem(seed)``, and the feedback policy that its limits were fitted around.
 
-    ``change`` alters the problem before the limits are fitted.
+    ``change`` alters the problem before the limits are fitted, under ``bound``.
     """
     rng = np.random.default_rng(seed)
     problem, y_unit, u_unit = _plant_and_samples(rng, horizon)
@@ -53,7 +57,7 @@ def random_case(
     )
     if change:
         problem = change(problem)
-    problem = problem.replace(limits=_limits(rng, problem, policy, u_unit, may_be_negative))
+    problem = problem.replace(limits=_limits(rng, problem, policy, u_unit, may_be_negative, bound))
     if rng.random() < _INFLATED:
         problem = problem.replace(uncertainty=problem.uncertainty.scaled(10 ** rng.uniform(1, 2)))
     return problem, policy
@@ -244,9 +248,14 @@ def _mean_trajectory(problem: Problem, policy: Policy) -> tuple[Array, Array]:
 
 
 def _limits(
-    rng: Generator, problem: Problem, policy: Policy, u_unit: Array, needs_input_box: bool
+    rng: Generator,
+    problem: Problem,
+    policy: Policy,
+    u_unit: Array,
+    needs_input_box: bool,
+    bound: str,
 ) -> list[Limits]:
-    """Limits around the mean trajectory, widened until the policy just meets Theorem 3."""
+    """Limits around the mean trajectory, widened until the policy just meets the bound."""
     y, u = _mean_trajectory(problem, policy)
     channels = problem.channels
     y_scale, u_scale = channels.output_scale, channels.input_scale
@@ -288,7 +297,7 @@ def _limits(
         )
 
     def excess(limits: list[Limits]) -> float:
-        guarantee = evaluate_policy(problem.replace(limits=limits), policy)
+        guarantee = evaluate_policy(problem.replace(limits=limits), policy, bound=bound)
         return max((limit.value for limit in guarantee.limits), default=0.0)
 
     # The floor keeps an interior where there is neither noise on a signal nor a margin.
@@ -296,8 +305,9 @@ def _limits(
     room = max(excess([make(0.0) for make in makers]), floor) * rng.uniform(1.02, 1.3)
     limits = [make(room) for make in makers]
     if rng.random() < 0.15:
+        norm = rng.choice([1, np.inf if bound == "calibrated" and problem.cvar_tail else 2])
         effort = NormCost(
-            input_weights=1 / u_unit, input_reference=channels.input_offset, norm=rng.choice([1, 2])
+            input_weights=1 / u_unit, input_reference=channels.input_offset, norm=norm
         )
         needed = excess([CostLimit(cost=effort, bound=0.0)])
         limits.append(CostLimit(cost=effort, bound=needed * rng.uniform(1.02, 1.2), name="effort"))
