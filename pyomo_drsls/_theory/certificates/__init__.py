@@ -8,6 +8,7 @@ from ..._bounds import BOUNDS
 from ..._errors import InputError
 from ..._problem.arrays import as_choice
 from ..._problem.problem import Problem
+from ..._problem.uncertainty import Uncertainty
 from .certificate import Certificate
 
 
@@ -19,10 +20,15 @@ def certificate_of(bound: str) -> Certificate:
 def choose_bound(problem: Problem, bound: str | None) -> str:
     """``bound`` if it can price ``problem`` or, for None, the first in the table that can.
 
+    A problem with a calibration and no radii gets the calibrated bound, since the others would
+    take its model as exact.
+
     Raises:
         InputError: the name is unknown, or the bound refuses the problem. If every bound
             refuses it, the reason is that of the last, which asks least of a cost.
     """
+    if bound is None and problem.calibration is not None and problem.uncertainty == Uncertainty():
+        bound = "calibrated"
     *others, last = BOUNDS if bound is None else [bound]
     for name in others:
         try:
