@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from .._problem.atoms import Norm1
 from .._problem.functions import ConvexFunction
-from .algebra import Linear, Variable
+from .._problem.scaled import ScaledProblem
+from .algebra import Expression, Variable
 from .ledger import Average, Ledger
 
 
@@ -20,31 +22,30 @@ class Averages:
     Cuts on separate parts combine freely, so they converge much faster than cuts on their sum.
     """
 
-    def __init__(self, block: Any, ledger: Ledger) -> None:
-        self._block = block
+    def __init__(self, model: Any, ledger: Ledger) -> None:
+        self._block = model.averages = pyo.Block(doc="the sample averages")
+        self._block.value = pyo.Var(pyo.Any, dense=False, doc="at least one mean or CVaR")
         self._ledger = ledger
-        self._input_sizes: dict[int, Variable] = {}
+        self._input_means: dict[int, Variable] = {}
 
-    def of_inputs(self) -> Linear:
+    def of_inputs(self) -> Expression:
         """mean‖uᵢ‖."""
         layout = self._ledger.scaled.layout
         for row in range(layout.output_size, layout.size):
             atom = Norm1(np.ones((1, 1)), np.zeros(1), np.array([row]))
-            self._input_sizes[row] = self._add(Average(None, ConvexFunction((atom,)), 1.0))
-        return Linear(terms=[(1.0, variable) for variable in self._input_sizes.values()])
+            self._input_means[row] = self._add(ConvexFunction((atom,)), 1.0)
+        return sum(self._input_means.values())
 
-    def of(self, number: int, shifts: Sequence[Variable] = ()) -> Linear:
+    def of(self, number: int, shifts: Sequence[Variable] = ()) -> Expression:
         """The mean of the cost (number 0), or the mean or CVaR of a group (from 1)."""
         scaled = self._ledger.scaled
         tail = scaled.tail if number else 1.0
-        total = Linear()
+        total = 0.0
         for index, (weight, part) in enumerate(_parts(scaled.functions[number], tail)):
             variable = self._shared(part) if tail == 1 else None
             if variable is None:
-                variable = self._add(
-                    Average(None, part, tail, () if index else shifts, (number, index))
-                )
-            total.terms.append((weight, variable))
+                variable = self._add(part, tail, () if index else shifts, (number, index))
+            total += weight * variable
         return total
 
     def _shared(self, part: ConvexFunction) -> Variable | None:
@@ -55,20 +56,21 @@ class Averages:
         layout = self._ledger.scaled.layout
         row = int(atom.support[0])
         # A rate at step 0 can look like |u₀|, but changes when the model is restarted.
-        return self._input_sizes.get(row) if row >= layout.output_size + layout.n_inputs else None
+        return self._input_means.get(row) if row >= layout.output_size + layout.n_inputs else None
 
-    def _add(self, average: Average) -> Variable:
+    def _add(
+        self,
+        function: ConvexFunction,
+        tail: float,
+        shifts: Sequence[Variable] = (),
+        origin: tuple[int, int] | None = None,
+    ) -> Variable:
         ledger = self._ledger
-        is_norm = all(atom.is_even for atom in average.function.atoms)
-        variable = ledger.add_variable(
-            self._block,
-            "value",
-            function_size(average.function, ledger),
-            lower=0.0 if is_norm else None,
-            role="policy",
-            key=len(ledger.averages),
-        )
-        ledger.averages.append(replace(average, variable=variable))
+        variable = self._block.value[len(ledger.averages)]
+        if all(atom.is_even for atom in function.atoms):
+            variable.setlb(0.0)
+        ledger.hints.scale(variable, function_scale(function, ledger.scaled))
+        ledger.averages.append(Average(variable, function, tail, shifts, origin))
         return variable
 
 
@@ -91,9 +93,9 @@ def restate_averages(ledger: Ledger) -> list[int]:
     return moved
 
 
-def function_size(function: ConvexFunction, ledger: Ledger) -> float:
+def function_scale(function: ConvexFunction, scaled: ScaledProblem) -> float:
     """How much ``function`` changes over typical signals."""
-    total = sum(atom.resolution(ledger.scaled.signal_sizes) for atom in function.atoms)
+    total = sum(atom.resolution(scaled.signal_sizes) for atom in function.atoms)
     return total or max((float(np.abs(atom.offset).max()) for atom in function.atoms), default=0.0)
 
 

@@ -5,132 +5,108 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from .._problem.atoms import Atom
+from .._problem.atoms import Atom, Maximum, Norm1
 from .._problem.functions import ConvexFunction
-from .algebra import Linear, SplitMatrix, Variable, nonzeros
-from .averages import function_size
-from .ledger import Ledger, RowRole
+from .algebra import Expression, SplitMatrix, Variable, is_number
+from .averages import function_scale
+from .epigraphs import Epigraphs
+from .ledger import Ledger
 
-_Sparse = tuple[tuple[float, int], ...]
+# The weights of one piece of an atom, each with the row of X that it applies to.
+_Piece = tuple[tuple[float, int], ...]
 
 
 class LipschitzBounds:
-    """States ``ConvexFunction.lipschitz`` for a matrix of variables, in a block of its own."""
+    """States ``ConvexFunction.lipschitz``, the largest f(±X[:, c]) without f's offsets."""
 
     def __init__(self, block: Any, ledger: Ledger, matrix: SplitMatrix) -> None:
-        self._block = block
-        self._ledger = ledger
-        self._matrix = matrix
-        self._known: dict[frozenset[_Sparse], Variable] = {}
-        self._size = 1.0
-        self._helpers = 0
+        self._block, self._ledger, self._matrix = block, ledger, matrix
+        self._columns = range(matrix.free.shape[1])
+        self._epigraphs = Epigraphs(block, ledger.hints)
+        self._known: dict[frozenset[_Piece], Variable] = {}
+        block.value = pyo.Var(pyo.Any, dense=False, doc="Lip(f, X), for the cost and each group")
+        block.cap = pyo.Constraint(pyo.Any, doc="f's slope along a column of X ≤ value")
 
-    def of(self, function: ConvexFunction, index: int, role: RowRole) -> Variable:
-        """The bound for function ``index``. Limits that differ only in sign or bound share one."""
-        self._size = function_size(function, self._ledger) / self._ledger.output_size
-        if len(function.atoms) == 1 and function.atoms[0].kind == "max":
-            rows = frozenset(_up_to_sign(row) for row in _sparse_rows(function.atoms[0]) if row)
-            if rows not in self._known:
-                self._known[rows] = self._cap(self._slopes_of_maximum(sorted(rows)), index, role)
-            return self._known[rows]
-        return self._cap(self._slopes_of_sum(function), index, role)
+    def of(self, index: int) -> Variable:
+        """The bound for one of the problem's functions: the cost (0), or a group (from 1)."""
+        scaled = self._ledger.scaled
+        function = scaled.functions[index]
+        self._epigraphs.start((index,), function_scale(function, scaled) / scaled.output_scale)
+        if len(function.atoms) != 1 or not isinstance(function.atoms[0], Maximum):
+            return self._cap(index, self._slopes_of_sum(function))
+        # Limits that differ only in sign or in their bound share one variable.
+        pieces = frozenset(_up_to_sign(piece) for piece in _pieces(function.atoms[0]) if piece)
+        if pieces not in self._known:
+            slopes = [x for p in sorted(pieces) for c in self._columns for x in self._sides(p, c)]
+            self._known[pieces] = self._cap(index, slopes)
+        return self._known[pieces]
 
-    def _cap(self, slopes: list[Linear], index: int, role: RowRole) -> Variable:
-        least = max([0.0, *(slope.constant for slope in slopes if not slope.terms)])
-        cap = self._ledger.add_variable(self._block, "value", self._size, lower=least, key=index)
-        rows = {(index, key): x.at_most(cap) for key, x in enumerate(slopes) if x.terms}
-        self._ledger.add_rows(self._block, "cap", rows, role)
-        return cap
+    def _cap(self, index: int, slopes: list[Expression]) -> Variable:
+        value, hints = self._block.value[index], self._ledger.hints
+        value.setlb(max([0.0, *filter(is_number, slopes)]))
+        hints.scale(value, self._epigraphs.scale)
+        for number, slope in enumerate(slopes):
+            if not is_number(slope):
+                row = self._block.cap.add((index, number), slope <= value)
+                hints.defines(row, value)
+                if index:
+                    hints.role(row, "lazy")
+        return value
 
-    def _slopes_of_maximum(self, rows: list[_Sparse]) -> list[Linear]:
+    def _slopes_of_sum(self, function: ConvexFunction) -> list[Expression]:
+        atoms = [(atom, _pieces(atom)) for atom in function.atoms]
+        even = [(atom, pieces) for atom, pieces in atoms if atom.is_even or _is_mirrored(atom)]
+        others = [(atom, pieces) for atom, pieces in atoms if (atom, pieces) not in even]
         slopes = []
-        for row in rows:
-            for column in self._matrix.columns:
-                if len(row) == 1:
-                    slopes.append(self._along(row, column, size=True))
-                else:
-                    value = self._along(row, column)
-                    slopes += value, Linear().add(value, -1.0)
+        for column in self._columns:
+            shared = sum(self._even_slope(atom, pieces, column) for atom, pieces in even)
+            for sign in (1.0, -1.0) if others else (1.0,):
+                slopes.append(shared + sum(self._slope(*x, column, sign) for x in others))
         return slopes
 
-    def _slopes_of_sum(self, function: ConvexFunction) -> list[Linear]:
-        atoms = [(atom.kind, _sparse_rows(atom)) for atom in function.atoms]
-        one_sided = [rows for kind, rows in atoms if kind == "max" and not _is_symmetric(rows)]
-        slopes = []
-        for column in self._matrix.columns:
-            even = Linear()
-            for kind, rows in atoms:
-                if kind == "norm1":
-                    for row in rows:
-                        even.add(self._magnitude(row, column))
-                elif kind == "norm2":
-                    even.add(self._length([self._along(row, column) for row in rows]))
-                elif _is_symmetric(rows):
-                    halves = sorted({_up_to_sign(row) for row in rows})
-                    even.add(self._largest([self._magnitude(row, column) for row in halves]))
-            for sign in (1.0, -1.0) if one_sided else (1.0,):
-                slope = Linear().add(even)
-                for rows in one_sided:
-                    pieces = [Linear().add(self._along(row, column), sign) for row in rows]
-                    slope.add(self._largest(pieces))
-                slopes.append(slope)
-        return slopes
+    def _even_slope(self, atom: Atom, pieces: list[_Piece], column: int) -> Expression:
+        """Where f depends on magnitudes alone, those of X's own entries need no helpers."""
+        largest = self._epigraphs.largest
+        if isinstance(atom, Norm1):
+            return sum(largest(self._sides(piece, column)) for piece in pieces)
+        if isinstance(atom, Maximum):
+            halves = sorted(set(map(_up_to_sign, pieces)))
+            return largest([largest(self._sides(piece, column)) for piece in halves])
+        return self._slope(atom, pieces, column, 1.0)
 
-    def _along(self, row: _Sparse, column: int, *, size: bool = False) -> Linear:
-        return self._matrix.combine(((weight, at, column) for weight, at in row), size=size)
+    def _slope(self, atom: Atom, pieces: list[_Piece], column: int, sign: float) -> Expression:
+        return atom.epigraph([sign * self._along(x, column) for x in pieces], self._epigraphs)
 
-    def _magnitude(self, row: _Sparse, column: int) -> Linear:
-        if len(row) == 1:
-            return self._along(row, column, size=True)
-        value = self._along(row, column)
-        return self._largest([value, Linear().add(value, -1.0)])
+    def _along(self, piece: _Piece, column: int) -> Expression:
+        return sum(weight * self._matrix[row, column] for weight, row in piece)
 
-    def _largest(self, pieces: list[Linear]) -> Linear:
-        if len(pieces) == 1:
-            return pieces[0]
-        least = max((piece.constant for piece in pieces if not piece.terms), default=None)
-        if least is not None and not any(piece.terms for piece in pieces):
-            return Linear(least)
-        key, helper = self._helper(least)
-        rows = {(key, at): piece.at_most(helper) for at, piece in enumerate(pieces) if piece.terms}
-        self._ledger.add_rows(self._block, "piece", rows)
-        return Linear(terms=[(1.0, helper)])
-
-    def _length(self, parts: list[Linear]) -> Linear:
-        constant = float(np.linalg.norm([part.constant for part in parts if not part.terms]))
-        varying = [part for part in parts if part.terms]
-        if not varying:
-            return Linear(constant)
-        # Solvers recognise a cone only when it is written over plain variables.
-        sides = []
-        for part in varying + [Linear(constant)] * (constant > 0):
-            key, side = self._helper(None)
-            self._ledger.add_rows(self._block, "side", {key: part.equals((1.0, side))})
-            sides.append(side)
-        key, length = self._helper(constant)
-        cone = sum(side**2 for side in sides) - length**2 <= 0
-        self._ledger.add_rows(self._block, "cone", {key: cone})
-        return Linear(terms=[(1.0, length)])
-
-    def _helper(self, lower: float | None) -> tuple[int, Variable]:
-        key = self._helpers = self._helpers + 1
-        return key, self._ledger.add_variable(
-            self._block, "helper", self._size, lower=lower, key=key
-        )
+    def _sides(self, piece: _Piece, column: int) -> list[Expression]:
+        """Expressions whose largest is at least the magnitude of a piece along a column."""
+        if len(piece) == 1:
+            ((weight, row),) = piece
+            return [abs(weight) * abs(self._matrix)[row, column]]
+        value = self._along(piece, column)
+        return [value, -value]
 
 
-def _sparse_rows(atom: Atom) -> list[_Sparse]:
-    return [tuple(nonzeros(row, atom.support)) for row in atom.matrix]
+def _pieces(atom: Atom) -> list[_Piece]:
+    return [
+        tuple(zip(row[used].tolist(), atom.support[used].tolist(), strict=True))
+        for row, used in zip(atom.matrix, np.not_equal(atom.matrix, 0), strict=True)
+    ]
 
 
-def _negated(row: _Sparse) -> _Sparse:
-    return tuple((-weight, at) for weight, at in row)
+def _negated(piece: _Piece) -> _Piece:
+    return tuple((-weight, row) for weight, row in piece)
 
 
-def _up_to_sign(row: _Sparse) -> _Sparse:
-    return max(row, _negated(row))
+def _up_to_sign(piece: _Piece) -> _Piece:
+    return max(piece, _negated(piece))
 
 
-def _is_symmetric(rows: list[_Sparse]) -> bool:
-    return set(rows) == {_negated(row) for row in rows}
+def _is_mirrored(atom: Atom) -> bool:
+    """Whether this is a maximum that holds each piece with both signs."""
+    pieces = set(_pieces(atom))
+    return isinstance(atom, Maximum) and pieces == set(map(_negated, pieces))

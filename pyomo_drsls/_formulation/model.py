@@ -5,34 +5,48 @@ from __future__ import annotations
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
-from .._problem.arrays import as_choice, as_instance
+from .._problem.arrays import as_instance
 from .._problem.problem import Problem
-from .._theory.guarantee import BOUNDS
-from .averages import Averages, function_size, restate_averages
+from .._theory.certificates import certificate_of, choose_bound
+from .averages import restate_averages
 from .ledger import Ledger, ledger_of
 from .response import add_named_maps, add_response, mean_rows
-from .samples import add_samples
-from .sharp import add_sharp_radius
 from .size import check_model_size
-from .theorem import add_theorem_radius, radius_rows
 
 
-def build_model(problem: Problem, *, bound: str = "theorem") -> pyo.ConcreteModel:
+def build_model(problem: Problem, *, bound: str | None = None) -> pyo.ConcreteModel:
     """The problem as an algebraic model, with every sample written out.
 
     It is bilinear. With ``model.rho`` and ``model.sigma`` fixed (``model.delta`` for the sharp
-    bound) it is an LP or, with a 2-norm, an SOCP. Its blocks are ``response``, ``radius``,
-    ``cost``, ``constraints``, ``averages`` and ``samples``. Add constraints of your own, for
-    example on ``model.response.phi_u[row, column]``, and pass the model to :func:`solve_fixed`,
+    bound) it is an LP or, with a 2-norm, an SOCP. Add constraints of your own, for example on
+    ``model.response.phi_u[row, column]``, and pass the model to :func:`solve_fixed`,
     :func:`solve_joint` or :func:`export_model` in place of the problem.
+
+    Args:
+        problem: the problem to state.
+        bound: the name of a bound. By default, the first that can price the problem.
+
+    Returns:
+        A model in scaled deviations from the operating point, with the blocks ``response``,
+        ``radius``, ``cost``, ``constraints``, ``averages`` and ``samples``. Each variable and
+        constraint has a ``doc``, which ``pprint()`` shows.
+
+    Raises:
+        InputError: the bound cannot price the problem, or the model would not fit in memory.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> model = drsls.build_model(drsls.load_problem("tiny"))
+        >>> model.response.achievable.doc
+        'Φy = I + GΦu'
+        >>> model.response.bias_u.fix(0)  # a linear policy
+        >>> drsls.solve_joint(model).status
+        'optimal'
     """
-    model = _assemble(problem, bound, extensive=True, elastic=False)
-    ledger = ledger_of(model)
-    add_named_maps(model.response, ledger)
-    model.samples = pyo.Block()
-    add_samples(model, ledger)
-    return model
+    as_instance(problem, "problem", Problem)
+    return _assemble(problem, choose_bound(problem, bound), extensive=True, elastic=False)
 
 
 def build_core(problem: Problem, bound: str, *, elastic: bool = False) -> pyo.ConcreteModel:
@@ -44,63 +58,32 @@ def build_core(problem: Problem, bound: str, *, elastic: bool = False) -> pyo.Co
     return _assemble(problem, bound, extensive=False, elastic=elastic)
 
 
-def restart(model: Any, problem: Problem) -> list[int]:
+def restart(model: Any, problem: Problem) -> tuple[list[Any], list[int]]:
     """Move a core model to ``problem``, which differs only in its initial condition.
 
-    Returns the positions of the averages whose functions changed.
+    Returns the rows that changed, and the positions of the averages whose functions did.
     """
-    ledger = ledger_of(model)
-    ledger.problem = problem
-    ledger.restate_rows(model.response.mean_definition, mean_rows(model.response, ledger))
-    if ledger.bound == "theorem":
-        ledger.restate_rows(model.radius.definition, radius_rows(model, ledger))
-    return restate_averages(ledger)
+    ledger, response = ledger_of(model), model.response
+    ledger.problem, ledger.scaled = problem, certificate_of(ledger.bound).scaled(problem)
+    changes = [(response.mean_definition[key], new) for key, new in mean_rows(response, ledger)]
+    changes += ledger.formulation.rows_from_start(model, ledger)
+    for row, new in changes:
+        row.set_value(new)
+    ledger.expressions = [row.expr for row in ledger.rows]
+    return [row for row, _ in changes], restate_averages(ledger)
 
 
 def _assemble(problem: Problem, bound: str, *, extensive: bool, elastic: bool) -> Any:
-    as_instance(problem, "problem", Problem)
-    scaled = problem._scaled
-    check_model_size(scaled, as_choice(bound, "bound", BOUNDS), extensive=extensive)
+    ledger = Ledger(problem, bound, certificate_of(bound).scaled(problem), extensive, elastic)
+    check_model_size(ledger)
     model = pyo.ConcreteModel(name="drsls")
-    ledger = model._drsls_ledger = Ledger(problem, bound)
-    for name in ("response", "radius", "averages", "cost", "constraints"):
-        model.add_component(name, pyo.Block())
-    add_response(model.response, ledger)
-    averages = Averages(model.averages, ledger)
-    cost_margin, *limit_margins = (
-        add_theorem_radius(model, ledger)
-        if bound == "theorem"
-        else add_sharp_radius(model, ledger, averages)
-    )
-
-    rows = {}
-    for index, (group, margin) in enumerate(zip(scaled.groups, limit_margins, strict=True)):
-        shifts = []
-        if elastic:
-            size = function_size(group.function, ledger)
-            for member in range(len(group.members)):
-                key = (index, member)
-                shifts.append(ledger.add_variable(model.constraints, "relaxation", size, key=key))
-        risk = averages.of(index + 1, shifts).expression()
-        rows[index] = risk + margin / scaled.tail <= 0
-    ledger.add_rows(model.constraints, "limit", rows)
-
-    if elastic:
-        model.constraints.price = pyo.Param(
-            list(model.constraints.relaxation), initialize=1.0, mutable=True
-        )
-        goal = pyo.sum_product(
-            model.constraints.price, model.constraints.relaxation, index=model.constraints.price
-        )
-    else:
-        model.cost.sample_mean = pyo.Expression(expr=averages.of(0).expression())
-        if bound == "theorem":
-            model.cost.margin = pyo.Expression(expr=cost_margin)
-        else:
-            # A variable keeps the objective linear, which every solver and file format takes.
-            margin = ledger.add_variable(model.cost, "margin", function_size(scaled.cost, ledger))
-            ledger.add_rows(model.cost, "margin_cap", {0: cost_margin - margin <= 0})
-        goal = model.cost.sample_mean + model.cost.margin
-    model.objective = pyo.Objective(expr=goal)
-    ledger.objective = model.objective.expr
+    model._drsls_ledger = ledger
+    # Collections during a build find nothing to free, and take as long as the build itself.
+    with PauseGC():
+        add_response(model, ledger)
+        if extensive:
+            add_named_maps(model, ledger)
+        ledger.formulation.build(model, ledger)
+        ledger.formulation.hint(model, ledger)
+        ledger.record(model)
     return model

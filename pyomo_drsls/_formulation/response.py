@@ -1,112 +1,103 @@
-"""The response block: Theorem 1's affine space of closed-loop maps."""
+"""The response block, which every bound shares: Theorem 1's affine space of closed-loop maps."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from .._problem.arrays import Array
 from .._problem.plant import causal_mask
-from .algebra import Linear, Row, SplitMatrix, entries, nonzeros
+from .._problem.scaled import ScaledProblem
+from .algebra import Expression, SplitMatrix, as_vector, dot, entries
 from .ledger import Ledger
 
 
-def add_response(block: Any, ledger: Ledger) -> None:
-    """Φy = I + GΦu with Φu strictly causal, φu, and the mean trajectory over the samples."""
+def add_response(model: Any, ledger: Ledger) -> None:
+    """Φ = [Φy; Φu] with Φy − GΦu = I, the bias φu, and the mean trajectory over the samples."""
     scaled = ledger.scaled
-    layout, G = scaled.layout, scaled.G
-    split = layout.output_size
-    causal = causal_mask(layout.steps, layout.n_inputs, layout.n_outputs, strict=True)
-    free = np.vstack([np.abs(G) @ causal > 0, causal])
-    phi = ledger.phi = add_split(block, ledger, "phi", np.eye(layout.size, split), free)
-    by_row = [nonzeros(row, range(split, layout.size)) for row in G]
-    ledger.add_rows(
-        block,
-        "achievable",
-        {
-            (row, column): phi.combine((g, source, column) for g, source in by_row[row]).equals(
-                *phi.entry(row, column)
-            )
-            for row, column in entries(free[:split])
-        },
+    G, n_y, n = scaled.G, scaled.layout.output_size, scaled.layout.size
+    block = model.response = pyo.Block(doc="the closed-loop maps")
+    block.outputs = pyo.RangeSet(0, n_y - 1, doc="the entries of y, and the columns of Φ")
+    block.inputs = pyo.RangeSet(0, n - n_y - 1, doc="the entries of u")
+    block.signals = pyo.RangeSet(0, n - 1, doc="the entries of η = (y, u), and the rows of Φ")
+
+    free = np.vstack([np.abs(G) @ scaled.feedback_mask > 0, scaled.feedback_mask])
+    phi = ledger.phi = SplitMatrix(block, "phi", np.eye(n, n_y), free, "Φ")
+    block.bias_u = pyo.Var(block.inputs, doc="φu, the input when w = 0")
+    block.mean = pyo.Var(block.signals, doc="η̄, the mean trajectory over the samples")
+
+    # Φu is strictly causal, so no free entry of Φy lies on the diagonal.
+    @block.Constraint(entries(free[:n_y]), doc="Φy = I + GΦu")
+    def achievable(_: Any, row: int, column: int) -> Expression:
+        return phi[row, column] == dot(G[row], phi[n_y:, column])
+
+    block.mean_definition = pyo.Constraint(
+        block.signals, rule=dict(mean_rows(block, ledger)), doc="ȳ = Gū + w̄ and ū = Φu w̄ + φu"
     )
-    sizes = scaled.signal_sizes
-    ledger.add_variables(block, "bias_u", range(layout.size - split), sizes[split:])
-    ledger.add_variables(block, "mean", range(layout.size), sizes)
-    ledger.add_rows(block, "mean_definition", mean_rows(block, ledger))
+    _hint_response(block, ledger)
 
 
-def mean_rows(block: Any, ledger: Ledger) -> dict[int, Row]:
-    """ȳ = Gū + w̄ and ū = Φu w̄ + φu: with the radius, the only rows that depend on y₀."""
-    scaled = ledger.scaled
-    split, size = scaled.layout.output_size, scaled.layout.size
-    mean = list(block.mean.values())
-    disturbance = nonzeros(scaled.mean_disturbance)
-    rows = {
-        row: Linear.of(scaled.G[row], mean[split:], scaled.mean_disturbance[row]).equals(
-            (1.0, mean[row])
-        )
-        for row in range(split)
-    }
-    for row in range(split, size):
-        feedback = ledger.phi.combine((w, row, column) for w, column in disturbance)
-        rows[row] = feedback.equals((1.0, mean[row]), (-1.0, block.bias_u[row - split]))
-    return rows
+def mean_rows(block: Any, ledger: Ledger) -> Iterator[tuple[int, Expression]]:
+    """The only rows of this block that depend on y₀."""
+    G, w, mean = ledger.scaled.G, ledger.scaled.mean_disturbance, as_vector(block.mean)
+    n_y = len(w)
+    for row in block.outputs:
+        yield row, mean[row] == dot(G[row], mean[n_y:]) + float(w[row])
+    for row in block.inputs:
+        yield n_y + row, mean[n_y + row] == dot(w, ledger.phi[n_y + row]) + block.bias_u[row]
 
 
-def add_named_maps(block: Any, ledger: Ledger) -> None:
+def add_named_maps(model: Any, ledger: Ledger) -> None:
     """``phi_y``, ``phi_u`` and ``bias_y`` as plain variables, for users' own constraints."""
-    scaled, phi = ledger.scaled, ledger.phi
-    layout = scaled.layout
-    split = layout.output_size
-    for name, first, mask in (
-        ("phi_y", 0, causal_mask(layout.steps, layout.n_outputs, layout.n_outputs)),
-        ("phi_u", split, phi.free[split:]),
+    block, scaled, phi = model.response, ledger.scaled, ledger.phi
+    layout, n_y = scaled.layout, scaled.layout.output_size
+    causal = causal_mask(layout.steps, layout.n_outputs, layout.n_outputs)
+    block.phi_y = pyo.Var(entries(causal), doc="Φy, from w to y")
+    block.phi_u = pyo.Var(entries(scaled.feedback_mask), doc="Φu, from w to u")
+    block.bias_y = pyo.Var(block.outputs, doc="φy, the output when w = 0")
+
+    @block.Constraint(block.phi_y.index_set(), doc="Φy is the top of Φ")
+    def phi_y_definition(_: Any, row: int, column: int) -> Expression:
+        return block.phi_y[row, column] == phi[row, column]
+
+    @block.Constraint(block.phi_u.index_set(), doc="Φu is the bottom of Φ")
+    def phi_u_definition(_: Any, row: int, column: int) -> Expression:
+        return block.phi_u[row, column] == phi[n_y + row, column]
+
+    @block.Constraint(block.outputs, doc="φy = Gφu")
+    def bias_y_definition(_: Any, row: int) -> Expression:
+        return block.bias_y[row] == dot(scaled.G[row], block.bias_u.values())
+
+    for name, scales in (
+        ("phi_y", gain_scales(scaled)[np.nonzero(causal)[0]]),
+        ("phi_u", gain_scales(scaled)[n_y + np.nonzero(scaled.feedback_mask)[0]]),
+        ("bias_y", scaled.signal_sizes[:n_y]),
     ):
-        index = entries(mask)
-        sizes = ledger.gain_sizes[first + np.nonzero(mask)[0]]
-        variables = ledger.add_variables(block, name, index, sizes)
-        rows = {
-            key: phi.combine([(1.0, first + key[0], key[1])]).equals((1.0, variables[key]))
-            for key in index
-        }
-        ledger.add_rows(block, f"{name}_definition", rows)
-    bias_y = ledger.add_variables(block, "bias_y", range(split), scaled.signal_sizes[:split])
-    bias_u = list(block.bias_u.values())
-    rows_y = {row: Linear.of(scaled.G[row], bias_u).equals((1.0, bias_y[row])) for row in bias_y}
-    ledger.add_rows(block, "bias_y_definition", rows_y)
+        ledger.hints.scale(block.component(name), scales)
+        ledger.hints.defines(block.component(f"{name}_definition"), block.component(name))
 
 
-def add_split(
-    block: Any, ledger: Ledger, name: str, constant: Array, free: np.ndarray
-) -> SplitMatrix:
-    """A matrix with a row per entry of η, whose entries are about as large as those of Φ."""
-    index = entries(free)
-    sizes = ledger.gain_sizes[np.nonzero(free)[0]]
-    return SplitMatrix(constant, free, *ledger.add_parts(block, name, index, sizes))
+def gain_scales(scaled: ScaledProblem) -> Array:
+    """A typical entry in each row of Φ."""
+    return scaled.signal_sizes / scaled.output_scale
 
 
-def add_gain_cap(model: Any, ledger: Ledger) -> None:
-    """The variable ρ, with γ₁‖Φu‖ ≤ ρ."""
-    scaled = ledger.scaled
-    gamma1, layout = scaled.radii.gamma1, scaled.layout
-    size = min(gamma1 * ledger.input_size / ledger.output_size, 1.0)
-    rho = ledger.add_variable(model, "rho", size, upper=1.0)
-    if gamma1:
-        inputs = range(layout.output_size, layout.size)
-        add_norm_cap(model.radius, ledger, "rho_cap", ledger.phi, inputs, rho, gamma1)
+def hint_gains(ledger: Ledger, matrix: SplitMatrix) -> None:
+    """For a matrix with a row for each entry of η, whose entries are about those of Φ."""
+    scales = gain_scales(ledger.scaled)[np.nonzero(matrix.free)[0]]
+    ledger.hints.split(matrix.plus, matrix.minus, scales)
 
 
-def add_norm_cap(
-    block: Any,
-    ledger: Ledger,
-    name: str,
-    matrix: SplitMatrix,
-    rows: range,
-    cap: Any,
-    weight: float = 1.0,
-) -> None:
-    """weight·‖matrix[rows]‖ ≤ cap. Columns with nothing free are left to the cap's own bound."""
-    norms = {column: matrix.column_norm(rows, column, weight) for column in matrix.columns}
-    ledger.add_rows(block, name, {key: x.at_most(cap) for key, x in norms.items() if x.terms})
+def _hint_response(block: Any, ledger: Ledger) -> None:
+    hints, scales, n_y = ledger.hints, ledger.scaled.signal_sizes, len(block.outputs)
+    hint_gains(ledger, ledger.phi)
+    hints.scale(block.bias_u, scales[n_y:])
+    hints.scale(block.mean, scales)
+    hints.defines(block.achievable, block.phi_minus)
+    # Cuts are stated in ū, so it is φu that gives way.
+    hints.defines(
+        block.mean_definition, lambda row: block.mean[row] if row < n_y else block.bias_u[row - n_y]
+    )

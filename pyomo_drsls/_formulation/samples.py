@@ -2,118 +2,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from .._problem.atoms import Atom
 from .._problem.functions import ConvexFunction
-from .algebra import Linear, Variable
-from .averages import function_size
-from .ledger import Average, Ledger
+from .algebra import Expression, as_vector, dot
+from .averages import function_scale
+from .epigraphs import Epigraphs
+from .ledger import Ledger
+
+
+def add_trajectories(model: Any, ledger: Ledger) -> np.ndarray:
+    """ηᵢ = Φwᵢ + φ, as an array with a row for each sample. It needs the named maps."""
+    scaled, response = ledger.scaled, model.response
+    G, w, n_y = scaled.G, scaled.disturbances.T, scaled.layout.output_size
+    block = model.samples = pyo.Block(doc="the closed loop under each sample")
+    block.numbers = pyo.RangeSet(0, len(w) - 1, doc="the samples")
+    block.eta = pyo.Var(block.numbers, response.signals, doc="ηᵢ = (yᵢ, uᵢ)")
+    eta = as_vector(block.eta).reshape(len(w), -1)
+    phi_u = np.zeros(scaled.feedback_mask.shape).astype(object)
+    phi_u[scaled.feedback_mask] = as_vector(response.phi_u)
+
+    @block.Constraint(block.eta.index_set(), doc="yᵢ = Guᵢ + wᵢ and uᵢ = Φu wᵢ + φu")
+    def trajectory(_: Any, i: int, row: int) -> Expression:
+        if row < n_y:
+            return eta[i, row] == dot(G[row], eta[i, n_y:]) + float(w[i, row])
+        return eta[i, row] == dot(w[i], phi_u[row - n_y]) + response.bias_u[row - n_y]
+
+    ledger.hints.scale(block.eta, np.tile(scaled.signal_sizes, len(w)))
+    ledger.hints.defines(block.trajectory, block.eta)
+    return eta
 
 
 def add_samples(model: Any, ledger: Ledger) -> None:
-    """One trajectory ``eta[i, :]`` per sample, and the rows that tie each average to them."""
-    writer = _Writer(model.samples, ledger, _add_trajectories(model, ledger))
-    for index, average in enumerate(ledger.averages):
-        writer.add_average(index, average)
+    """Tie each of the ledger's averages to the trajectories, through f(ηᵢ) ≤ sᵢ."""
+    eta, averages = add_trajectories(model, ledger), ledger.averages
+    block, count = model.samples, len(eta)
+    epigraphs = Epigraphs(block, ledger.hints)
+    s = [_outcomes(k, x.function, eta, epigraphs, ledger) for k, x in enumerate(averages)]
+    block.averages = pyo.RangeSet(0, len(averages) - 1, doc="the entries of averages.value")
+    block.risks = pyo.Set(
+        initialize=[k for k in block.averages if averages[k].tail < 1], doc="those that are a CVaR"
+    )
+    block.threshold = pyo.Var(block.risks, doc="z, the value at risk")
+    block.excess = pyo.Var(block.risks, block.numbers, bounds=(0, None), doc="at least (sᵢ − z)₊")
+
+    @block.Constraint(block.risks, block.numbers, doc="sᵢ − z ≤ excess")
+    def above_threshold(_: Any, k: int, i: int) -> Expression:
+        return s[k][i] - block.threshold[k] <= block.excess[k, i]
+
+    @block.Constraint(block.averages, doc="mean sᵢ ≤ value or, for a CVaR, z + mean excess/α")
+    def average(_: Any, k: int) -> Expression:
+        if k not in block.risks:
+            return 1 / count * sum(s[k]) <= averages[k].variable
+        excess = sum(block.excess[k, i] for i in block.numbers)
+        return block.threshold[k] + 1 / (averages[k].tail * count) * excess <= averages[k].variable
+
+    _hint_samples(block, ledger)
 
 
-def _add_trajectories(model: Any, ledger: Ledger) -> list[list[Variable]]:
-    scaled, response = ledger.scaled, model.response
-    split, size = scaled.layout.output_size, scaled.layout.size
-    count = len(scaled.samples)
-    index = [(sample, row) for sample in range(count) for row in range(size)]
-    eta = ledger.add_variables(model.samples, "eta", index, np.tile(scaled.signal_sizes, count))
-    trajectories = [[eta[sample, row] for row in range(size)] for sample in range(count)]
-    gains = [
-        [response.phi_u[row, column] for column in np.flatnonzero(free).tolist()]
-        for row, free in enumerate(ledger.phi.free[split:])
-    ]
-    rows = {}
-    for sample, (own, w) in enumerate(zip(trajectories, scaled.disturbances.T, strict=True)):
-        for row in range(split):
-            rows[sample, row] = Linear.of(scaled.G[row], own[split:], w[row]).equals(
-                (1.0, own[row])
-            )
-        for row, gain in enumerate(gains):
-            rows[sample, split + row] = Linear.of(w[: len(gain)], gain).equals(
-                (-1.0, response.bias_u[row]), (1.0, own[split + row])
-            )
-    ledger.add_rows(model.samples, "trajectory", rows)
-    return trajectories
+def _outcomes(
+    k: int, function: ConvexFunction, eta: np.ndarray, epigraphs: Epigraphs, ledger: Ledger
+) -> list[Expression]:
+    """sᵢ for each sample: an expression that the helpers' rows hold above f(ηᵢ)."""
+    outcomes: list[Expression] = [0.0] * len(eta)
+    for number, atom in enumerate(function.atoms):
+        measured = function if atom.is_polyhedral else ConvexFunction((atom,))
+        scale = function_scale(measured, ledger.scaled)
+        rows = list(zip(atom.matrix, atom.offset.tolist(), strict=True))
+        for i, signals in enumerate(eta[:, atom.support].tolist()):
+            epigraphs.start((k, i, number), scale)
+            outcomes[i] += atom.epigraph([dot(row, signals) + b for row, b in rows], epigraphs)
+    return outcomes
 
 
-class _Writer:
-    def __init__(self, block: Any, ledger: Ledger, trajectories: list[list[Variable]]) -> None:
-        self._block = block
-        self._ledger = ledger
-        self._trajectories = trajectories
-
-    def add_average(self, index: int, average: Average) -> None:
-        """mean gᵢ ≤ value or, for CVaR, z + mean (gᵢ − z)₊ / α ≤ value."""
-        count = len(self._trajectories)
-        size = function_size(average.function, self._ledger)
-        outcomes = [Linear() for _ in range(count)]
-        for number, atom in enumerate(average.function.atoms):
-            for sample, outcome in enumerate(outcomes):
-                outcome.add(self._atom(atom, (index, sample, number), size))
-        total = Linear()
-        if average.tail < 1:
-            threshold = self._helper("threshold", index, size)
-            total.terms.append((1.0, threshold))
-            for sample, outcome in enumerate(outcomes):
-                excess = self._helper("excess", (index, sample), size, 0.0)
-                outcome.terms.append((-1.0, threshold))
-                self._row("above_threshold", (index, sample), outcome.at_most(excess))
-                total.terms.append((1 / (average.tail * count), excess))
-        else:
-            for outcome in outcomes:
-                total.add(outcome, 1 / count)
-        self._row("average", index, total.at_most(average.variable))
-
-    def _atom(self, atom: Atom, key: tuple[int, int, int], size: float) -> Linear:
-        own = [self._trajectories[key[1]][row] for row in atom.support]
-        pieces = [Linear.of(row, own, x) for row, x in zip(atom.matrix, atom.offset, strict=True)]
-        if not atom.is_polyhedral:
-            size = function_size(ConvexFunction((atom,)), self._ledger)
-        self._key, self._size, self._count = key, size, 0
-        return atom.epigraph(pieces, self)
-
-    def magnitude(self, piece: Linear) -> Linear:
-        key = self._next_key()
-        magnitude = self._helper("magnitude", key, self._size, 0.0)
-        self._row("above", key, piece.at_most(magnitude))
-        self._row("below", key, (-piece).at_most(magnitude))
-        return Linear(terms=[(1.0, magnitude)])
-
-    def largest(self, pieces: Sequence[Linear]) -> Linear:
-        key = self._next_key()
-        value = self._helper("maximum", key, self._size)
-        for row, piece in enumerate(pieces):
-            self._row("piece", (*key, row), (Linear() + piece).at_most(value))
-        return Linear(terms=[(1.0, value)])
-
-    def length(self, pieces: Sequence[Linear]) -> Linear:
-        # Solvers recognise a cone only when it is written over plain variables.
-        key = self._next_key()
-        length = self._helper("length", key, self._size, 0.0)
-        sides = [self._helper("side", (*key, row), self._size) for row in range(len(pieces))]
-        for row, (piece, side) in enumerate(zip(pieces, sides, strict=True)):
-            self._row("side_definition", (*key, row), piece.equals((1.0, side)))
-        self._row("cone", key, sum(side**2 for side in sides) - length**2 <= 0)
-        return Linear(terms=[(1.0, length)])
-
-    def _next_key(self) -> tuple[int, ...]:
-        self._count += 1
-        return (*self._key, self._count - 1)
-
-    def _helper(self, name: str, key: Any, size: float, lower: float | None = None) -> Variable:
-        return self._ledger.add_variable(
-            self._block, name, size, lower=lower, role="sampled", key=key
-        )
-
-    def _row(self, name: str, key: Any, row: Any) -> None:
-        self._ledger.add_rows(self._block, name, {key: row}, "sampled")
+def _hint_samples(block: Any, ledger: Ledger) -> None:
+    hints, averages = ledger.hints, ledger.averages
+    scales = [function_scale(averages[k].function, ledger.scaled) for k in block.risks]
+    hints.scale(block.threshold, scales)
+    hints.scale(block.excess, np.repeat(scales, len(block.numbers)))
+    hints.defines(block.above_threshold, block.excess)
+    hints.defines(block.average, lambda k: averages[k].variable)
+    for component in block.component_objects((pyo.Var, pyo.Constraint)):
+        if component.local_name not in ("eta", "trajectory"):
+            hints.role(component, "sampled")

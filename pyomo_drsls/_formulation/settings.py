@@ -1,4 +1,4 @@
-"""Checks on the bound, and on the values at which ρ, σ or δ are fixed."""
+"""Checks on the bound, and on the values at which its tunables are fixed."""
 
 from __future__ import annotations
 
@@ -6,24 +6,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._bounds import BOUNDS
 from .._errors import InputError
-from .._problem.arrays import as_array, as_choice
+from .._problem.arrays import as_array
 from .._problem.problem import Problem
-from .._theory.guarantee import BOUNDS
-from .ledger import TUNABLES, ledger_of
-
-_LARGEST = 1e12
-_RANGES = {
-    "rho": (0.0, 1.0, "at least 0 and below 1"),
-    "sigma": (1.0, _LARGEST, f"at least 1, since ‖Φy‖ is never less, and below {_LARGEST:g}"),
-    "delta": (0.0, float("inf"), "at least 0"),
-}
+from .._theory.certificates import choose_bound
+from .bounds import formulation_of
+from .ledger import ledger_of
 
 
 def bound_of(source: Any, bound: str | None) -> str:
-    """The bound that is asked for, which must be a model's own; the theorem by default."""
+    """The bound that is asked for, which must be a model's own; a problem's default for None."""
     if isinstance(source, Problem):
-        return "theorem" if bound is None else as_choice(bound, "bound", BOUNDS)
+        return choose_bound(source, bound)
     built = ledger_of(source).bound
     if bound not in (None, built):
         raise InputError(f"expected {built!r}, as the model was built, got {bound!r}", "bound")
@@ -32,23 +27,22 @@ def bound_of(source: Any, bound: str | None) -> str:
 
 def checked_settings(bound: str, **given: ArrayLike | None) -> dict[str, list[float]]:
     """The values that are given for each tunable, as lists."""
-    settings = {}
+    settings, tunables = {}, formulation_of(bound).tunables
     for name, value in given.items():
         if value is None:
             continue
-        if name not in TUNABLES[bound]:
-            other = next(key for key, names in TUNABLES.items() if name in names)
+        if name not in tunables:
+            other = next(key for key in BOUNDS if name in formulation_of(key).tunables)
             raise InputError(
-                f"the {bound} bound is tuned by {' and '.join(TUNABLES[bound])}; "
+                f"the {bound} bound is tuned by {' and '.join(tunables) or 'nothing'}; "
                 f"{name} belongs to the {other} bound",
                 name,
             )
-        values = as_array(value, name).ravel().tolist()
-        least, limit, wanted = _RANGES[name]
+        values, tunable = as_array(value, name).ravel().tolist(), tunables[name]
         if not values:
             raise InputError("expected at least one value", name)
         for number in values:
-            if not least <= number < limit:
-                raise InputError(f"expected {wanted}, got {number:g}", name)
+            if not tunable.least <= number < tunable.limit:
+                raise InputError(f"expected {tunable.range_in_words}, got {number:g}", name)
         settings[name] = list(dict.fromkeys(values))
     return settings

@@ -5,24 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import InputError
-from .._problem.scaled import ScaledProblem
+from .ledger import Ledger
 
 # Pyomo and the compiled copies take about 250 bytes a coefficient, so this is about 5 GB.
 MAX_COEFFICIENTS = 20_000_000
 
 
-def check_model_size(scaled: ScaledProblem, bound: str, *, extensive: bool) -> None:
-    layout = scaled.layout
-    steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
-    per_map = steps**3 * q * q / 3
-    core = per_map * m + (per_map * (q + m) if bound == "sharp" and scaled.radii.kappa else 0)
+def check_model_size(ledger: Ledger) -> None:
+    scaled = ledger.scaled
+    steps, q, m = scaled.layout.steps, scaled.layout.n_outputs, scaled.layout.n_inputs
+    core = 2.0 * np.count_nonzero(scaled.G, axis=0) @ scaled.feedback_mask.sum(axis=1)
+    core += ledger.formulation.count_coefficients(scaled)
     if core > MAX_COEFFICIENTS:
         raise InputError(
             f"the closed-loop maps would need about {core:,.0f} coefficients, and the limit is "
             f"{MAX_COEFFICIENTS:,}; shorten the horizon or use fewer channels",
             "horizon",
         )
-    if not extensive:
+    if not ledger.is_extensive:
         return
     atoms = [atom for function in scaled.functions for atom in function.atoms]
     per_sample = steps**2 * q * m + sum(

@@ -12,35 +12,41 @@ import numpy as np
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from .._formulation.ledger import TUNABLES, ledger_of
+from .._errors import ModelError
+from .._formulation.ledger import ledger_of
 from .._problem.arrays import Array, Indices
 from .program import Program
-from .reading import Reader, Rows, bounds_of, gather_rows
+from .reading import Reader, Rows, bounds_of, users_rows
 
 
 class Compiled:
     """A model as a program, and the way back from its columns to the model's variables.
 
     A variable is ``sizes[column] * x[column]``, and the objective is ``objective_size`` times
-    the program's. ``roles`` holds the ledger's role of each row, or ``"user"``. In the model's
-    own linear rows, ``defined`` is the column that the row defines or bounds from below.
+    the program's. Each of the model's own inequalities becomes left side − right side ≤ 0.
+
+    Attributes:
+        tunables: the column of each tunable that is a scalar.
+        roles: of each row: ``"core"``, ``"lazy"``, ``"sampled"`` or ``"user"``.
+        defined: the column that each row defines or bounds from below, by the hints; or −1.
+        is_sampled: which columns cuts can replace.
     """
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        self.ledger = ledger_of(model)
-        self._reader = Reader([own.variable for own in self.ledger.variables])
+        ledger = self.ledger = ledger_of(model)
+        self._reader = Reader(list(ledger.variables))
         self.variables = self._reader.variables
+        tunables = {name: model.component(name) for name in ledger.formulation.tunables}
+        self._tuned = [x for variable in tunables.values() for x in variable.values()]
         self.tunables = {
-            name: self._reader.column(model.component(name)) for name in TUNABLES[self.ledger.bound]
+            name: self._reader.column(x) for name, x in tunables.items() if not x.is_indexed()
         }
-        self.constraints, roles = gather_rows(model, self.ledger)
-        self.roles = np.array(roles)
+        added = users_rows(model, ledger)
+        self.constraints = ledger.rows + added
         with self._tunables_freed():
-            rows = self._reader.read(self.constraints, roles)
-        self.defined = np.array([0, *rows.columns])[rows.starts[1:]]
-        self.sizes = np.ones(len(self.variables))
-        self.sizes[: len(self.ledger.variables)] = [own.size for own in self.ledger.variables]
+            rows = self._reader.read(ledger.rows, added)
+        self._take_hints()
         bounds = np.array([bounds_of(variable) for variable in self.variables], dtype=float)
         lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T / self.sizes
         cost, offset = self._read_objective(None)
@@ -49,15 +55,31 @@ class Compiled:
             cost, offset, lower, upper, linear, quadratic, self._pairs(), row_lower, row_upper
         )
 
+    def _take_hints(self) -> None:
+        hints, own = self.ledger.hints, len(self.ledger.rows)
+        self.sizes = np.ones(len(self.variables))
+        self.sizes[self.columns(x for x, _ in hints.scales)] = [x or 1.0 for _, x in hints.scales]
+        self.defined = np.full(len(self.constraints), -1)
+        rows = [self._row_of[id(row)] for row, _ in hints.defined]
+        self.defined[rows] = self.columns(variable for _, variable in hints.defined)
+        roles = ["core"] * own + ["user"] * (len(self.constraints) - own)
+        self.is_sampled = np.zeros(len(self.variables), dtype=bool)
+        for entry, role in hints.roles:
+            if id(entry) in self._row_of:
+                roles[self._row_of[id(entry)]] = role
+            else:
+                self.is_sampled[self._reader.column(entry)] = role == "sampled"
+        self.roles = np.array(roles)
+
     def columns(self, variables: Iterable[Any]) -> Indices:
         return np.array([self._reader.column(x) for x in variables], dtype=np.intp)
 
     @cached_property
     def edited(self) -> np.ndarray:
         """Which columns a user added, fixed, bounded or used in a row."""
-        own = self.ledger.variables
+        own = zip(self.ledger.variables, self.ledger.variable_bounds, strict=True)
         edited = np.ones(len(self.variables), dtype=bool)
-        edited[: len(own)] = [x.variable.fixed or x.variable.bounds != x.bounds for x in own]
+        edited[: len(self.ledger.variables)] = [x.fixed or x.bounds != built for x, built in own]
         if "user" in self.roles:
             edited[self._user_rows.linear.indices] = edited[self._user_rows.pairs.ravel()] = True
         return edited
@@ -80,7 +102,7 @@ class Compiled:
         phi = self.ledger.phi.constant.copy()
         plus, minus = self.phi_columns
         # Rounding in an open-loop optimum would otherwise pass for structure in K.
-        has_feedback = np.abs(x[plus] - x[minus]).max() > 1e-8
+        has_feedback = np.abs(x[plus] - x[minus]).max(initial=0.0) > 1e-8
         phi[self.ledger.phi.free] = (values[plus] - values[minus]) * has_feedback
         return phi[self.ledger.scaled.layout.output_size :], values[self.bias_columns]
 
@@ -93,7 +115,7 @@ class Compiled:
     @cached_property
     def split_columns(self) -> tuple[Indices, Indices]:
         """The positive and the negative parts of every split variable."""
-        plus, minus = zip(*self.ledger.splits, strict=True)
+        plus, minus = zip(*self.ledger.hints.splits, strict=True)
         return (
             self.columns(x for parts in plus for x in parts.values()),
             self.columns(x for parts in minus for x in parts.values()),
@@ -110,6 +132,8 @@ class Compiled:
 
     def _read_objective(self, size: float | None) -> tuple[Array, float]:
         form = generate_standard_repn(self.model.objective.expr)
+        if not form.is_linear() and not form.is_constant():
+            raise ModelError("the objective is not linear; state it through a variable")
         cost = np.zeros(len(self.variables))
         cost[self.columns(form.linear_vars)] = form.linear_coefs
         cost *= self.sizes
@@ -120,7 +144,7 @@ class Compiled:
         """Take up new coefficients of some of the model's own rows, and return those rows."""
         rows = np.array([self._row_of[id(constraint)] for constraint in constraints])
         with self._tunables_freed():
-            new = self._scale_rows(self._reader.read(constraints, ["core"] * len(rows)))
+            new = self._scale_rows(self._reader.read(constraints, []))
         old = self.program
         order = np.arange(len(self.constraints))
         order[rows] = len(order) + np.arange(len(rows))
@@ -143,7 +167,7 @@ class Compiled:
     @contextmanager
     def _tunables_freed(self) -> Iterator[None]:
         """Keep fixed tunables as columns, so that a grid can move them without compiling again."""
-        fixed = [self.variables[x] for x in self.tunables.values() if self.variables[x].fixed]
+        fixed = [variable for variable in self._tuned if variable.fixed]
         for variable in fixed:
             variable.fixed = False
         try:
@@ -172,6 +196,7 @@ class Compiled:
                 (data, indices, np.array(starts, np.int32)), (count, len(sizes))
             )
             matrix.sum_duplicates()
+            matrix.eliminate_zeros()
             owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
             np.maximum.at(largest, owners, np.abs(matrix.data))
             matrices.append(matrix)

@@ -17,12 +17,12 @@ def complete_point(compiled: Compiled, x: Array) -> Array:
     rows, columns = core_of(compiled)
     is_dropped = ~np.isin(np.arange(len(x)), columns)
     dropped = np.setdiff1d(np.arange(len(compiled.roles)), rows)
-    is_linear = np.diff(compiled.program.quadratic.indptr)[dropped] == 0
-    defining = dropped[is_linear & is_dropped[compiled.defined[dropped]]]
+    defined = compiled.defined[dropped]
+    defining = dropped[(defined >= 0) & is_dropped[defined]]
     x = _fill(compiled, x, defining, is_dropped)
 
-    thresholds = compiled.model.samples.component("threshold")
-    if thresholds is None:
+    thresholds = compiled.model.find_component("samples.threshold")
+    if thresholds is None or not len(thresholds):
         return x
     part = compiled.program.with_rows(defining)
     # With z = 0 and no excess, a row's activity is its sample's outcome.

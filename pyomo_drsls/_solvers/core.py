@@ -20,7 +20,7 @@ class Core:
 
     ``program`` has the rows that always count, and ``lazy`` those that bound one of ``caps`` from
     below and seldom bind. A box is a 2 × n array of bounds on ``factors``; ``tunables`` are places
-    in it, and ``root`` is the widest.
+    in it, and ``root`` is the widest. ``defined`` is the column that each row defines, or −1.
     """
 
     def __init__(self, compiled: Compiled) -> None:
@@ -32,6 +32,8 @@ class Core:
         self.position = np.full(len(compiled.program.cost), -1)
         self.position[self.columns] = np.arange(len(self.columns))
         self.rows = rows[~is_cone & ~is_lazy]
+        defined = compiled.defined[self.rows]
+        self.defined = np.where(defined < 0, -1, self.position[defined])
         self._read_program()
         program = self.program
         self.lazy = self._part(rows[is_lazy])
@@ -43,7 +45,7 @@ class Core:
         tunables = self.position[list(compiled.tunables.values())]
         others = self.envelopes.factors
         self.factors = np.concatenate([others, np.setdiff1d(tunables, others)])
-        self.tunables = np.array([np.flatnonzero(self.factors == x)[0] for x in tunables])
+        self.tunables = np.array([np.flatnonzero(self.factors == x)[0] for x in tunables], int)
         self.root = np.array([program.lower[self.factors], program.upper[self.factors]])
         free = np.full(len(program.pairs), np.inf)
         self.cost = np.concatenate([program.cost, np.zeros(len(free))])
@@ -65,7 +67,7 @@ class Core:
     def largest_gain(self, x: Array) -> float:
         """The largest free entry of Φ, relative to a typical one."""
         plus, minus = (self.position[columns] for columns in self.compiled.phi_columns)
-        return float(np.abs(x[plus] - x[minus]).max())
+        return float(np.abs(x[plus] - x[minus]).max(initial=0.0))
 
     def is_convex(self, box: Array) -> bool:
         return bool((box[0] == box[1])[self.tunables].all())
@@ -80,11 +82,10 @@ class Core:
 
 def core_of(compiled: Compiled) -> tuple[Indices, Indices]:
     """The rows and the columns that are left once cuts stand for the samples block."""
-    program, own = compiled.program, compiled.ledger.variables
+    program, is_sampled = compiled.program, compiled.is_sampled
     if "sampled" not in compiled.roles:
         return np.arange(len(compiled.roles)), np.arange(len(program.cost))
-    is_sampled = np.array([variable.role == "sampled" for variable in own])
-    for column in np.flatnonzero(is_sampled & compiled.edited[: len(own)]).tolist():
+    for column in np.flatnonzero(is_sampled & compiled.edited).tolist():
         raise ModelError(
             f"{_user_of(compiled, column)} a helper of the samples block, which the highs solver "
             f"replaces by cuts; use samples.eta or averages.value, {_WAY_OUT}"
@@ -95,7 +96,7 @@ def core_of(compiled: Compiled) -> tuple[Indices, Indices]:
     needed[compiled.columns(compiled.model.response.mean.values())] = True
     needed[program.pairs[program.quadratic[kept].indices]] = True
     is_free = np.isinf(program.lower) & np.isinf(program.upper) & (program.cost == 0) & ~needed
-    defines = (program.row_lower == program.row_upper) & (compiled.roles != "user")
+    defines = (program.row_lower == program.row_upper) & (compiled.defined >= 0)
     defines &= is_free[compiled.defined]
     # A row that only gives a name to something, such as one trajectory, binds nothing if unused.
     while True:
@@ -104,7 +105,7 @@ def core_of(compiled: Compiled) -> tuple[Indices, Indices]:
         if not idle.any():
             break
         kept &= ~idle
-    needed[: len(own)] |= (uses > 0)[: len(own)] | (~is_free[: len(own)] & ~is_sampled)
+    needed |= (uses > 0) | (~is_free & ~is_sampled)
     return np.flatnonzero(kept), np.flatnonzero(needed)
 
 

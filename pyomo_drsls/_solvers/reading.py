@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.base.var import ScalarVar, VarData
+from pyomo.core.expr import (
+    EqualityExpression,
+    InequalityExpression,
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    ProductExpression,
+    SumExpression,
+)
 from pyomo.repn import generate_standard_repn
 
 from .._errors import ModelError
@@ -27,6 +37,10 @@ _UNDERSTOOD = (
     pyo.Suffix,
     pyo.Var,
 )
+# The bounds on left side − right side. Pyomo stores a ≥ b as b ≤ a.
+_RELATIONS = {EqualityExpression: (0.0, 0.0), InequalityExpression: (None, 0.0)}
+_NUMBERS = {float, int, np.float64}
+_PRODUCTS = {ProductExpression, MonomialTermExpression}
 
 
 @dataclass
@@ -57,21 +71,20 @@ class Reader:
             self.variables.append(variable)
         return self._columns[id(variable)]
 
-    def read(self, constraints: list[Any], roles: list[str]) -> Rows:
-        rows, known = Rows(), self._columns
-        for constraint, role in zip(constraints, roles, strict=True):
+    def read(self, own: list[Any], users: list[Any]) -> Rows:
+        rows = Rows()
+        for number, constraint in enumerate(own + users):
+            relation = constraint.expr
             try:
-                lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-                if role != "user" and type(body) is LinearExpression and _is_bare(body):
-                    # Nearly all rows are these, and Pyomo's general walker is five times slower.
-                    terms = [term.args for term in body.args]
-                    rows.values += [term[0] for term in terms]
-                    rows.columns += [known[id(term[1])] for term in terms]
-                    constant = 0.0
+                if number < len(own) and type(relation) in _RELATIONS:
+                    left, right = relation.args
+                    lower, upper = _RELATIONS[type(relation)]
+                    constant = self._add(left, 1.0, rows) + self._add(right, -1.0, rows)
                 else:
-                    constant = self._read_general(constraint, body, rows)
-            except ModelError:
-                raise
+                    lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+                    constant = self._add_any(body, 1.0, rows)
+            except _UnfitError as reason:
+                raise ModelError(f"{constraint.name} {reason}") from None
             except (ValueError, ArithmeticError, TypeError) as error:
                 raise ModelError(f"{constraint.name} cannot be evaluated: {error}") from None
             rows.starts.append(len(rows.values))
@@ -80,31 +93,60 @@ class Reader:
             rows.upper.append(np.inf if upper is None else upper - constant)
         return rows
 
-    def _read_general(self, constraint: Any, body: Any, rows: Rows) -> float:
-        form = generate_standard_repn(body, quadratic=True)
+    def _add(self, node: Any, factor: float, rows: Rows) -> float:
+        """Add the terms of factor·node to the last row, and return its constant.
+
+        Nearly all rows are sums and multiples, which Pyomo's general walker reads far more slowly.
+        """
+        kind = type(node)
+        if kind is LinearExpression or kind is SumExpression:
+            constant, values, columns, known = 0.0, rows.values, rows.columns, self._columns
+            for term in node.args:
+                if type(term) is VarData:
+                    values.append(factor)
+                    columns.append(known[id(term)])
+                elif type(term) is MonomialTermExpression and type(term.args[0]) in _NUMBERS:
+                    values.append(factor * term.args[0])
+                    columns.append(known[id(term.args[1])])
+                else:
+                    constant += self._add(term, factor, rows)
+            return constant
+        if kind is VarData or kind is ScalarVar:
+            rows.values.append(factor)
+            rows.columns.append(self._columns[id(node)])
+            return 0.0
+        if kind in _NUMBERS:
+            return factor * node
+        if kind in _PRODUCTS and type(node.args[0]) in _NUMBERS:
+            return self._add(node.args[1], factor * node.args[0], rows)
+        if kind is NegationExpression:
+            return self._add(node.args[0], -factor, rows)
+        return self._add_any(node, factor, rows)
+
+    def _add_any(self, node: Any, factor: float, rows: Rows) -> float:
+        form = generate_standard_repn(node, quadratic=True)
         if form.nonlinear_expr is not None:
-            raise ModelError(
-                f"{constraint.name} is neither linear nor quadratic, so no solver here can "
-                "honour it; export the model to .nl instead"
+            raise _UnfitError(
+                "is neither linear nor quadratic, so no solver here can honour it; export the "
+                "model to .nl instead"
             )
-        if not np.isfinite([form.constant, *form.linear_coefs, *form.quadratic_coefs]).all():
-            raise ModelError(f"{constraint.name} has a coefficient that is not finite")
-        rows.values += form.linear_coefs
+        if not all(map(math.isfinite, [form.constant, *form.linear_coefs, *form.quadratic_coefs])):
+            raise _UnfitError("has a coefficient that is not finite")
+        rows.values += [factor * value for value in form.linear_coefs]
         rows.columns += map(self.column, form.linear_vars)
-        rows.pair_values += form.quadratic_coefs
+        rows.pair_values += [factor * value for value in form.quadratic_coefs]
         for pair in form.quadratic_vars:
             low, high = sorted(map(self.column, pair))
             rows.pair_columns.append(self.pairs.setdefault((low, high), len(self.pairs)))
-        return float(form.constant)
+        return factor * float(form.constant)
 
 
-def _is_bare(body: Any) -> bool:
-    """Whether the model built this row through ``Linear``, whose terms are plain monomials."""
-    return set(map(type, body.args)) <= {MonomialTermExpression}
+class _UnfitError(Exception):
+    """Why an expression cannot be compiled, in words that follow its row's name."""
 
 
-def gather_rows(model: Any, ledger: Ledger) -> tuple[list[Any], list[str]]:
-    """The model's own rows and then a user's, each with its role."""
+def users_rows(model: Any, ledger: Ledger) -> list[Any]:
+    """The rows that a user added, once it is clear that the model's own are as they were built."""
     for component in model.component_objects(active=True):
         if component.ctype not in _UNDERSTOOD:
             kind = component.ctype.__name__
@@ -119,14 +161,13 @@ def gather_rows(model: Any, ledger: Ledger) -> tuple[list[Any], list[str]]:
     if not objectives:
         raise ModelError("the model's objective is switched off; activate it")
     active = {id(row): row for row in model.component_data_objects(pyo.Constraint, active=True)}
-    for row, expression, _ in ledger.rows:
+    for row, expression in zip(ledger.rows, ledger.expressions, strict=True):
         if active.pop(id(row), None) is None or row.expr is not expression:
             raise ModelError(
                 f"{row.name} was changed or switched off, but the guarantee rests on it; "
                 "change the problem instead, or export the model"
             )
-    constraints = [row for row, _, _ in ledger.rows] + list(active.values())
-    return constraints, [role for _, _, role in ledger.rows] + ["user"] * len(active)
+    return list(active.values())
 
 
 def bounds_of(variable: Any) -> tuple[float | None, float | None]:

@@ -25,7 +25,7 @@ class ElasticModel(LiveModel):
 
     def __init__(self, problem: Problem, bound: str, *, input_price: float = 1.0) -> None:
         compiled = compile_source(problem, bound, elastic=True)
-        block, scaled = compiled.model.constraints, problem._scaled
+        block, scaled = compiled.model.constraints, compiled.ledger.scaled
         self._keys = list(block.relaxation)
         self._columns = compiled.columns(block.relaxation.values())
         for (group, member), size in zip(self._keys, compiled.sizes[self._columns], strict=True):
@@ -37,7 +37,7 @@ class ElasticModel(LiveModel):
 
     def amounts(self, checked: Checked) -> list[Array]:
         """For each group, how far each of its limits is relaxed, in scaled units."""
-        amounts = [np.zeros(len(group.members)) for group in self.problem._scaled.groups]
+        amounts = [np.zeros(len(group.members)) for group in self.compiled.ledger.scaled.groups]
         x = checked.x[self._columns]
         relaxed = np.where(x > TOLERANCE / 10, x, 0.0) * self.compiled.sizes[self._columns]
         for (group, member), amount in zip(self._keys, relaxed, strict=True):

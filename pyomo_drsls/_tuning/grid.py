@@ -5,9 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
-from .._formulation.ledger import TUNABLES, Ledger
+from .._formulation.bounds.formulation import Axis
+from .._formulation.ledger import Ledger
 
 Settings = dict[str, float]
 Position = tuple[float, ...]
@@ -17,36 +17,15 @@ _REFINEMENTS = 3
 _MOST_MOVES = 8
 
 
-@dataclass(frozen=True)
-class _Axis:
-    """Position k stands for ``least + first·ratioᵏ``; the coarse positions are 0 to count − 1."""
-
-    least: float
-    first: float
-    ratio: float
-    count: int
-    limit: float = math.inf
-
-    def value(self, position: float) -> float:
-        # Short numbers can be typed again, to repeat a point.
-        value = self.least + self.first * self.ratio**position
-        digits = 3 + max(0, math.ceil(math.log10(value / (value - self.least or value))))
-        return float(f"{value:.{digits}g}")
-
-
 class Grid:
     """Every combination of the ``given`` values, with the default axis for any other tunable."""
 
     def __init__(self, ledger: Ledger, given: Mapping[str, Sequence[float]]) -> None:
-        self._given = dict(given)
-        self._axes = {
-            name: _axis(ledger, name) for name in TUNABLES[ledger.bound] if name not in given
-        }
-        if not ledger.scaled.radii.gamma1:
-            # The problem is convex, and the search finds the best σ by itself.
-            least = {"rho": [0.0], "delta": [ledger.scaled.least_delta]}
-            self._given = {key: least[key] for key in self._axes if key in least} | self._given
-            self._axes = {}
+        defaults = ledger.formulation.grid(ledger.scaled)
+        left = {name: default for name, default in defaults.items() if name not in given}
+        self._axes = {name: x for name, x in left.items() if isinstance(x, Axis)}
+        single = {name: [x] for name, x in left.items() if not isinstance(x, Axis)}
+        self._given = single | dict(given)
 
     @property
     def is_default(self) -> bool:
@@ -97,15 +76,3 @@ class Grid:
         axes = self._axes.items()
         settings = {name: axis.value(x) for (name, axis), x in zip(axes, position, strict=True)}
         return settings if all(settings[name] < axis.limit for name, axis in axes) else None
-
-
-def _axis(ledger: Ledger, name: str) -> _Axis:
-    scaled = ledger.scaled
-    gamma1 = scaled.radii.gamma1
-    if name == "rho":
-        # ρ = γ₁‖Φu‖, and a useful Φu is about as large as the ratio of inputs to outputs.
-        typical = min(gamma1 * ledger.input_size / ledger.output_size, 0.1)
-        return _Axis(0.0, typical / 9, 3.0, 7, limit=1.0)
-    if name == "sigma":
-        return _Axis(1.0, 0.1, 3.0, 6)
-    return _Axis(scaled.least_delta, gamma1 * ledger.input_size / 4, 2.0, 12)

@@ -1,0 +1,99 @@
+"""The sharp bound, which docs/sharp-bound.md states and proves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from ..._problem.scaled import ScaledProblem
+from ..algebra import Expression, SplitMatrix, dot
+from ..averages import Averages, function_scale
+from ..ledger import Ledger
+from ..lipschitz import LipschitzBounds
+from ..response import gain_scales, hint_gains
+from ..samples import add_samples
+from .formulation import Axis, Formulation, Tunable
+from .radii import add_cost, add_limits, hint_small_gain, norm_at_most
+
+
+class SharpFormulation(Formulation):
+    """Each margin is δ·Lip(f, Φ) + κ·Lip(f, ΦΘ). Bilinear in δ."""
+
+    tunables = {"delta": Tunable("δ", 0.0, math.inf, "at least 0")}
+
+    def build(self, model: Any, ledger: Ledger) -> None:
+        scaled, phi = ledger.scaled, ledger.phi
+        n_y, gamma1, kappa = scaled.layout.output_size, scaled.radii.gamma1, scaled.radii.kappa
+        model.rho = pyo.Var(bounds=(0, 1), doc="ρ ≥ γ₁‖Φu‖")
+        model.delta = pyo.Var(bounds=(scaled.least_delta, None), doc="δ ≥ the mean model error")
+        averages = Averages(model, ledger)
+        radius = model.radius = pyo.Block(doc="the bound on the model error, and the slopes")
+        radius.rho_cap = norm_at_most(abs(phi)[n_y:], model.rho, "γ₁‖Φu‖ ≤ ρ", weight=gamma1)
+
+        radius.through_phi = pyo.Block(doc="Lip(f, Φ)")
+        slopes = LipschitzBounds(radius.through_phi, ledger, phi)
+        margins = [model.delta * slopes.of(f) for f in range(len(scaled.functions))]
+        if kappa:
+            noise_map = _add_noise_map(radius, ledger)
+            radius.through_noise = pyo.Block(doc="Lip(f, ΦΘ)")
+            slopes = LipschitzBounds(radius.through_noise, ledger, noise_map)
+            margins = [margin + kappa * slopes.of(f) for f, margin in enumerate(margins)]
+
+        if gamma1:
+            effort = averages.of_inputs()
+            if kappa:
+                gain = radius.noise_gain = pyo.Var(bounds=(0, None), doc="at least ‖ΦuΘ‖")
+                radius.noise_gain_cap = norm_at_most(abs(noise_map)[n_y:], gain, "‖ΦuΘ‖ ≤ gain")
+                effort = effort + kappa * gain
+            radius.definition = pyo.Constraint(
+                [0],
+                rule={0: gamma1 * effort + scaled.least_delta <= model.delta * (1 - model.rho)},
+                doc="γ₁(mean‖uᵢ‖ + κ‖ΦuΘ‖) + γ₂(mean‖eᵢ‖ + κ) + γ₃ ≤ δ(1 − ρ)",
+            )
+
+        # A variable keeps the objective linear, which every solver and file format takes.
+        add_cost(model, ledger, averages, pyo.Var(bounds=(0, None), doc="the cost's margin"))
+        if not ledger.is_elastic:
+            model.cost.margin_cap = pyo.Constraint(
+                [0], rule={0: margins[0] <= model.cost.margin}, doc="δ·Lip(h, Φ) + κ·Lip(h, ΦΘ)"
+            )
+        add_limits(model, ledger, averages, margins[1:])
+        if ledger.is_extensive:
+            add_samples(model, ledger)
+
+    def hint(self, model: Any, ledger: Ledger) -> None:
+        scaled, hints, radius = ledger.scaled, ledger.hints, model.radius
+        typical = scaled.least_delta + scaled.radii.gamma1 * scaled.input_scale
+        hint_small_gain(model, ledger)
+        hints.scale(model.delta, typical or 1e-3 * scaled.output_scale)
+        hints.scale(model.cost.margin, function_scale(scaled.cost, scaled))
+        if radius.component("noise_gain") is not None:
+            hints.scale(radius.noise_gain, gain_scales(scaled)[scaled.layout.output_size :].max())
+            hints.defines(radius.noise_gain_cap, radius.noise_gain)
+
+    def grid(self, scaled: ScaledProblem) -> Mapping[str, Axis | float]:
+        least, step = scaled.least_delta, scaled.radii.gamma1 * scaled.input_scale / 4
+        return {"delta": Axis(least, step, 2.0, 12) if step else least}
+
+    def count_coefficients(self, scaled: ScaledProblem) -> float:
+        layout = scaled.layout
+        return layout.output_size**2 * layout.size / 3 if scaled.radii.kappa else 0.0
+
+
+def _add_noise_map(block: Any, ledger: Ledger) -> SplitMatrix:
+    """ΦΘ, the response to the innovations."""
+    phi, Theta = ledger.phi, ledger.scaled.Theta
+    free = phi.free @ np.abs(Theta) > 0
+    noise_map = SplitMatrix(block, "noise_map", phi.constant @ Theta, free, "ΦΘ")
+
+    @block.Constraint(block.noise_map_free, doc="noise_map = ΦΘ")
+    def noise_map_definition(_: Any, row: int, column: int) -> Expression:
+        return noise_map[row, column] == dot(Theta[:, column], phi[row])
+
+    hint_gains(ledger, noise_map)
+    ledger.hints.defines(block.noise_map_definition, noise_map.minus)
+    return noise_map
