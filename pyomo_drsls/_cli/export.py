@@ -22,23 +22,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
+    from .._formulation.bounds import formulation_of
     from .._formulation.export import export_model
-    from .._formulation.ledger import TUNABLES
+    from .._formulation.settings import bound_of
     from .destinations import check_file
     from .output import print_json
 
     check_file(arguments.output)
+    problem = load_problem(arguments.problem)
+    bound = bound_of(problem, arguments.bound)
     files = export_model(
-        load_problem(arguments.problem),
+        problem,
         arguments.output,
         rho=arguments.rho,
         sigma=arguments.sigma,
         delta=arguments.delta,
-        bound=arguments.bound,
+        bound=bound,
     )
-    values = {name: getattr(arguments, name) for name in TUNABLES[arguments.bound]}
+    values = {name: getattr(arguments, name, None) for name in formulation_of(bound).tunables}
     if arguments.json:
-        print_json({"files": list(map(str, files)), "bound": arguments.bound, **values})
+        print_json({"files": list(map(str, files)), "bound": bound, **values})
         return 0
     print(f"Wrote {', '.join(map(str, files))}")
     if free := [name for name, value in values.items() if value is None]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 
+from .._bounds import BOUNDS
+
 EXIT_BAD_INPUT = 2
 EXIT_INFEASIBLE = 3
 EXIT_NO_POLICY = 4
@@ -17,20 +19,11 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
 
 
 def add_bound(parser: argparse.ArgumentParser) -> None:
+    listed = "; ".join(f"{name}: {entry.summary}" for name, entry in BOUNDS.items())
     parser.add_argument(
         "--bound",
-        choices=("theorem", "sharp"),
-        default="theorem",
-        help="the paper's Theorem 3 (default), or the tighter sharp bound",
-    )
-
-
-def solver_help(default: str) -> str:
-    from .._tuning.solvers import SOLVERS
-
-    return (
-        f"{', '.join(SOLVERS)}, or any that Pyomo knows, such as glpk; highs is HiGHS alone, and "
-        f"auto chooses among our engines (default: {default})"
+        choices=tuple(BOUNDS),
+        help=f"{listed} (default: the first that can price the problem)",
     )
 
 

@@ -6,6 +6,7 @@ import argparse
 import math
 from typing import TYPE_CHECKING
 
+from .._bounds import BOUNDS
 from .._errors import InputError
 from .noise import GAUSSIAN_RUNS, gaussian_noise, innovations
 from .options import add_problem, add_seed
@@ -23,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_policy(parser)
     parser.add_argument(
         "--bound",
-        choices=("theorem", "sharp"),
-        help="the guarantee to compare with (default: the policy's own, or theorem)",
+        choices=tuple(BOUNDS),
+        help="the guarantee to compare with (default: the policy's own, or the problem's)",
     )
     parser.add_argument(
         "--plants", type=int, default=50, metavar="N", help="perturbed plants (default 50)"

@@ -18,7 +18,7 @@ from .._files.atomic import PathLike, writing
 from .._problem.problem import Problem
 from .._version import __version__
 from .export_names import Labeler
-from .ledger import TUNABLES, ledger_of
+from .ledger import ledger_of
 from .model import build_model
 from .settings import bound_of, checked_settings
 
@@ -66,7 +66,7 @@ def _fixed_copy(source: Any, bound: str | None, **given: float | None) -> Any:
             raise InputError(f"expected one value, got {len(values)}", name)
     model = build_model(source, bound=bound) if isinstance(source, Problem) else source.clone()
     for name, (value,) in settings.items():
-        model.component(name).fix(value, skip_validation=True)
+        ledger_of(model).formulation.fix(model, name, value)
     # A fixed variable is written as a number, which would drop its bounds unnoticed.
     for variable in model.component_data_objects(pyo.Var):
         if not variable.fixed:
@@ -92,7 +92,7 @@ def _check_fits(model: Any, suffix: str) -> None:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise ModelError(f"expected one active objective, got {len(objectives)}")
-    own = {id(expression) for _, expression, _ in ledger_of(model).rows}
+    own = set(map(id, ledger_of(model).expressions))
     _check_expression(objectives[0], objectives[0].expr, suffix)
     for row in model.component_data_objects(pyo.Constraint, active=True):
         if id(row.expr) not in own:
@@ -144,10 +144,14 @@ def _write_rows(model: Any, path: Path) -> None:
 
 
 def _notes(model: Any) -> list[str]:
-    bound = ledger_of(model).bound
-    tunables = [model.component(name) for name in TUNABLES[bound]]
-    states = [f"{x.name} = {float(x.value)!r}" if x.fixed else f"{x.name} free" for x in tunables]
+    ledger, states = ledger_of(model), []
+    for name in ledger.formulation.tunables:
+        values = {float(x.value) if x.fixed else None for x in model.component(name).values()}
+        if None in values:
+            states.append(f"{name} free")
+        else:
+            states.append(f"{name} = {values.pop()!r}" if len(values) == 1 else f"{name} fixed")
     return [
         f"pyomo-drsls {__version__}, format version {FORMAT_VERSION}",
-        f"{bound} bound, {', '.join(states)}",
+        ", ".join([f"{ledger.bound} bound", *states]),
     ]

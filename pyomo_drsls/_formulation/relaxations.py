@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any
 
 import pyomo.environ as pyo
@@ -18,7 +19,7 @@ def add_relaxations(model: Any, ledger: Ledger) -> list[list[Variable]]:
     """
     block, groups = model.constraints, ledger.scaled.groups
     keys = [[(g, j) for j in range(len(group.members))] for g, group in enumerate(groups)]
-    block.members = pyo.Set(initialize=sum(keys, []), dimen=2, doc="each group's limits")
+    block.members = pyo.Set(initialize=list(chain(*keys)), dimen=2, doc="each group's limits")
     block.relaxation = pyo.Var(block.members, bounds=(0, None), doc="how far a limit gives way")
     block.price = pyo.Param(block.members, initialize=1.0, mutable=True, doc="its cost per unit")
     model.objective = pyo.Objective(

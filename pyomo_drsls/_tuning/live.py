@@ -114,11 +114,7 @@ class LiveModel:
 
     def restart(self, problem: Problem) -> None:
         """Move to a problem that differs only in its initial condition."""
-        model = self.compiled.model
-        averages = restart(model, problem)
-        rows = list(model.response.mean_definition.values())
-        if self.bound == "theorem":
-            rows += model.radius.definition.values()
+        rows, averages = restart(self.compiled.model, problem)
         self.relaxation.follow(self.compiled.reread(rows), averages)
 
     def search(

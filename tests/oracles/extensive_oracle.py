@@ -29,11 +29,13 @@ class ExtensiveOracle:
 
     def __init__(self, problem: Problem, bound: str) -> None:
         self.model: Any = build_model(problem, bound=bound)
-        own = ledger_of(self.model).variables
-        self._variables = [entry.variable for entry in own]
+        ledger = ledger_of(self.model)
+        self._variables = ledger.variables
         self._columns = {id(variable): j for j, variable in enumerate(self._variables)}
         # Only a change of units: the problems span many orders of magnitude.
-        self._sizes = np.array([entry.size for entry in own])
+        self._sizes = np.ones(len(self._variables))
+        for variable, scale in ledger.hints.scales:
+            self._sizes[self._columns[id(variable)]] = scale or 1.0
 
     def solve(self, **point: float) -> float | None:
         """The optimum, or None if the point is infeasible."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
@@ -23,7 +23,7 @@ from .radii import add_cost, add_limits, hint_small_gain, norm_at_most
 class SharpFormulation(Formulation):
     """Each margin is δ·Lip(f, Φ) + κ·Lip(f, ΦΘ). Bilinear in δ."""
 
-    tunables = {"delta": Tunable("δ", 0.0, math.inf, "at least 0")}
+    tunables: ClassVar = {"delta": Tunable("δ", 0.0, math.inf, "at least 0")}
 
     def build(self, model: Any, ledger: Ledger) -> None:
         scaled, phi = ledger.scaled, ledger.phi

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import pyomo.environ as pyo
 
@@ -20,7 +20,7 @@ from .radii import add_cost, add_limits, hint_small_gain, norm_at_most
 class TheoremFormulation(Formulation):
     """Bilinear in ρ and σ. The response block holds the theorem's constraints on Φ and φ."""
 
-    tunables = {
+    tunables: ClassVar = {
         "rho": Tunable("ρ", 0.0, 1.0, "at least 0 and below 1"),
         "sigma": Tunable("σ", 1.0, 1e12, "at least 1, since ‖Φy‖ is never less, and below 1e+12"),
     }

@@ -91,8 +91,7 @@ class ConicProgram:
     def _eliminate_equalities(self) -> Indices:
         core, program = self._core, self._core.program
         rows = np.flatnonzero(program.row_lower == program.row_upper)
-        is_own = core.compiled.roles[core.rows[rows]] != "user"
-        defined = np.where(is_own, core.position[core.compiled.defined[core.rows[rows]]], -1)
+        defined = core.defined[rows]
         matrix, values = core.matrix[rows], program.row_upper[rows]
         fixed = np.setdiff1d(np.flatnonzero(core.lower == core.upper), core.factors)
         if len(fixed):

@@ -23,9 +23,8 @@ class Polisher:
         untouched = ~compiled.edited[core.columns]
         plus, minus = (core.position[columns] for columns in compiled.split_columns)
         self.loose_parts = untouched[plus] & untouched[minus]
-        is_plain = (compiled.roles[core.rows] != "user") & (np.diff(program.quadratic.indptr) == 0)
-        caps = core.position[compiled.defined[core.rows]]
-        self._caps = _CapRows(program, caps, is_plain & untouched[caps])
+        caps = core.defined
+        self._caps = _CapRows(program, caps, (caps >= 0) & untouched[caps])
         self._lazy = _CapRows(core.lazy, core.caps, untouched[core.caps])
         self._cones = ConeCuts([cone for cone in core.cones if untouched[cone.axis]], 0)
 
