@@ -27,6 +27,15 @@ def add_bound(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def solver_help(default: str) -> str:
+    from .._tuning.solvers import SOLVERS
+
+    return (
+        f"{', '.join(SOLVERS)}, or any that Pyomo knows, such as glpk; highs is HiGHS alone, and "
+        f"auto chooses among our engines (default: {default})"
+    )
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="seed of the random draws (default 0)")
 
