@@ -30,6 +30,7 @@ _PUBLIC = {
     "_files.problem_writer": ("save_problem",),
     "_formulation.export": ("export_model",),
     "_formulation.model": ("build_model",),
+    "_identification.backtest": ("Backtest", "backtest"),
     "_identification.identification": ("Identification",),
     "_identification.identify": ("identify",),
     "_identification.logs": ("Log", "read_log"),

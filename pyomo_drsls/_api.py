@@ -20,6 +20,7 @@ from ._files.problem_file import load_problem
 from ._files.problem_writer import save_problem
 from ._formulation.export import export_model
 from ._formulation.model import build_model
+from ._identification.backtest import Backtest, backtest
 from ._identification.identification import Identification
 from ._identification.identify import identify
 from ._identification.logs import Log, read_log

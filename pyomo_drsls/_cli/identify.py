@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import shlex
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,8 +12,21 @@ from .log_options import add_log_options, read_log_file
 from .options import add_seed
 
 if TYPE_CHECKING:
+    from .._identification.backtest import Backtest
     from .._identification.identification import Identification
     from .._identification.validation import PredictionScore
+
+_OPTIONS = (
+    "horizon",
+    "past_horizon",
+    "feedthrough",
+    "confidence",
+    "kappa",
+    "samples",
+    "seed",
+    "tail",
+    "drop_outliers",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +35,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--horizon", type=int, required=True, metavar="T", help="steps to plan")
     parser.add_argument(
         "-o", "--output", required=True, metavar="DIR", help="the folder for problem.toml"
+    )
+    parser.add_argument(
+        "--tail",
+        type=float,
+        default=0.05,
+        metavar="A",
+        help="how often a limit may be passed, for the margins that are reported (default 0.05)",
+    )
+    parser.add_argument(
+        "--drop-outliers", action="store_true", help="leave out the outliers that the report names"
     )
     parser.add_argument("--force", action="store_true", help="replace files that are in DIR")
     parser.add_argument(
@@ -34,13 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether an input acts on the output in its own row (default: chosen by BIC)",
     )
     parser.add_argument(
-        "--confidence", type=float, default=0.95, metavar="C", help="of γ₁ to γ₃ (default 0.95)"
+        "--confidence",
+        type=float,
+        default=0.95,
+        metavar="C",
+        help="of the model's error (default 0.95)",
     )
     parser.add_argument(
         "--kappa",
         choices=("cross-validated", "distance"),
         default="cross-validated",
-        help="the paper's suggestion (default), or the larger distance that the guarantee assumes",
+        help="for Theorem 3 and the sharp bound: the paper's suggestion (default), or the larger "
+        "distance that they assume",
     )
     parser.add_argument(
         "--samples", type=int, default=100, metavar="N", help="innovation samples (default 100)"
@@ -50,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="LOG",
-        help="other logs to predict, which the fit does not use",
+        help="other logs to predict and backtest, which the fit does not use",
     )
     add_seed(parser)
 
@@ -59,6 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
     from .._files.atomic import refuse_existing
     from .._files.examples import PROBLEM_FILE
     from .._files.reading import as_path
+    from .._identification.backtest import backtest
     from .._identification.identification import PLOT_FILE
     from .._identification.identify import identify
     from .destinations import check_folder
@@ -70,24 +98,41 @@ def run(arguments: argparse.Namespace) -> int:
         refuse_existing([folder / PROBLEM_FILE])
     logs = [read_log_file(path, arguments) for path in arguments.logs]
     others = {path: read_log_file(path, arguments) for path in arguments.validate}
-    keys = ("horizon", "past_horizon", "feedthrough", "confidence", "kappa", "samples", "seed")
     try:
-        found = identify(logs, **{key: getattr(arguments, key) for key in keys})
+        found = identify(logs, **{key: getattr(arguments, key) for key in _OPTIONS})
     except InputError as error:
-        if error.key not in keys:
+        if error.key not in _OPTIONS:
             raise
         raise InputError(error.reason, "--" + error.key.replace("_", "-")) from None
     scores = {path: found.score(log) for path, log in others.items()}
+    backtests = {
+        path: backtest(found.problem, log, found.tail, drop_outliers=arguments.drop_outliers)
+        for path, log in others.items()
+        if found.margins is not None
+    }
     written = found._save(folder, arguments.force, [*logs, *others.values()])
     if arguments.json:
         validation = {path: score.to_dict() for path, score in scores.items()}
+        for path, tried in backtests.items():
+            validation[path]["backtest"] = tried.to_dict()
         files = {"problem": str(written), "plot": str(folder / PLOT_FILE)}
         print_json(found.to_dict() | {"validation": validation} | files)
     else:
+        _print_margins(found, backtests)
         _print_fit(found, scores)
         _print_radii(found)
         _print_verdict(found, written, folder / PLOT_FILE)
     return 0
+
+
+def _print_margins(found: Identification, backtests: dict[str, Backtest]) -> None:
+    from .output import print_paragraph, print_table
+
+    if found.margins is not None:
+        print_table(*found._margins_table(), found._title())
+    verdicts = [f"On {path}: {tried.verdict}" for path, tried in backtests.items()]
+    for text in (found._verdict(), *verdicts, *found.notes):
+        print_paragraph(text)
 
 
 def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> None:
@@ -96,10 +141,11 @@ def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> Non
     from .output import print_table
 
     problem, channels = found.problem, found.problem.channels
+    spreads = found._fit.signals.split(found._fit.scale)[2]
     rows = " + ".join(f"{len(log):,}" for log in found.logs)
     spacing = f"sample time {found.sample_time:.4g}" if found.sample_time else "no time column"
     print(
-        f"{rows} rows, {spacing}. Past horizon {found.past_horizon}, "
+        f"\n{rows} rows, {spacing}. Past horizon {found.past_horizon}, "
         f"{'with' if found.feedthrough else 'no'} feedthrough, {problem.n_samples} samples.\n"
     )
     print_table(
@@ -109,6 +155,7 @@ def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> Non
             for kind, *columns in (
                 ("output", channels.outputs, channels.output_offset, channels.output_scale),
                 ("input", channels.inputs, channels.input_offset, channels.input_scale),
+                ("disturbance", channels.disturbances, channels.disturbance_offset, spreads),
             )
             for name, offset, scale in zip(*columns, strict=True)
         ),
@@ -132,8 +179,9 @@ def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> Non
 
 
 def _print_radii(found: Identification) -> None:
-    from .._identification.identification import KAPPA_PROMISES
-    from .output import print_table
+    from .._identification.concerns import radii_concerns
+    from .._identification.validation import KAPPA_PROMISES
+    from .output import print_paragraph, print_table
 
     radii = found.problem.uncertainty
     bootstrap = f"bootstrap, {100 * found.confidence:g}% confidence for the three together"
@@ -148,27 +196,30 @@ def _print_radii(found: Identification) -> None:
             ]
             for method, value in found.kappas.items()
         ],
-        "\nRadii, in 1-norms of (signal − operating point) / scale",
-    )
-    _print_paragraph(
-        f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}'
+        "\nRadii for Theorem 3 and the sharp bound, in 1-norms of (signal − operating point) / scale",
     )
     margins = zip(found.problem.channels.outputs, found.least_margins, strict=True)
     listed = ", ".join(f"{margin:.3g} for {name}" for name, margin in margins)
-    _print_paragraph(f"With these radii, the least margin inside an output limit is {listed}.")
+    sentences = [
+        f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}',
+        f"With these radii, the least margin inside an output limit is {listed}.",
+        *radii_concerns(found.problem),
+    ]
+    print_paragraph(" ".join(sentences))
 
 
 def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:
-    for concern in found.concerns:
-        _print_paragraph(f"Concern: {concern}")
-    if not found.concerns:
-        _print_paragraph("No concerns: the model beats persistence, and its residuals look white.")
-    print(f"\nWrote {problem} and {plot}. Set your reference and limits in the first, then run")
-    print(f"  drsls joint {shlex.quote(str(problem))} --bound sharp")
+    from .._identification.concerns import radii_concerns
+    from .output import print_paragraph
 
-
-def _print_paragraph(text: str) -> None:
-    print("\n" + textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
+    printed = list(radii_concerns(found.problem))
+    concerns = [f"Concern: {concern}" for concern in found.concerns if concern not in printed]
+    none = "No concerns: the model beats persistence, and its residuals look white."
+    for text in concerns or [none]:
+        print_paragraph(text)
+    print(f"\nWrote {problem} and {plot}. Set your reference and limits in the first.")
+    print(f"The {found._bound} bound suits this problem best, so then run")
+    print(f"  drsls joint {shlex.quote(str(problem))} --bound {found._bound}")
 
 
 def _rounded(value: float) -> float:

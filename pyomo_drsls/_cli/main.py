@@ -24,6 +24,7 @@ _COMMANDS = {
     "verify": "search for the worst case of a policy",
     "sweep": "follow the guaranteed cost as one radius changes",
     "identify": "make a problem from measured logs",
+    "backtest": "check a problem's margins against a log",
     "reproduce": "repeat the paper's study",
     "init": "copy an example to edit",
     "solvers": "list the solvers, and how to get the missing ones",

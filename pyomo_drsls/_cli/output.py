@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -35,6 +36,10 @@ def print_table(
     if title:
         print(title)
     Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def print_paragraph(text: str) -> None:
+    print("\n" + textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
 
 
 def format_cell(value: object) -> str:

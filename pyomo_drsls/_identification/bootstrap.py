@@ -4,29 +4,26 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._errors import InputError
-from .._problem.arrays import LARGEST_MAGNITUDE, Array
+from .._problem.arrays import Array
 from .regression import Predictor, Rows, least_squares, triangular_factor
+from .signals import Signals
 from .structure import Shape
 
 _FEWEST_REPLICATES = 500
 _REPLICATES_IN_TAIL = 10
 _VALUES_PER_BATCH = 4_000_000
-# A γ₁ above both this and ten times ‖G‖ says that the logs hold no model at all.
-_HOPELESS = 1e3
 
 
 def model_radii(
-    signals: Sequence[Array],
+    signals: Signals,
     nominal: Predictor,
     reference: Shape,
     *,
-    input_names: Sequence[str],
     steps: int,
     confidence: float,
     seed: int,
@@ -35,41 +32,44 @@ def model_radii(
 
     The replicates have the ``reference`` shape, so the radii take in the terms that the nominal
     predictor leaves out as well as its noise. γ₃ serves both the end of the last log and a past
-    window drawn from anywhere in the logs, where a receding horizon may go.
+    window drawn from anywhere in the logs, where a receding horizon may go. The disturbances are
+    held after the first, and go on as they were logged after the second.
     """
-    rows = Rows.of(signals, nominal.n_outputs, reference.lags)
+    rows, m = signals.rows(reference.lags), signals.n_inputs
     random = np.random.default_rng(seed)
     count = max(_FEWEST_REPLICATES, math.ceil(_REPLICATES_IN_TAIL / (1 - confidence)))
-    last_window = signals[-1][::-1][: reference.lags]
+    last_window = signals.values[signals.last_window(reference.lags)][::-1]
+    held = np.tile(signals.split(last_window[0])[2], (1, steps, 1))
     to_input, to_noise = nominal.input_response(steps), nominal.noise_response(steps)
     linear = dataclasses.replace(nominal, intercept=np.zeros(nominal.n_outputs))
     batches = []
     with np.errstate(over="ignore", invalid="ignore"):
-        for truth in _replicates(rows, reference.feedthrough, count, steps, random):
+        for truth in refits(rows, reference.feedthrough, count, steps, random):
             # The samples carry the nominal intercept, so y₀ answers only for the rest.
             truth = dataclasses.replace(truth, intercept=truth.intercept - nominal.intercept)
-            errors = [
-                truth.input_response(steps) - to_input,
-                truth.noise_response(steps) - to_noise,
-            ]
-            any_window = rows.past[random.integers(len(rows), size=len(truth.D))]
-            for past in (last_window, any_window):
-                errors.append(truth.free_response(past, steps) - linear.free_response(past, steps))
+            in_pulses = truth.input_response(steps) - to_input
+            errors = [in_pulses[..., :m], truth.noise_response(steps) - to_noise]
+            drawn = random.integers(len(rows), size=len(truth.D))
+            logged = rows.inputs[np.minimum(drawn[:, None] + np.arange(steps), len(rows) - 1), m:]
+            for past, forecast in ((last_window, held), (rows.past[drawn], logged)):
+                free = truth.free_response(past, steps) - linear.free_response(past, steps)
+                errors.append(free + _convolved(in_pulses[..., m:], forecast))
             # The first block column of a block Toeplitz matrix has its largest column sum.
             batches.append([np.abs(error).sum(axis=(1, 2)).max(axis=1) for error in errors])
     radii = _joint_quantile(np.hstack(batches), confidence)
-    gain = np.abs(to_input).sum(axis=(0, 1)).max()
-    if not np.all(radii < LARGEST_MAGNITUDE) or radii[0] > max(_HOPELESS, 10 * gain):
-        raise InputError(
-            f"the logs do not determine the effect of {' and '.join(map(repr, input_names))} over "
-            f"the horizon (γ₁ would be {radii[0]:.2g}): an input is nearly collinear with the rows "
-            "before it, as with a single sine wave or feedback with no test signal, or the logs "
-            "are too short; add random steps, log for longer, or shorten the horizon"
-        )
     return float(radii[0]), float(radii[1]), float(radii[2:].max())
 
 
-def _replicates(
+def _convolved(pulses: Array, signal: Array) -> Array:
+    """The response to ``signal``, cases × steps × channels, of each case's pulse response."""
+    steps = pulses.shape[1]
+    response = np.zeros((*pulses.shape[:3], 1))
+    for step in range(steps if signal.size else 0):
+        response[:, step:] += pulses[:, : steps - step] @ signal[:, None, step, :, None]
+    return response
+
+
+def refits(
     rows: Rows, feedthrough: bool, count: int, steps: int, random: np.random.Generator
 ) -> Iterator[Predictor]:
     """Batches of refits, each with the same regressors and redrawn residuals.
@@ -93,7 +93,7 @@ def _replicates(
         shape = (min(batch, count - done), size)
         signs = 2.0 * random.integers(2, size=(*shape, 1), dtype=np.int8) - 1
         noise = signs * residuals + absorbed * residuals.take(random.integers(size, size=shape), 0)
-        yield Predictor.unpack(coefficients + refit @ noise, m, feedthrough)
+        yield Predictor.unpack(coefficients + refit @ noise, rows, feedthrough)
 
 
 def _joint_quantile(errors: Array, confidence: float) -> Array:

@@ -8,15 +8,14 @@ import numpy as np
 
 from .._problem.arrays import Array, induced_norm
 from .._problem.problem import Problem
+from .bands import Coverage
 from .logs import Log, label
-from .regression import Rows
+from .outliers import ROUNDING
 from .validation import PredictionScore
 
 WHITENESS_LEVEL = 0.01
-# In standard deviations of the residuals. Gaussian noise never gets near it.
-_SPIKE = 8.0
-# As a share of the output's spread. Below it a log is free of noise, and residuals are rounding.
-_ROUNDING = 1e-5
+# In confidence radii. Some of many rows pass one radius by chance.
+_CLEAR_EFFECT = 1.5
 # In standard deviations of the log. A wider margin leaves no room within the range that it covers.
 _WIDEST_MARGIN = 2.0
 
@@ -41,44 +40,85 @@ def fit_concerns(problem: Problem, prediction: PredictionScore, whiteness: Array
                 "measured value. Check the choice of inputs, or move them more often: a single "
                 "step cannot be both fitted and held out."
             )
-        if p_value < WHITENESS_LEVEL and size > _ROUNDING:
+        if p_value < WHITENESS_LEVEL and size > ROUNDING:
             yield (
-                f"The residuals of {name!r} are not white (p = {p_value:.1g}), so the radii may "
-                "be too small. Try a longer past horizon, or look for an input that is not logged."
+                f"The residuals of {name!r} are not white (p = {p_value:.1g}), so the model's "
+                "error may be understated. Try a longer past horizon, or look for an input that is "
+                "not logged."
             )
-    if scaled.radii.gamma1 >= (gain := induced_norm(scaled.G)):
+    if not _inputs_show(problem):
         yield (
-            f"γ₁ = {scaled.radii.gamma1:.3g} is above ‖G‖ = {gain:.3g}: for all that the logs "
-            "show, the inputs may have no effect within the horizon, so plans will hardly use "
-            "them. Log for longer, step the inputs more often, or lengthen the horizon."
+            "For all that the logs show, the inputs may have no effect within the horizon, so "
+            "plans will hardly use them. Log for longer, step the inputs more often, or lengthen "
+            "the horizon."
+        )
+
+
+def radii_concerns(problem: Problem) -> Iterator[str]:
+    """What stands in the way of Theorem 3 and the sharp bound alone."""
+    scaled, faults = problem._scaled, []
+    if scaled.radii.gamma1 >= (gain := induced_norm(scaled.G)):
+        faults.append(
+            f"γ₁ = {scaled.radii.gamma1:.3g} is above ‖G‖ = {gain:.3g}, so plans will hardly use "
+            "the inputs"
         )
     if np.any(least_margins(problem) > _WIDEST_MARGIN * problem.channels.output_scale):
+        faults.append(
+            "the least margin is as wide as the logs' own range, so only distant limits can be "
+            "guaranteed"
+        )
+    if faults:
         yield (
-            "The least margin on output limits is as wide as the logs' own range, so only distant "
-            "limits can be guaranteed. Log for longer, or shorten the horizon."
+            f"Under Theorem 3 and the sharp bound, {'; and '.join(faults)}. The calibrated bound "
+            "does not use these radii."
         )
 
 
-def spike_concerns(logs: Sequence[Log], rows: Rows, residuals: Array) -> Iterator[str]:
-    """The worst residual of each output, if it looks like a fault of the logger."""
-    for name, column in zip(logs[0].output_names, residuals.T, strict=True):
-        worst = int(np.abs(column).argmax())
-        size = abs(column[worst]) / max(np.delete(column, worst).std(), _ROUNDING)
-        if size > _SPIKE:
-            index = int(rows.log[worst])
+def _inputs_show(problem: Problem) -> bool:
+    """Whether a step or a pulse in some input moves some output by more than the model's error."""
+    calibration, scaled = problem.calibration, problem._scaled
+    if calibration is None or calibration.on_inputs is None:
+        return scaled.radii.gamma1 < induced_norm(scaled.G)
+    m = problem.n_inputs
+    trials = np.hstack(
+        [np.eye(m * (problem.horizon + 1), m), np.tile(np.eye(m), problem.horizon + 1).T]
+    )
+    errors = np.linalg.norm(calibration.on_inputs @ trials, axis=1)
+    return bool(np.any(np.abs(problem.stacked.G @ trials) > _CLEAR_EFFECT * errors))
+
+
+def band_concerns(
+    problem: Problem, margins: Array | None, coverage: Coverage | None
+) -> Iterator[str]:
+    if margins is None:
+        yield (
+            "There is no calibration, since it would be too large or would overflow. Only "
+            "Theorem 3 and the sharp bound apply. Shorten the horizon, or the past horizon."
+        )
+        return
+    if coverage is not None and not coverage.held:
+        yield (
+            "The margins did not hold on the last third of the rows, when they were made without "
+            f"it. {' '.join(coverage.failures)} The plant or its noise may be changing, or went "
+            "where it had not been. The problem is calibrated on all rows, but backtest it on a "
+            "new log before you rely on it."
+        )
+    channels = problem.channels
+    for name, margin, scale in zip(channels.outputs, margins.T, channels.output_scale, strict=True):
+        if margin.max() > _WIDEST_MARGIN * scale:
             yield (
-                f"{name!r} in row {logs[index]._row_numbers[rows.step[worst]]} of "
-                f"{label(logs, index)} is {size:.0f} standard deviations from its prediction. If "
-                "that is a fault, correct it or split the log there: it distorts the fit."
+                f"The margin of {name!r} is as wide as the logs' own range, so only distant limits "
+                "can be kept without feedback. Log for longer, measure what disturbs it, or "
+                "shorten the horizon."
             )
 
 
 def level_concerns(logs: Sequence[Log], levels: Array) -> Iterator[str]:
-    """``levels`` has a row per log, with the outputs and then the inputs in their own units."""
-    names = logs[0].output_names + logs[0].input_names
+    """``levels`` has a row per log, and a column per channel in its own units."""
+    names = logs[0]._names
     for index in np.flatnonzero(levels.any(axis=1)).tolist():
         moved = ", ".join(f"{n!r} {x:+.3g}" for n, x in zip(names, levels[index], strict=True))
         yield (
             f"{label(logs, index)} settles at another level than the last log ({moved}), and was "
-            "shifted to it. The radii do not cover a further change of level."
+            "shifted to it. No margin covers a further change of level."
         )

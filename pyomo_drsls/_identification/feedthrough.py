@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._problem.arrays import Array
 from .regression import Rows, criterion_by_lags, fit_predictor
+from .signals import Signals
 
 # In units of BIC. Weak feedback can pass for this much evidence of D, and show no other trace.
 _CLEAR_EVIDENCE = 30.0
@@ -28,11 +28,12 @@ class Verdict:
     concerns: tuple[str, ...] = ()
 
 
-def judge_feedthrough(signals: Sequence[Array], n_outputs: int, lags: int) -> Verdict:
-    rows = Rows.of(signals, n_outputs, lags)
-    outputs, inputs, none = rows.outputs, rows.inputs, rows.inputs[:, :0]
+def judge_feedthrough(signals: Signals, lags: int) -> Verdict:
+    rows = signals.rows(lags)
+    outputs, inputs, none = rows.outputs, rows.inputs[:, : rows.n_inputs], rows.inputs[:, :0]
 
-    def bic(targets: Array, present: Array) -> float:
+    def bic(targets: Array, others: Array) -> float:
+        present = np.hstack([others, rows.present(feedthrough=False)])
         return float(criterion_by_lags(targets, present, rows.past, math.log(len(rows))).min())
 
     evidence = bic(outputs, none) - bic(outputs, inputs)
@@ -62,24 +63,21 @@ def judge_feedthrough(signals: Sequence[Array], n_outputs: int, lags: int) -> Ve
 
 def _is_test_signal(rows: Rows) -> bool:
     """Whether the inputs are held steps or white noise, which a controller alone does not give."""
-    unchanged = rows.inputs == rows.past[:, 0, rows.outputs.shape[1] :]
-    by_lags = criterion_by_lags(rows.inputs, rows.inputs[:, :0], rows.past, math.log(len(rows)))
+    q, inputs = rows.outputs.shape[1], rows.inputs[:, : rows.n_inputs]
+    unchanged = inputs == rows.past[:, 0, q : q + rows.n_inputs]
+    by_lags = criterion_by_lags(inputs, inputs[:, :0], rows.past, math.log(len(rows)))
     return bool(np.all(unchanged.mean(axis=0) > 0.4) or np.argmin(by_lags) == 0)
 
 
-def _is_under_feedback(signals: Sequence[Array], rows: Rows) -> bool:
+def _is_under_feedback(signals: Signals, rows: Rows) -> bool:
     """Whether the inputs answer to earlier noise.
 
     Earlier outputs would not do: in open loop too they sum up old inputs, which foretell new ones.
     """
     lags, q = rows.past.shape[1], rows.outputs.shape[1]
-    residuals = fit_predictor(rows, feedthrough=True).residuals(rows)
-    noise = [np.zeros((len(signal), q)) for signal in signals]
-    for index, values in enumerate(noise):
-        values[lags:] = residuals[rows.log == index]
-    own_past, earlier_noise = (
-        rows.past[..., q:].reshape(len(rows), -1),
-        Rows.of(noise, q, lags).past,
-    )
-    by_lags = criterion_by_lags(rows.inputs, own_past, earlier_noise, math.log(len(rows)))
+    noise = np.zeros((len(signals.values), q))
+    noise[signals.depth >= lags] = fit_predictor(rows, feedthrough=True).residuals(rows)
+    known = np.hstack([rows.past[..., q:].reshape(len(rows), -1), rows.present(feedthrough=False)])
+    inputs, earlier_noise = rows.inputs[:, : rows.n_inputs], signals.holding(noise).rows(lags).past
+    by_lags = criterion_by_lags(inputs, known, earlier_noise, math.log(len(rows)))
     return bool(np.argmin(by_lags))

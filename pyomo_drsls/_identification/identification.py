@@ -15,28 +15,22 @@ from .._files.atomic import PathLike, refuse_existing, staging
 from .._files.examples import PROBLEM_FILE
 from .._files.reading import as_path
 from .._plots.fit import plot_fit
+from .._plots.notebook import Table, summary_html
 from .._problem.arrays import Array
 from .._problem.problem import Problem
+from .bands import Coverage
 from .concerns import least_margins
+from .fit import Fit
+from .holes import UsableRows, usable_rows
 from .logs import Log, as_logs, label
 from .problem_notes import annotated_document
-from .regression import Predictor, Rows
-from .validation import Fold, PredictionScore, prediction_errors, score_folds
+from .signals import Signals
+from .validation import KAPPA_PROMISES, Fold, PredictionScore, prediction_errors, score_folds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOT_FILE = "fit.png"
-KAPPA_PROMISES = {
-    "cross-validated": (
-        "It covers how far mean outputs and errors moved on held-out rows. It is below the "
-        "distance that the guarantee assumes, so bounds are estimates and can be exceeded."
-    ),
-    "distance": (
-        "It is the Wasserstein distance from the samples to held-out innovations, which "
-        "estimates what the guarantee assumes. Bounds are cautious, and limits need more room."
-    ),
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,13 +38,21 @@ class Identification:
     """What :func:`identify` found.
 
     Attributes:
-        problem: ready to solve under the sharp bound; add limits with ``problem.replace``.
-        past_horizon, feedthrough: the predictor's terms.
-        confidence: that of γ₁, γ₂ and γ₃ together.
-        kappa_method: which of ``kappas`` the problem has.
+        problem: ready to solve, with a calibration and radii; add limits with ``problem.replace``.
+        margins: (T+1) × q, in the logs' units. Under the calibrated bound, with no feedback, a
+            plan like the logged inputs must keep each output this far inside a limit. None if the
+            problem is too large to calibrate.
+        tail: the α of those margins.
+        coverage: how margins that were made without the last third of the rows did on it, with
+            the figures of a :class:`Backtest`. None if the rows are too few.
+        logs: those that were fitted, with any outliers that were left out marked as holes.
+        past_horizon: τ, the rows that the predictor looks back.
+        feedthrough: whether an input acts on the output in its own row.
+        confidence: that of each row's model error, and of γ₁, γ₂ and γ₃ together.
+        kappa_method: which of ``kappas`` the problem's radii have.
         prediction: errors over the horizon on held-out rows, beside those of persistence.
         autocorrelation: of the residuals, with a row per lag from 1 and a column per output.
-        whiteness: each output's Breusch–Godfrey p-value. A small one means that they are not white.
+        whiteness: each output's Ljung–Box p-value. A small one means that they are not white.
         concerns: reasons not to trust the fit, as sentences.
     """
 
@@ -65,9 +67,11 @@ class Identification:
     autocorrelation: Array
     whiteness: Array
     concerns: tuple[str, ...]
-    _rows: Rows
-    _predictor: Predictor
+    _fit: Fit
     _folds: Sequence[Fold]
+    tail: float = 0.05
+    margins: Array | None = None
+    coverage: Coverage | None = None
 
     @property
     def G(self) -> Array:
@@ -81,27 +85,72 @@ class Identification:
 
     @property
     def least_margins(self) -> Array:
-        """The least room that a plan must leave inside a limit on each output, in its own units."""
+        """The least room inside a limit on each output under the sharp bound, in its own units."""
         return least_margins(self.problem)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The rows that were left out, where the problem starts, and its forecast, as sentences."""
+        logs, fit = self.logs, self._fit
+        notes = [
+            f"{label(logs, index)}: {usable.summary}"
+            for index, usable in enumerate(self._usable)
+            if usable.holes
+        ]
+        if unused := len(logs[-1]) - self._start:
+            notes.append(
+                f"The last {unused:,} row(s) of {label(logs, len(logs) - 1)} give no whole past "
+                f"window, so the problem starts after {logs[-1]._place(self._start - 1)}."
+            )
+        if names := logs[0].disturbance_names:
+            held = zip(names, fit.signals.split(fit.past[-1])[2], strict=True)
+            notes.append(
+                f"The forecast holds {', '.join(f'{name!r} at {x:.4g}' for name, x in held)}, as "
+                "last logged, until you give one. It is taken as exact: the margins cover its "
+                "error only if you also give samples of that."
+            )
+        return tuple(notes)
+
+    @property
+    def _usable(self) -> list[UsableRows]:
+        return [usable_rows(log, self.past_horizon + 1) for log in self.logs]
+
+    @property
+    def _start(self) -> int:
+        """The row of the last log, from 0, that is the problem's step 0."""
+        signals = self._fit.signals
+        return int(signals.step[signals.last_window(self.past_horizon)][-1]) + 1
+
     def score(self, logs: Log | Sequence[Log]) -> PredictionScore:
-        """How well the model predicts other logs of the same plant over the horizon."""
+        """How well the model predicts other logs of the same plant over the horizon.
+
+        Args:
+            logs: one :class:`Log` or several, with the same channels and sample time.
+
+        Returns:
+            The RMS errors of the model and of persistence, by step and output.
+
+        Raises:
+            InputError: if a log has other channels, or too few rows.
+        """
         logs, steps = as_logs(logs, like=self.logs[0]), self.problem.horizon + 1
-        for index, log in enumerate(logs):
-            if len(log) < self.past_horizon + steps:
+        fit, signals = self._fit, Signals.of(logs)
+        for index in range(len(logs)):
+            longest = signals.depth[signals.log == index].max(initial=-1) + 1
+            if longest < self.past_horizon + steps:
                 raise InputError(
                     f"{label(logs, index)}: too few rows to predict: expected at least "
-                    f"{self.past_horizon + steps}, got {len(log)}"
+                    f"{self.past_horizon + steps} with no hole, got {longest}"
                 )
-        rows = self._rows_of(logs)
-        whole = Fold(rows.window_starts(steps), self._predictor)
+        rows = signals.holding((signals.values - fit.offset) / fit.scale).rows(self.past_horizon)
+        whole = Fold(rows.window_starts(steps), fit.predictor)
         return score_folds([whole], rows, steps, self.problem.channels.output_scale)
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """The logs with held-out predictions, the errors by step, and the autocorrelation."""
-        rows, steps = self._rows, self.problem.horizon + 1
+        rows, steps = self._fit.rows, self.problem.horizon + 1
         channels = self.problem.channels
-        measured = np.vstack([np.hstack([log.outputs, log.inputs]) for log in self.logs])
+        measured = np.vstack([log._signals for log in self.logs])
         ends = np.cumsum([len(log) for log in self.logs])
         places = np.r_[0, ends][rows.log] + rows.step
         predicted = np.full((len(measured), self.problem.n_outputs), np.nan)
@@ -124,14 +173,23 @@ class Identification:
         )
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
-        """Write problem.toml, its data files and fit.png, or none of them. Returns the first."""
+        """Write problem.toml, its data files and fit.png, or none of them.
+
+        Args:
+            folder: made if it is not there.
+            overwrite: whether files may be replaced. A log never is.
+
+        Returns:
+            The path of problem.toml.
+
+        Raises:
+            InputError: if a file is in the way, or cannot be written.
+        """
         return self._save(folder, overwrite, self.logs)
 
     def _save(self, folder: PathLike, overwrite: bool, protected: Sequence[Log]) -> Path:
         target = as_path(folder)
-        document = annotated_document(
-            self.problem, self.logs, self.sample_time, self._radii_notes()
-        )
+        document = annotated_document(self)
         files = [target / name for name in (*document.file_names, PLOT_FILE)]
         _refuse_logs(files, protected)
         if not overwrite:
@@ -144,6 +202,7 @@ class Identification:
     def to_dict(self) -> dict[str, Any]:
         """For strict JSON. The radii are in scaled units, and the rest in the logs' own."""
         stacked, channels = self.problem.stacked, self.problem.channels
+        calibration = self.problem.calibration
         return {
             "G": stacked.G.tolist(),
             "Theta": stacked.Theta.tolist(),
@@ -154,16 +213,24 @@ class Identification:
             "kappa_promise": KAPPA_PROMISES[self.kappa_method],
             "kappas": dict(self.kappas),
             **{key: np.asarray(value).tolist() for key, value in vars(channels).items()},
+            "bound": self._bound,
+            "tail": self.tail,
+            "margins": None if self.margins is None else self.margins.tolist(),
+            "coverage": None if self.coverage is None else self.coverage.to_dict(),
+            "calibration_kappa": None if calibration is None else calibration.kappa,
             "least_margins": self.least_margins.tolist(),
             "horizon": self.problem.horizon,
             "past_horizon": self.past_horizon,
             "feedthrough": self.feedthrough,
             "rows": [len(log) for log in self.logs],
+            "logs": [usable.to_dict() for usable in self._usable],
+            "start": self._start,
             "sample_time": self.sample_time,
             "samples": self.problem.n_samples,
             "prediction": self.prediction.to_dict(),
             "whiteness": self.whiteness.tolist(),
             "concerns": list(self.concerns),
+            "notes": list(self.notes),
         }
 
     def __repr__(self) -> str:
@@ -172,21 +239,45 @@ class Identification:
             f"{len(self.concerns)} concern(s))"
         )
 
-    def _rows_of(self, logs: Sequence[Log]) -> Rows:
-        channels = self.problem.channels
-        offset = np.r_[channels.output_offset, channels.input_offset]
-        scale = np.r_[channels.output_scale, channels.input_scale]
-        signals = [(np.hstack([log.outputs, log.inputs]) - offset) / scale for log in logs]
-        return Rows.of(signals, self.problem.n_outputs, self.past_horizon)
+    def _repr_html_(self) -> str:
+        facts = {"past horizon": self.past_horizon, "feedthrough": self.feedthrough}
+        concerns = [f"Concern: {concern}" for concern in self.concerns]
+        notes = [self._verdict(), *self.notes, *concerns]
+        return summary_html(self._title(), facts, self._margins_table(), notes=notes)
 
-    def _radii_notes(self) -> list[str]:
-        (other,) = (method for method in self.kappas if method != self.kappa_method)
-        return [
-            "In 1-norms of (signal - offset) / scale. The gammas hold together at "
-            f"{100 * self.confidence:g}% confidence.",
-            f'This is the "{self.kappa_method}" kappa. {KAPPA_PROMISES[self.kappa_method]} '
-            f'The "{other}" kappa is {self.kappas[other]:.6g}.',
-        ]
+    @property
+    def _bound(self) -> str:
+        """The one to recommend."""
+        return "sharp" if self.margins is None else "calibrated"
+
+    def _title(self) -> str:
+        return (
+            "How far inside a limit each output must stay, to pass it at most "
+            f"{100 * self.tail:g}% of the time"
+        )
+
+    def _margins_table(self) -> Table:
+        if self.margins is None:
+            return (), ()
+        header = ["output", "at step 0", f"at step {self.problem.horizon}"]
+        columns = [[float(f"{x:.3g}") for x in self.margins[step]] for step in (0, -1)]
+        shares = []
+        if self.coverage is not None:
+            header += ["unseen rows above", "below"]
+            sides = (self.coverage.above, self.coverage.below)
+            shares = [[f"{x:.1%}" for x in side.max(axis=0)] for side in sides]
+        return header, list(zip(self.problem.channels.outputs, *columns, *shares, strict=True))
+
+    def _verdict(self) -> str:
+        if self.margins is None:
+            return "The problem has no calibration, and so no such margins."
+        if self.coverage is None:
+            return "The rows are too few to try these margins on some that the fit did not see."
+        return (
+            f"The margins {'held' if self.coverage.held else 'did NOT hold'} on unseen rows: they "
+            f"were made again without the last third, and tried on its "
+            f"{len(self.coverage.measured):,} windows. The shares are those of the worst step."
+        )
 
 
 def _refuse_logs(files: Sequence[Path], logs: Sequence[Log]) -> None:

@@ -1,4 +1,4 @@
-"""From logs to a problem: the fit, the samples and the radii."""
+"""From logs to a problem: the fit, its calibration, the samples and the radii."""
 
 from __future__ import annotations
 
@@ -8,27 +8,34 @@ from functools import partial
 import numpy as np
 
 from .._errors import InputError
-from .._problem.arrays import Array, as_choice, as_flag, as_integer, as_number
-from .._problem.channels import Channels
-from .._problem.costs import NormCost
-from .._problem.plant import PastWindow
+from .._problem.arrays import (
+    LARGEST_MAGNITUDE,
+    as_choice,
+    as_flag,
+    as_integer,
+    as_number,
+)
+from .._problem.calibration import Calibration
 from .._problem.problem import Problem
 from .._problem.sizes import check_size
 from .._problem.uncertainty import Uncertainty
+from .bands import Coverage, as_tail, bands
 from .bootstrap import model_radii
-from .concerns import fit_concerns, level_concerns, spike_concerns
-from .excitation import check_inputs_independent
-from .identification import KAPPA_PROMISES, Identification
-from .logs import Log, as_logs, label
-from .operating_point import log_levels, nearest_equilibrium
-from .regression import Rows, evenly_spaced, fit_predictor
-from .structure import Structure, affordable_lags, choose_structure, fewest_rows
-from .validation import estimate_kappas, hold_out, score_folds, windows
+from .calibrate import calibrate
+from .concerns import band_concerns, fit_concerns, radii_concerns
+from .fit import Fit, fit_logs
+from .identification import Identification
+from .logs import Log, as_logs
+from .outliers import find_outliers, outlier_concerns, without_outliers
+from .regression import evenly_spaced, fit_predictor
+from .structure import affords
+from .validation import KAPPA_PROMISES, PredictionScore, estimate_kappas, hold_out, score_folds
 from .whiteness import breusch_godfrey
 
-# The default cost charges this much for an input, against an output that is as far from usual.
-_INPUT_PRICE = 0.1
 _HIGHEST_CONFIDENCE = 0.999
+# A γ₁ above both this and ten times ‖G‖ says that the logs may hold no model at all.
+_HOPELESS = 1e3
+_MOST_WINDOWS_CHECKED = 5_000
 
 
 def identify(
@@ -41,21 +48,52 @@ def identify(
     kappa: str = "cross-validated",
     samples: int = 100,
     seed: int = 0,
+    tail: float = 0.05,
+    drop_outliers: bool = False,
 ) -> Identification:
     """Fit a one-step predictor to logs of one plant, and make a problem of it.
 
-    The problem starts where the last log ends. Its cost holds the outputs at the operating
-    point, and it has no limits.
+    The problem carries a calibration for the calibrated bound, and radii for the other two. It
+    starts where the last log ends, or at the last hole that a whole past window precedes. Its cost
+    holds the outputs at the operating point, and it has no limits. Rows with holes are left out.
 
     Args:
-        logs: one :class:`Log` or several.
+        logs: one :class:`Log` or several. Their measured disturbances become the plant's.
         horizon: T.
         past_horizon: τ, the rows that the predictor looks back. By default AIC chooses it.
         feedthrough: whether an input acts on the output in its own row. By default BIC decides.
-        confidence: the share of bootstrap replicates that lie within γ₁, γ₂ and γ₃ at once.
-        kappa: ``"cross-validated"``, or the larger ``"distance"`` that the guarantee assumes.
-        samples: the most innovation samples to keep.
+        confidence: that of each row's model error in the calibration, and of γ₁, γ₂ and γ₃
+            together.
+        kappa: the κ of the radii: ``"cross-validated"``, or the larger ``"distance"`` that
+            Theorem 3 assumes. The calibration has a κ of its own.
+        samples: the most innovation samples to keep. The calibration keeps as many error samples,
+            or 2(T+1)q if that is more.
         seed: of the bootstrap.
+        tail: α for the margins that are reported and checked. The calibration serves any tail,
+            and the problem's ``cvar_tail`` is left for you to set with its limits.
+        drop_outliers: whether to leave out the rows that the concerns would name as outliers.
+
+    Returns:
+        The problem, the margins that its limits will need, and the evidence for both.
+
+    Raises:
+        InputError: if an option is wrong, too few rows are usable, or the inputs do not move
+            enough to show their effect.
+
+    Example:
+        A simulated lag, with noise of 0.1:
+
+        >>> import numpy as np
+        >>> import pyomo_drsls as drsls
+        >>> random = np.random.default_rng(0)
+        >>> u, y = random.choice([-1.0, 1.0], 900), random.normal(0, 0.1, 900)
+        >>> for t in range(899):
+        ...     y[t + 1] += 0.8 * y[t] + 0.5 * u[t]
+        >>> found = drsls.identify(drsls.Log(u, y), horizon=5)
+        >>> found.margins[[0, -1], 0].round(1)
+        array([0.3, 0.5])
+        >>> found.coverage.held
+        True
     """
     logs = as_logs(logs)
     steps = as_integer(horizon, "horizon", minimum=1) + 1
@@ -72,86 +110,36 @@ def identify(
     as_choice(kappa, "kappa", tuple(KAPPA_PROMISES))
     samples = as_integer(samples, "samples", minimum=1)
     seed = as_integer(seed, "seed", minimum=0)
-    names, q = logs[0].output_names + logs[0].input_names, len(logs[0].output_names)
-    check_size(steps - 1, q, len(names) - q)
-    affordable = _check_lengths(logs, steps)
+    tail, drop_outliers = as_tail(tail), as_flag(drop_outliers, "drop_outliers")
+    q, m = len(logs[0].output_names), len(logs[0].input_names)
+    check_size(steps - 1, q, m)
 
-    measured = [np.hstack([log.outputs, log.inputs]) for log in logs]
-    mean, scale = _mean_and_spread(np.vstack(measured), names, q)
-    signals = [(values - mean) / scale for values in measured]
-    concerns = check_inputs_independent(np.vstack(signals), names, q)
-    choose = partial(
-        choose_structure,
-        names=names,
-        n_outputs=q,
-        steps=steps,
-        affordable=affordable,
-        past_horizon=past_horizon,
-        feedthrough=feedthrough,
-    )
-    structure, levels = _structure_and_levels(signals, q, choose)
-    signals = [values - level for values, level in zip(signals, levels, strict=True)]
-    shape, longest = structure.nominal, structure.references[0].lags
-    _check_length(logs, len(logs) - 1, longest, "to give the initial condition")
-    about_mean = fit_predictor(Rows.of(signals, q, shape.lags), shape.feedthrough)
-    shift, is_steady = nearest_equilibrium(about_mean)
-    offset = mean + shift * scale
-    signals = [values - shift for values in signals]
+    fit = fit_logs(logs, steps, past_horizon, feedthrough)
+    is_direct = fit.structure.nominal.feedthrough
+    outliers = find_outliers(fit.rows, lambda x: fit_predictor(x, is_direct).residuals(x))
+    if drop_outliers and outliers:
+        logs, outliers = without_outliers(logs, outliers), []
+        fit = fit_logs(logs, steps, past_horizon, feedthrough)
+    rows, predictor, shape = fit.rows, fit.predictor, fit.structure.nominal
+    every_start = rows.window_starts(steps)
+    starts = evenly_spaced(every_start, min(samples, len(every_start)))
+    check_size(steps - 1, q, m, len(starts))
+    # Made early, since a plant that overflows over the horizon has its own refusal.
+    fit.problem(starts[:1], Uncertainty(), None)
 
-    rows = Rows.of(signals, q, shape.lags)
-    predictor = fit_predictor(rows, shape.feedthrough)
-    residuals = predictor.residuals(rows)
-    starts = rows.window_starts(steps)
-    starts = evenly_spaced(starts, min(samples, len(starts)))
-    check_size(steps - 1, q, len(names) - q, len(starts))
-    # A plant has no constant term, so a drift that the operating point leaves goes in the samples.
-    innovations = windows(residuals + predictor.intercept, starts, steps)
-    past = measured[-1][-shape.lags :]
-    problem = Problem(
-        horizon=steps - 1,
-        plant=predictor.plant(scale),
-        initial=PastWindow(past[:, q:], past[:, :q]),
-        samples=innovations * scale[:q],
-        uncertainty=Uncertainty(),
-        cost=NormCost(
-            output_weights=1 / scale[:q],
-            input_weights=_INPUT_PRICE / scale[q:],
-            output_reference=offset[:q],
-            input_reference=offset[q:],
-        ),
-        channels=Channels(
-            names[:q],
-            names[q:],
-            output_offset=offset[:q],
-            input_offset=offset[q:],
-            output_scale=scale[:q],
-            input_scale=scale[q:],
-        ),
-    )
-
-    radii_about = partial(
-        model_radii, input_names=names[q:], steps=steps, confidence=confidence, seed=seed
-    )
-    by_reference = [radii_about(signals, predictor, shape) for shape in structure.references]
-    gamma1, gamma2, gamma3 = np.max(by_reference, axis=0)
     folds = hold_out(rows, shape.feedthrough, steps)
-    kappas = estimate_kappas(innovations, starts, predictor, folds, rows)
-    problem = problem.replace(uncertainty=Uncertainty(gamma1, gamma2, gamma3, kappas[kappa]))
-    prediction = score_folds(folds, rows, steps, scale[:q])
+    prediction = score_folds(folds, rows, steps, fit.scale[:q])
+    gammas = _gammas(fit, prediction, confidence, seed)
+    kappas = estimate_kappas(fit.innovations(starts), starts, predictor, folds, rows)
+    calibration_of = partial(calibrate, samples=samples, confidence=confidence, seed=seed)
+    problem = fit.problem(starts, Uncertainty(*gammas, kappas[kappa]), calibration_of(fit))
+    margins = coverage = None
+    if problem.calibration is not None:
+        margins = _bands_from(fit, problem, 0, tail).margins
+        coverage = _check_on_last_third(fit, calibration_of, tail)
     autocorrelation, whiteness = breusch_godfrey(
-        residuals, rows.log, shape.lags, rows.regressors(shape.feedthrough)
+        predictor.residuals(rows), rows.stretch, shape.lags, rows.regressors(shape.feedthrough)
     )
-    concerns += [
-        *structure.concerns,
-        *level_concerns(logs, levels * scale),
-        *spike_concerns(logs, rows, residuals),
-        *fit_concerns(problem, prediction, whiteness),
-    ]
-    if not is_steady:
-        concerns.append(
-            "The outputs drift in a way that no input near the logged ones holds, so the "
-            "operating point is not steady. The samples carry the drift."
-        )
     return Identification(
         problem=problem,
         logs=logs,
@@ -163,60 +151,65 @@ def identify(
         prediction=prediction,
         autocorrelation=autocorrelation,
         whiteness=whiteness,
-        concerns=tuple(concerns),
-        _rows=rows,
-        _predictor=predictor,
+        concerns=(
+            *band_concerns(problem, margins, coverage),
+            *(concern for log in logs for concern in log._concerns),
+            *fit.concerns,
+            *outlier_concerns(logs, outliers),
+            *fit_concerns(problem, prediction, whiteness),
+            *radii_concerns(problem),
+        ),
+        tail=tail,
+        margins=margins,
+        coverage=coverage,
+        _fit=fit,
         _folds=folds,
     )
 
 
-def _structure_and_levels(
-    signals: Sequence[Array], n_outputs: int, choose: Callable[[Sequence[Array]], Structure]
-) -> tuple[Structure, Array]:
-    structure = choose(signals)
-    levels = log_levels(signals, n_outputs, structure.nominal)
-    if levels.any():
-        # The first choice spent lags on the difference in level.
-        structure = choose([values - level for values, level in zip(signals, levels, strict=True)])
-    return structure, levels
-
-
-def _check_lengths(logs: Sequence[Log], steps: int) -> int:
-    """Refuse too few rows, and return the longest past that the rows allow."""
-    lengths = [len(log) for log in logs]
-    q, m = len(logs[0].output_names), len(logs[0].input_names)
-    affordable = affordable_lags(lengths, q, m, steps)
-    if not affordable:
+def _gammas(
+    fit: Fit, prediction: PredictionScore, confidence: float, seed: int
+) -> tuple[float, float, float]:
+    signals, steps = fit.signals, fit.steps
+    by_reference = [
+        model_radii(signals, fit.predictor, shape, steps=steps, confidence=confidence, seed=seed)
+        for shape in fit.structure.references
+    ]
+    gamma1, gamma2, gamma3 = gammas = np.max(by_reference, axis=0)
+    pulses = fit.predictor.input_response(steps)[..., : signals.n_inputs]
+    is_hopeless = not gamma1 <= max(_HOPELESS, 10 * np.abs(pulses).sum(axis=(0, 1)).max())
+    if is_hopeless and not np.any(prediction.error_ratio < 1):
+        names = " and ".join(map(repr, signals.input_names))
         raise InputError(
-            f"{', '.join(label(logs, index) for index in range(len(logs)))}: too few rows: "
-            f"expected at least {fewest_rows(q, m, steps)} in one log for horizon {steps - 1}, "
-            f"got {' + '.join(map(str, lengths))}; log for longer, or shorten the horizon"
+            f"the logs do not determine the effect of {names} "
+            f"over the horizon (γ₁ would be {gamma1:.2g}, and the model predicts no better than "
+            "the last measured value): an input is nearly collinear with the rows before it, as "
+            "with a single sine wave or feedback with no test signal, or the logs are too short; "
+            "add random steps, log for longer, or shorten the horizon"
         )
-    for index in range(len(logs)):
-        _check_length(logs, index, steps + 1, f"for horizon {steps - 1}")
-    return affordable
+    gamma1, gamma2, gamma3 = np.fmin(gammas, LARGEST_MAGNITUDE).tolist()
+    return gamma1, gamma2, gamma3
 
 
-def _check_length(logs: Sequence[Log], index: int, fewest: int, purpose: str) -> None:
-    if len(logs[index]) < fewest:
-        raise InputError(
-            f"{label(logs, index)}: too few rows {purpose}: expected at least {fewest}, "
-            f"got {len(logs[index])}; leave this log out"
-        )
+def _check_on_last_third(
+    fit: Fit, calibration_of: Callable[[Fit], Calibration | None], tail: float
+) -> Coverage | None:
+    """Fit and calibrate again without the last third of the windows, and try the bands on it."""
+    starts = fit.rows.window_starts(fit.steps)
+    split = int(starts[2 * len(starts) // 3])
+    earlier = fit.first(split)
+    if not affords(earlier.rows, fit.steps) or (calibration := calibration_of(earlier)) is None:
+        return None
+    try:
+        problem = earlier.problem(starts[:1], Uncertainty(), calibration)
+    except InputError:
+        return None
+    return _bands_from(fit, problem, split, tail)
 
 
-def _mean_and_spread(values: Array, names: Sequence[str], n_outputs: int) -> tuple[Array, Array]:
-    mean, spread = values.mean(axis=0), values.std(axis=0)
-    constant = np.flatnonzero(spread <= 1e-12 * np.abs(mean) + 1e-90)
-    inputs, outputs = constant[constant >= n_outputs], constant[constant < n_outputs]
-    for kind, indices, why in (
-        ("input", inputs, "its effect cannot be identified; log a test that moves it"),
-        ("output", outputs, "it shows nothing of the plant; check the sensor"),
-    ):
-        if len(indices):
-            found = " and ".join(
-                f"{kind} {names[index]!r} is constant (always {values[0, index]:g})"
-                for index in indices
-            )
-            raise InputError(f"{found}, so {why}, or leave it out")
-    return mean, spread
+def _bands_from(fit: Fit, problem: Problem, first_row: int, tail: float) -> Coverage:
+    starts = fit.rows.window_starts(fit.steps)
+    starts = starts[starts >= first_row]
+    starts = evenly_spaced(starts, min(len(starts), _MOST_WINDOWS_CHECKED))
+    places = np.flatnonzero(fit.signals.depth >= fit.predictor.n_lags)[starts]
+    return bands(problem, fit.offset + fit.scale * fit.signals.values, places, tail)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from .._problem.arrays import Array
-from .regression import Predictor, Rows, criterion_by_lags, least_squares
+from .regression import Predictor, criterion_by_lags, least_squares
+from .signals import Signals
 from .structure import Shape
 
 # In standard deviations of the log. Farther out, an equilibrium is no place the plant has been.
@@ -31,17 +31,17 @@ def nearest_equilibrium(predictor: Predictor) -> tuple[Array, bool]:
     return right[held].T @ (drift[held] / gains[held]), bool(held.all())
 
 
-def log_levels(signals: Sequence[Array], n_outputs: int, shape: Shape) -> Array:
+def log_levels(signals: Signals, n_logs: int, shape: Shape) -> Array:
     """How far each log's equilibrium is from the last one's, with a row per log.
 
     Another day has another ambient temperature or sensor zero, which a common fit would take for
     slow dynamics. The levels are all zero unless BIC finds that they differ.
     """
-    levels = np.zeros((len(signals), signals[0].shape[1]))
-    if len(signals) == 1:
-        return levels
-    rows = Rows.of(signals, n_outputs, shape.lags)
+    levels = np.zeros((n_logs, len(signals.names)))
+    rows = signals.rows(shape.lags)
     earlier = np.unique(rows.log)[:-1]
+    if not len(earlier):
+        return levels
     markers = (rows.log[:, None] == earlier).astype(float)
     regressors = rows.regressors(shape.feedthrough)
     common, separate = criterion_by_lags(
@@ -51,7 +51,7 @@ def log_levels(signals: Sequence[Array], n_outputs: int, shape: Shape) -> Array:
         return levels
     coefficients = least_squares(np.hstack([regressors, markers]), rows.outputs)
     shared, intercepts = np.split(coefficients, [regressors.shape[1]])
-    predictor = Predictor.unpack(shared, rows.inputs.shape[1], shape.feedthrough)
+    predictor = Predictor.unpack(shared, rows, shape.feedthrough)
     for index, intercept in zip(earlier, intercepts, strict=True):
         levels[index], _ = nearest_equilibrium(dataclasses.replace(predictor, intercept=intercept))
     return levels

@@ -4,45 +4,60 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tomlkit
 
 from .._files.problem_writer import ProblemDocument, problem_document
 from .._problem.arrays import Array
-from .._problem.problem import Problem
-from .concerns import least_margins
-from .logs import Log, label
+from .logs import label
+from .validation import KAPPA_PROMISES
+
+if TYPE_CHECKING:
+    from .identification import Identification
 
 _LINE_LENGTH = 98
 
 
-def annotated_document(
-    problem: Problem, logs: Sequence[Log], sample_time: float | None, radii_notes: Sequence[str]
-) -> ProblemDocument:
+def annotated_document(found: Identification) -> ProblemDocument:
     """The problem's files, with the units explained and a commented line for each limit."""
+    problem, logs, sample_time = found.problem, found.logs, found.sample_time
     sources = ", ".join(label(logs, index) for index in range(len(logs)))
     step = f"one row of the log ({sample_time:.4g})" if sample_time else "one row of the log"
     heading = _wrap(f"Identified from {sources}.") + _wrap(
-        f"A step is {step}, and step 0 follows the last row. Set the reference in [cost] and the "
-        "limits in [constraints], in the log's own units. Solve with --bound sharp."
+        f"A step is {step}, and step 0 follows {logs[-1]._place(found._start - 1)}. Set the "
+        "reference in [cost] and the limits in [constraints], in the log's own units. Solve with "
+        f"--bound {found._bound}."
     )
     document = problem_document(problem, heading="\n".join(heading))
     tables = document.toml
-    for note in radii_notes:
-        _explain(tables["uncertainty"], note)
+    (other,) = (method for method in found.kappas if method != found.kappa_method)
+    _explain(
+        tables["uncertainty"],
+        "For Theorem 3 and the sharp bound, in 1-norms of (signal - offset) / scale. The gammas "
+        f"hold together at {100 * found.confidence:g}% confidence.",
+    )
+    _explain(
+        tables["uncertainty"],
+        f'This is the "{found.kappa_method}" kappa. {KAPPA_PROMISES[found.kappa_method]} '
+        f'The "{other}" kappa is {found.kappas[other]:.6g}.',
+    )
     _explain(
         tables["cost"],
         "This holds the operating point. Each weight is 1 / scale, and a tenth of that for inputs.",
     )
-    margins = ", ".join(f"{margin:.3g}" for margin in least_margins(problem))
+    if found.margins is None:
+        room = f"at least {_listed(found.least_margins)} inside their limits, from step 0 on"
+    else:
+        room = (
+            f"about {_listed(found.margins[0])} inside their limits at step 0, and with no "
+            f"feedback {_listed(found.margins[-1])} at step {problem.horizon}, at the tail below"
+        )
     _explain(
         tables["constraints"],
         "Remove a # to set a limit: one value per channel, with inf or -inf for none. These "
-        "values are the range that the logs cover. With the radii above, a plan must keep the "
-        f"outputs at least [{margins}] inside their limits, from step 0 on.",
+        f"values are the range that the logs cover. A plan must keep the outputs {room}.",
     )
     for kind, values in (
         ("output", np.vstack([log.outputs for log in logs])),
@@ -56,7 +71,21 @@ def annotated_document(
         "The limits of a step share one margin. This gives each its own, and so frees the inputs:",
     )
     tables["constraints"].add(tomlkit.comment('grouping = "each"'))
+    _explain(tables["constraints"], "Limits hold on average, or with this in all but this share:")
+    tables["constraints"].add(tomlkit.comment(f"cvar_tail = {found.tail!r}"))
+    if problem.n_disturbances:
+        held = [[float(f"{x:.6g}") for x in problem._forecast[0]]]
+        _explain(
+            tables["forecast"],
+            f"{', '.join(problem.channels.disturbances)} from step 0 on, as rows or a file; the "
+            "last row is held. It is taken as exact, unless errors names samples of its error.",
+        )
+        tables["forecast"].add(tomlkit.comment(f"values = {held}"))
     return document
+
+
+def _listed(values: Array) -> str:
+    return f"[{', '.join(f'{x:.3g}' for x in values)}]"
 
 
 def _explain(table: Any, note: str) -> None:
@@ -70,5 +99,6 @@ def _wrap(text: str) -> list[str]:
 
 def _rounded_range(values: Array) -> tuple[float, float]:
     """The least and the largest value, to about a thousandth of the distance between them."""
+    values = values[~np.isnan(values)]
     digits = 4 - math.ceil(math.log10(np.ptp(values)))
     return round(float(values.min()), digits) + 0.0, round(float(values.max()), digits) + 0.0

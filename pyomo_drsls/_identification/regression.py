@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._problem.arrays import Array, Indices
+from .._problem.arrays import Array, Indices, Mask
 from .._problem.plant import Plant
 
 # Signals are scaled to unit spread. A noise-free log makes surplus lags exactly collinear, and
@@ -22,39 +21,43 @@ RESIDUAL_FLOOR = 1e-6
 class Rows:
     """Each instant of the logs that has a full past, in scaled units.
 
+    The measured disturbances are the last of the ``inputs``, since a fit treats them alike.
     ``past[i, k]`` holds the outputs and then the inputs, k + 1 steps before row i.
-    ``log`` and ``step`` say where the row comes from.
+    ``log`` and ``step`` say where the row comes from, and no hole parts the rows of a ``stretch``.
     """
 
     outputs: Array
     inputs: Array
     past: Array
+    n_disturbances: int
     log: Indices
     step: Indices
-
-    @classmethod
-    def of(cls, signals: Sequence[Array], n_outputs: int, lags: int) -> Rows:
-        """From one array per log, whose columns are the outputs and then the inputs."""
-        lengths = [len(signal) for signal in signals]
-        step = np.concatenate([np.arange(length) for length in lengths])
-        log = np.repeat(np.arange(len(signals)), lengths)
-        kept = np.flatnonzero(step >= lags)
-        joined = np.vstack(signals)
-        past = joined[kept[:, None] - np.arange(1, lags + 1)]
-        return cls(joined[kept, :n_outputs], joined[kept, n_outputs:], past, log[kept], step[kept])
+    stretch: Indices
 
     def __len__(self) -> int:
         return len(self.log)
 
+    def __getitem__(self, part: slice | Mask) -> Rows:
+        return Rows(**{k: x[part] if np.ndim(x) else x for k, x in vars(self).items()})
+
+    @property
+    def n_inputs(self) -> int:
+        """Without the disturbances."""
+        return int(self.inputs.shape[1]) - self.n_disturbances
+
+    def present(self, feedthrough: bool) -> Array:
+        """What acts on the outputs of its own row. A disturbance always may."""
+        return self.inputs[:, 0 if feedthrough else self.n_inputs :]
+
     def regressors(self, feedthrough: bool) -> Array:
-        """A constant, the present inputs if they feed through, and the past."""
-        present = self.inputs if feedthrough else self.inputs[:, :0]
-        return np.hstack([np.ones((len(self), 1)), present, self.past.reshape(len(self), -1)])
+        """A constant, the present, and the past."""
+        past = self.past.reshape(len(self), -1)
+        return np.hstack([np.ones((len(self), 1)), self.present(feedthrough), past])
 
     def window_starts(self, steps: int) -> Indices:
-        """The rows from which ``steps`` rows in a row belong to one log."""
+        """The rows from which ``steps`` rows in a row belong to one stretch."""
         starts = np.arange(len(self) - steps + 1)
-        return starts[self.log[starts] == self.log[starts + steps - 1]]
+        return starts[self.stretch[starts] == self.stretch[starts + steps - 1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,17 +72,14 @@ class Predictor:
     lags: Array
 
     @classmethod
-    def unpack(cls, coefficients: Array, n_inputs: int, feedthrough: bool) -> Predictor:
-        """From coefficients with a row per regressor of :class:`Rows` and a column per output."""
+    def unpack(cls, coefficients: Array, rows: Rows, feedthrough: bool) -> Predictor:
+        """From coefficients with a row per regressor of ``rows`` and a column per output."""
         *batch, _, q = coefficients.shape
-        first_lag = 1 + n_inputs * feedthrough
-        direct = coefficients[..., 1:first_lag, :].swapaxes(-1, -2)
-        lags = coefficients[..., first_lag:, :].reshape(*batch, -1, q + n_inputs, q)
-        return cls(
-            coefficients[..., 0, :],
-            direct if feedthrough else np.zeros((*batch, q, n_inputs)),
-            lags.swapaxes(-1, -2),
-        )
+        width, present = rows.inputs.shape[1], rows.present(feedthrough).shape[1]
+        direct = np.zeros((*batch, q, width))
+        direct[..., width - present :] = coefficients[..., 1 : 1 + present, :].swapaxes(-1, -2)
+        lags = coefficients[..., 1 + present :, :].reshape(*batch, -1, q + width, q)
+        return cls(coefficients[..., 0, :], direct, lags.swapaxes(-1, -2))
 
     @property
     def n_lags(self) -> int:
@@ -106,7 +106,7 @@ class Predictor:
         return response
 
     def input_response(self, steps: int) -> Array:
-        """The blocks of G's first block column."""
+        """The blocks of G's first block column, and beside them those of the disturbances."""
         used = min(self.n_lags, steps - 1)
         forcing = np.zeros((*self.D.shape[:-2], steps, *self.D.shape[-2:]))
         forcing[..., 0, :, :] = self.D
@@ -129,12 +129,26 @@ class Predictor:
             )
         return self.respond(forcing[..., None])
 
-    def plant(self, scale: Array) -> Plant:
+    def past_response(self, steps: int) -> Array:
+        """The response to each value of a past window, oldest row first, and to the intercept."""
+        *batch, lags, q, width = self.lags.shape
+        forcing = np.zeros((*batch, steps, q, lags * width + 1))
+        forcing[..., -1] = self.intercept[..., None, :]
+        oldest_first = self.lags[..., ::-1, :, :].swapaxes(-2, -3).reshape(*batch, q, -1)
+        for step in range(min(steps, lags)):
+            forcing[..., step, :, step * width : -1] = oldest_first[..., : (lags - step) * width]
+        return self.respond(forcing)
+
+    def plant(self, scale: Array, n_inputs: int) -> Plant:
         """The same dynamics in the signals' own units, without the intercept."""
-        q = self.n_outputs
-        lags = self.lags * scale[:q, None] / scale
+        q, m = self.n_outputs, n_inputs
+        lags, direct = self.lags * scale[:q, None] / scale, self.D * scale[:q, None] / scale[q:]
         return Plant.from_predictor(
-            lags[..., :q], lags[..., q:], self.D * scale[:q, None] / scale[q:]
+            lags[..., :q],
+            lags[..., q : q + m],
+            direct[:, :m],
+            disturbance_lags=lags[..., q + m :],
+            F=direct[:, m:],
         )
 
 
@@ -155,7 +169,7 @@ def fit_predictor(rows: Rows, feedthrough: bool, among: Indices | None = None) -
     """The least-squares predictor of all rows, or of those ``among`` them."""
     chosen = slice(None) if among is None else among
     coefficients = least_squares(rows.regressors(feedthrough)[chosen], rows.outputs[chosen])
-    return Predictor.unpack(coefficients, rows.inputs.shape[1], feedthrough)
+    return Predictor.unpack(coefficients, rows, feedthrough)
 
 
 def criterion_by_lags(targets: Array, present: Array, past: Array, penalty: float) -> Array:

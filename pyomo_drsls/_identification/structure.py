@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import bisect
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._errors import InputError
-from .._problem.arrays import Array
 from .._problem.sizes import MAX_STATES
 from .excitation import check_test_signal, supported_lags
 from .feedthrough import Verdict, judge_feedthrough
 from .regression import Rows, criterion_by_lags
+from .signals import Signals
 
 # The longest past that is tried is the horizon, so that a dead time shows, within this range.
 _LAGS_TRIED = (40, 100)
@@ -38,23 +38,31 @@ class Structure:
     concerns: tuple[str, ...]
 
 
-def affordable_lags(lengths: Sequence[int], outputs: int, inputs: int, steps: int) -> int:
+def affordable_lags(signals: Signals, steps: int) -> int:
     """The longest past that leaves enough rows to fit on, and enough windows to hold out."""
-    channels = outputs + inputs
-    in_memory = max(_MOST_REGRESSOR_VALUES // (sum(lengths) * channels), 1)
+    channels, outputs = len(signals.names), signals.n_outputs
+    in_memory = max(_MOST_REGRESSOR_VALUES // max(signals.values.size, 1), 1)
+
+    def is_too_long(lags: int) -> bool:
+        coefficients = 1 + channels - outputs + lags * channels
+        too_few_rows = signals.count(lags) < _ROWS_PER_COEFFICIENT * coefficients
+        return too_few_rows or signals.count(lags + steps - 1) < _fewest_windows(steps)
+
     most = min(MAX_STATES // outputs, in_memory)
-    for lags in range(1, most + 1):
-        rows = sum(max(length - lags, 0) for length in lengths)
-        windows = sum(max(length - lags - steps + 1, 0) for length in lengths)
-        coefficients = 1 + inputs + lags * channels
-        if rows < _ROWS_PER_COEFFICIENT * coefficients or windows < _fewest_windows(steps):
-            return lags - 1
-    return most
+    return bisect.bisect_left(range(1, most + 1), True, key=is_too_long)
 
 
-def fewest_rows(outputs: int, inputs: int, steps: int) -> int:
-    """The shortest single log that affords one lag."""
-    to_fit = _ROWS_PER_COEFFICIENT * (1 + outputs + 2 * inputs)
+def affords(rows: Rows, steps: int) -> bool:
+    """Whether a part of the rows can still be fitted, with a fifth of it held out."""
+    coefficients = 1 + rows.inputs.shape[1] + rows.past[:1].size
+    return len(rows) >= 2 * coefficients and len(rows.window_starts(steps)) >= _fewest_windows(
+        steps
+    )
+
+
+def fewest_rows(signals: Signals, steps: int) -> int:
+    """The shortest single log with these channels that affords one lag."""
+    to_fit = _ROWS_PER_COEFFICIENT * (1 + 2 * len(signals.names) - signals.n_outputs)
     return max(to_fit + 1, _fewest_windows(steps) + steps)
 
 
@@ -63,9 +71,7 @@ def _fewest_windows(steps: int) -> int:
 
 
 def choose_structure(
-    signals: Sequence[Array],
-    names: Sequence[str],
-    n_outputs: int,
+    signals: Signals,
     *,
     steps: int,
     affordable: int,
@@ -81,24 +87,24 @@ def choose_structure(
         )
     tried = int(np.clip(steps, *_LAGS_TRIED))
     most = min(affordable, 2 * max(given, tried))
-    most, too_regular = supported_lags(signals, names, n_outputs, most)
+    most, too_regular = supported_lags(signals, most)
     if given > most:
         raise InputError(
             f"expected at most {most}, since over a longer past the input {too_regular!r} is "
             f"collinear with itself or with the other signals, got {given}",
             "past_horizon",
         )
-    rows = Rows.of(signals, n_outputs, min(max(most // 2, 1), tried))
+    rows = signals.rows(min(max(most // 2, 1), tried))
     by_lags = criterion_by_lags(rows.outputs, rows.inputs, rows.past, _AIC_PENALTY)
     needed = 1 + int(np.argmin(by_lags[1:]))
     wanted = max(2 * needed + 2, given)
 
     if feedthrough is None:
-        verdict = judge_feedthrough(signals, n_outputs, max(needed, given))
+        verdict = judge_feedthrough(signals, max(needed, given))
     else:
         verdict = Verdict(feedthrough, (feedthrough,))
     if not verdict.fitted:
-        check_test_signal(Rows.of(signals, n_outputs, min(wanted, most)), names[n_outputs:])
+        check_test_signal(signals.rows(min(wanted, most)), signals.input_names)
     concerns = list(verdict.concerns)
     if too_regular and wanted > most:
         concerns.append(

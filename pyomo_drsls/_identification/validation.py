@@ -17,6 +17,16 @@ from .regression import Predictor, Rows, evenly_spaced, fit_predictor
 _FOLDS = 5
 _MOST_WINDOWS_SCORED = 5_000
 _MOST_WINDOWS_MATCHED = 500
+KAPPA_PROMISES = {
+    "cross-validated": (
+        "It covers how far mean outputs and errors moved on held-out rows. It is below the "
+        "distance that the guarantee assumes, so bounds are estimates and can be exceeded."
+    ),
+    "distance": (
+        "It is the Wasserstein distance from the samples to held-out innovations, which "
+        "estimates what the guarantee assumes. Bounds are cautious, and limits need more room."
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,8 +83,7 @@ def test_names_stay_text(capsys):
         ({"u": 0 * U + 50}, "input 'u' is constant (always 50)"),
         ({"y": 0 * Y}, "output 'y' is constant"),
         ({"v": (3 - U / 7).round(4)}, "input 'v' is collinear with 'u'"),
-        ({"time": np.r_[:100, 103:303]}, "a gap in time in row 102"),
-        ({"y": [*Y[:40], "", *Y[41:]]}, "row 42, column 2 (y)"),
+        ({"y": np.where(np.arange(300) % 6, Y, np.nan)}, "too few rows are left between the holes"),
         ({"u": U[:20], "y": Y[:20]}, "log.csv: too few rows: expected at least 46"),
     ],
 )

@@ -1,0 +1,68 @@
+"""drsls backtest: a problem's margins, beside what the plant really did in a log."""
+
+from __future__ import annotations
+
+import argparse
+
+from .._errors import InputError
+from .log_options import add_log_options, read_log_file
+from .options import add_problem
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem(parser)
+    parser.add_argument(
+        "log", metavar="LOG", help="a log of the plant, best one not used to fit it"
+    )
+    add_log_options(parser, required=False)
+    parser.add_argument(
+        "--tail",
+        type=float,
+        default=0.05,
+        metavar="A",
+        help="the share of rows that may pass each side of the band (default 0.05)",
+    )
+    parser.add_argument(
+        "--drop-outliers", action="store_true", help="leave out the outliers that the report names"
+    )
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const="backtest.png",
+        metavar="FILE",
+        help="draw the band over the measurements as .png, .pdf or .svg (default name: %(const)s)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from .._files.problem_file import load_problem
+    from .._identification.backtest import backtest
+    from .._plots.figures import check_figure_path
+    from .destinations import check_file
+    from .output import print_json, print_paragraph, print_table
+
+    if arguments.plot:
+        check_figure_path(arguments.plot)
+        check_file(arguments.plot)
+    problem = load_problem(arguments.problem)
+    log = read_log_file(arguments.log, arguments, problem.channels)
+    try:
+        found = backtest(problem, log, arguments.tail, drop_outliers=arguments.drop_outliers)
+    except InputError as error:
+        raise (InputError(error.reason, "--tail") if error.key == "tail" else error) from None
+    if arguments.plot:
+        found.plot(arguments.plot)
+    if arguments.json:
+        print_json(found.to_dict() | {"plot": arguments.plot})
+        return 0
+    print_table(*found._table(), "Windows outside the band, and its width in the log's units")
+    for text in (
+        *found.notes,
+        "This is coverage under the logged inputs. It is no proof for plans unlike them, above all "
+        "if the log was taken under feedback.",
+        found.verdict,
+    ):
+        print_paragraph(text)
+    if arguments.plot:
+        print(f"\nWrote {arguments.plot}.")
+    return 0
