@@ -31,12 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
-    from .._tuning.compare import compare
     from .output import print_json, progress_line
     from .report import await_diagnosis, check_destinations, exit_code, save_policy_of
 
     check_destinations(arguments)
     problem = load_problem(arguments.problem)
+
+    from .._tuning.compare import compare
+
     with progress_line() as progress:
         comparison = compare(
             problem,

@@ -22,14 +22,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
-    from .._formulation.bounds import formulation_of
-    from .._formulation.export import export_model
-    from .._formulation.settings import bound_of
     from .destinations import check_file
     from .output import print_json
 
     check_file(arguments.output)
     problem = load_problem(arguments.problem)
+
+    from .._formulation.bounds import formulation_of
+    from .._formulation.export import export_model
+    from .._formulation.settings import bound_of
+
     bound = bound_of(problem, arguments.bound)
     files = export_model(
         problem,

@@ -14,7 +14,8 @@ from .._errors import DRSLSError, SolverError
 from .._version import __version__
 from .options import EXIT_BAD_INPUT, EXIT_INTERRUPTED, EXIT_NO_POLICY
 
-# Each module has add_arguments(parser) and run(arguments), and imports its work only in run.
+# Each module has add_arguments(parser) and run(arguments). It imports its work in run, after it
+# has read the problem, so that a mistake there is reported at once.
 _COMMANDS = {
     "compare": "solve on a grid and jointly, and report the gap",
     "joint": "tune ρ and σ (or δ) together with the policy",

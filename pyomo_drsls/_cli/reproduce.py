@@ -31,13 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._studies.parallel import command_workers
     from .._studies.reproduce import reproduce
     from .destinations import check_folder
     from .output import print_json, progress_line
 
     check_folder(arguments.output)
-    with command_workers(arguments.jobs, arguments.scheduler), progress_line() as progress:
+    with progress_line() as progress:
         study = reproduce(
             models=arguments.models,
             runs=arguments.runs,

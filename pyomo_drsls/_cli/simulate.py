@@ -63,12 +63,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
-    from .._theory.perturbation import perturbed_plants
-    from .._theory.simulation import simulate
     from .output import print_json, progress_line
 
     _check_options(arguments)
     problem = load_problem(arguments.problem)
+
+    from .._theory.perturbation import perturbed_plants
+    from .._theory.simulation import simulate
+
     count = 1 if arguments.perturb == "none" else arguments.plants
     gaussian = bool(arguments.process_noise or arguments.measurement_noise)
     noise = (gaussian_noise if gaussian else innovations)(problem, arguments, count)

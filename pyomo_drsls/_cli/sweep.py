@@ -44,15 +44,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
     from .._plots.figures import check_figure_path
-    from .._studies.parallel import command_workers
-    from .._studies.sweep import sweep
     from .destinations import check_file
     from .output import print_json, progress_line
 
     check_figure_path(arguments.plot)
     check_file(arguments.plot)
     problem = load_problem(arguments.problem)
-    with command_workers(arguments.jobs, arguments.scheduler), progress_line() as progress:
+
+    from .._studies.sweep import sweep
+
+    with progress_line() as progress:
         result = sweep(
             problem,
             arguments.radius,

@@ -33,7 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from .._files.problem_file import load_problem
     from .._problem.arrays import as_integer
-    from .._theory.worst_case import describe_excess, verify
     from .output import print_json, progress_line
 
     # Checked here as well, so that a slip does not cost a whole solve.
@@ -43,6 +42,8 @@ def run(arguments: argparse.Namespace) -> int:
     policy = obtain_policy(problem, arguments)
     if isinstance(policy, int):
         return policy
+
+    from .._theory.worst_case import describe_excess, verify
 
     with progress_line() as progress, warnings.catch_warnings():
         # A disproved guarantee is reported below, as an error.

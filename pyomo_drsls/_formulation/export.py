@@ -135,6 +135,9 @@ def _write_rows(model: Any, path: Path) -> None:
     if kind == "mps":
         # Otherwise a variable that occurs only in products is never declared.
         options |= {"include_all_variable_bounds": True, "output_fixed_variable_bounds": True}
+        # Every reader minimises by default, and GLPK and COIN-OR do not know OBJSENSE.
+        objective = next(model.component_data_objects(pyo.Objective, active=True))
+        options["skip_objective_sense"] = objective.is_minimizing()
     model.name = "drsls"
     WriterFactory(kind)(model, str(path), lambda _capability: True, options)
     mark = "*" if kind == "mps" else "\\"

@@ -1,7 +1,7 @@
-"""A Dask cluster as a joblib backend.
+"""Cases on a Dask cluster.
 
-joblib's own Dask backend waits for ever once a task loses its worker, and runs everything in the
-calling process if the cluster has a single thread. This one does neither.
+joblib's Dask backend is not used: it waits for ever once a task loses its worker, and runs
+everything in the calling process if the cluster has a single thread.
 """
 
 from __future__ import annotations
@@ -9,70 +9,37 @@ from __future__ import annotations
 import contextlib
 import logging
 import pickle
-import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from concurrent.futures.process import BrokenProcessPool
+from functools import partial
 from typing import Any
-
-import joblib
 
 from .._errors import InputError, MissingExtraError, SolverError, install_hint
 from .._problem.arrays import as_instance
 
 CONNECT_SECONDS = 10
 
+# It makes the calls, and yields their results in any order.
+Runner = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
+
 
 class ClusterError(SolverError):
     """The cluster cannot run cases: it has gone away, or cannot load the work."""
 
 
-class _Backend(joblib.ParallelBackendBase):
-    supports_retrieve_callback = True
+def _run(client: Any, calls: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+    import cloudpickle
+    from distributed import KilledWorker, as_completed
 
-    def __init__(self, client: Any) -> None:
-        super().__init__(nesting_level=0)
-        self._client = client
-        self._threads = sum(client.nthreads().values())
-        self._futures: set[Any] = set()
-
-    def effective_n_jobs(self, n_jobs: int | None) -> int:
-        # At 1, joblib would bypass the backend.
-        return max(self._threads, 2)
-
-    def submit(self, func: Callable[[], Any], callback: Callable[[Any], None]) -> Any:
-        import cloudpickle
-
+    # A case catches its own errors, so whatever is raised here is about the cluster.
+    try:
         # A worker shuts down if it cannot unpickle a task, as when it lacks this package. Bytes and
         # a lambda, which travels by value, turn that into an error of the task.
-        with _as_cluster_error():
-            future = self._client.submit(
-                lambda packed: pickle.loads(packed)(),
-                cloudpickle.dumps(func),
-                key=f"drsls-{uuid.uuid4().hex}",
-            )
-        self._futures.add(future)
-        future.add_done_callback(callback)
-        return future
-
-    def retrieve_result_callback(self, out: Any) -> Any:
-        self._futures.discard(out)
-        with _as_cluster_error():
-            return out.result()
-
-    def abort_everything(self, ensure_ready: bool = True) -> None:
-        abandoned, self._futures = self._futures, set()
-        for future in list(abandoned):
-            future.release()
-
-
-@contextlib.contextmanager
-def _as_cluster_error() -> Iterator[None]:
-    """A case catches its own errors, so whatever arrives here is about the cluster."""
-    from distributed import KilledWorker
-
-    try:
-        yield
+        packed = [cloudpickle.dumps(call) for call in calls]
+        futures = client.map(lambda task: pickle.loads(task)(), packed, pure=False)
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
     except KilledWorker as error:
         raise BrokenProcessPool(str(error)) from None
     except (Exception, CancelledError) as error:
@@ -80,8 +47,8 @@ def _as_cluster_error() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def cluster_backend(address: str) -> Iterator[joblib.ParallelBackendBase]:
-    """A backend that is connected to the scheduler at ``address``."""
+def cluster_runner(address: str) -> Iterator[Runner]:
+    """A runner that is connected to the scheduler at ``address``."""
     as_instance(address, "scheduler", str)
     if not address.strip():
         raise InputError("expected an address such as tcp://host:8786", "scheduler")
@@ -104,4 +71,4 @@ def cluster_backend(address: str) -> Iterator[joblib.ParallelBackendBase]:
             client.wait_for_workers(1, timeout=CONNECT_SECONDS)
         except TimeoutError:
             raise InputError(f"the cluster at {address} has no workers", "scheduler") from None
-        yield _Backend(client)
+        yield partial(_run, client)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import joblib
@@ -17,8 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from .._errors import DRSLSError, InputError
 from .._problem.arrays import as_integer
-from .cluster import ClusterError, cluster_backend
-from .forking import FORKED, forked_workers
+from .cluster import ClusterError, Runner, cluster_runner
 
 Case = TypeVar("Case")
 Value = TypeVar("Value")
@@ -68,23 +68,17 @@ def run_cases(
         if progress is not None:
             progress(f"{len(outcomes)} of {len(listed)} {noun} done")
 
-    def attempt(indices: Sequence[int]) -> None:
-        parallel = joblib.Parallel(
-            backend=FORKED.get(), return_as="generator_unordered", batch_size=1, max_nbytes=None
-        )
-        calls = (joblib.delayed(_run_case)(work, index, listed[index]) for index in indices)
-        for index, outcome in parallel(calls):
-            record(index, outcome)
-
-    with _workers(jobs, scheduler, len(listed)):
+    workers = _local_runner(jobs, len(listed)) if scheduler is None else cluster_runner(scheduler)
+    with workers as run:
         crashed = False
         while pending := [index for index in range(len(listed)) if index not in outcomes]:
             # A dead process takes the pool with it, so only a case that runs alone is blamed.
             alone, crashed = crashed, False
             try:
-                attempt(pending[:1] if alone else pending)
+                chosen = pending[:1] if alone else pending
+                for index, outcome in run([partial(_run_case, work, x, listed[x]) for x in chosen]):
+                    record(index, outcome)
             except BrokenProcessPool:
-                FORKED.set(None)
                 if alone:
                     record(pending[0], Outcome(error="the worker process died"))
                 crashed = not alone
@@ -104,24 +98,16 @@ def _run_case(work: Callable[[Case], Value], index: int, case: Case) -> tuple[in
             return index, Outcome(error=f"{type(error).__name__}: {error}")
 
 
-def command_workers(jobs: int, scheduler: str | None) -> contextlib.AbstractContextManager[None]:
-    """Start a command's local workers. Enter this before anything else that starts a thread."""
-    as_integer(jobs, "jobs", minimum=1, maximum=MAX_JOBS)
-    return forked_workers(jobs if scheduler is None else 1)
-
-
 @contextlib.contextmanager
-def _workers(jobs: int, scheduler: str | None, cases: int) -> Iterator[None]:
-    if scheduler is None:
-        with joblib.parallel_config(
-            "loky",
-            n_jobs=max(min(jobs, cases), 1),
-            inner_max_num_threads=1,
-            # Ctrl-C reaches the workers too. Only this process should answer, by ending them.
-            initializer=signal.signal,
-            initargs=(signal.SIGINT, signal.SIG_IGN),
-        ):
-            yield
-    else:
-        with cluster_backend(scheduler) as backend, joblib.parallel_config(backend, n_jobs=-1):
-            yield
+def _local_runner(jobs: int, cases: int) -> Iterator[Runner]:
+    with joblib.parallel_config(
+        "loky",
+        n_jobs=max(min(jobs, cases), 1),
+        inner_max_num_threads=1,
+        # Ctrl-C reaches the workers too. Only this process should answer, by ending them.
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
+    ):
+        yield lambda calls: joblib.Parallel(
+            return_as="generator_unordered", batch_size=1, max_nbytes=None
+        )(joblib.delayed(call)() for call in calls)

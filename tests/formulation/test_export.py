@@ -2,6 +2,8 @@
 
 import json
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import highspy
@@ -60,6 +62,29 @@ def read_with_ipopt(path):
     return float(found["f"]), dict(zip(names, found["x"].elements(), strict=True))
 
 
+def run_program(*words):
+    if not shutil.which(words[0]):
+        pytest.skip(f"there is no {words[0]} on PATH")
+    return subprocess.run(words, capture_output=True, text=True, check=True).stdout
+
+
+def read_with_glpsol(path):
+    solution, form = path.with_suffix(".txt"), "--lp" if path.suffix == ".lp" else "--freemps"
+    assert re.search("OPTIMAL.* SOLUTION FOUND", run_program("glpsol", form, path, "-w", solution))
+    summary = next(line for line in solution.read_text().splitlines() if line.startswith("s "))
+    return float(summary.split()[-1]), {}
+
+
+def read_with_ipopt_executable(path):
+    log = run_program("ipopt", path, "-AMPL")
+    assert "Optimal Solution Found" in log
+    names = path.with_suffix(".col").read_text().split()
+    # The variables come last, before the line that begins with objno.
+    values = path.with_suffix(".sol").read_text().split("objno")[0].split()[-len(names) :]
+    cost = float(re.search(r"Objective\.+: +\S+ +(\S+)", log)[1])
+    return cost, dict(zip(names, map(float, values), strict=True))
+
+
 @pytest.fixture(scope="module")
 def tiny():
     return drsls.load_problem(TINY)
@@ -85,10 +110,13 @@ FIXED_READERS = [
     (".mps", read_with_highs),
     (".lp", read_with_gurobi),
     (".mps", read_with_gurobi),
+    (".lp", read_with_glpsol),
+    (".mps", read_with_glpsol),
     (".nl", read_with_scip),
     (".nl", read_with_ipopt),
+    (".nl", read_with_ipopt_executable),
 ]
-FREE_READERS = [*((suffix, read_with_scip) for suffix in SUFFIXES), (".nl", read_with_ipopt)]
+FREE_READERS = [*((suffix, read_with_scip) for suffix in SUFFIXES), *FIXED_READERS[-2:]]
 
 
 @pytest.mark.parametrize(("suffix", "read"), FIXED_READERS)
@@ -176,7 +204,7 @@ def test_channel_names_stay_text(tiny, tmp_path, suffix, output, input_, shown):
     assert f"response_phi_u{shown}" in values
 
 
-@pytest.mark.parametrize(("suffix", "read"), [*FIXED_READERS[:5], (".lp", read_with_scip)])
+@pytest.mark.parametrize(("suffix", "read"), [*FIXED_READERS[:-2], (".lp", read_with_scip)])
 def test_a_users_rows_and_integers_are_written_whatever_their_names(tiny, tmp_path, suffix, read):
     model = drsls.build_model(tiny)
     names = ["inflow", "end", "free", "e1", "2nd", "a b", "a_b", "ρ", "σ"]
@@ -187,6 +215,20 @@ def test_a_users_rows_and_integers_are_written_whatever_their_names(tiny, tmp_pa
     cost, _ = read(exported(model, tmp_path / f"user{suffix}", **POINT))
     assert cost - 2 * len(names) == pytest.approx(AT_POINT, rel=1e-5)
     assert not model.rho.fixed
+
+
+@pytest.mark.parametrize("read", [read_with_highs, read_with_glpsol])
+def test_a_constant_in_the_cost_has_the_same_sign_for_every_reader(tiny, tmp_path, read):
+    problem = tiny.replace(cost=tiny.cost + drsls.LinearCost(constant=-5))
+    cost, _ = read(exported(problem, tmp_path / "model.mps", **POINT))
+    assert cost == pytest.approx(AT_POINT - 5, rel=1e-5)
+
+
+def test_an_mps_file_says_so_when_it_maximises(tiny, tmp_path):
+    model = drsls.build_model(tiny)
+    model.objective.expr, model.objective.sense = -model.objective.expr, pyo.maximize
+    cost, _ = read_with_highs(exported(model, tmp_path / "model.mps", **POINT))
+    assert cost == pytest.approx(-AT_POINT, rel=1e-5)
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

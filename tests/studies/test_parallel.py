@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import subprocess
 import sys
 import time
 
@@ -58,30 +57,6 @@ def test_a_failed_case_and_a_dead_worker_are_recorded():
     assert [x.value for x in outcomes] == [None, None, 2, 6]
     assert outcomes[0].error.startswith("ZeroDivisionError")
     assert outcomes[1].error == "the worker process died"
-
-
-FORKING = """
-import os, sys
-from pyomo_drsls._studies.parallel import command_workers, run_cases
-
-def work(case):
-    return os._exit(1) if case < 0 else (os.getpid() != PARENT, "pyomo" in sys.modules)
-
-PARENT = os.getpid()
-with command_workers(2, None):
-    print({x.value for x in run_cases(work, range(6), jobs=2)})
-    print([x.error for x in run_cases(work, [0, -1, 2, 3, 4, 5], jobs=2)])
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
-def test_a_commands_workers_start_with_the_solver_loaded_and_may_die():
-    # This process has run solvers and threads, so it would not fork.
-    done = subprocess.run(
-        [sys.executable, "-c", FORKING], capture_output=True, text=True, timeout=120
-    )
-    errors = [None, "the worker process died", None, None, None, None]
-    assert (done.stdout.splitlines(), done.stderr) == (["{(True, True)}", str(errors)], "")
 
 
 def test_a_cluster_with_one_thread_does_the_work_itself(scheduler):
