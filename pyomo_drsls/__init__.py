@@ -13,6 +13,8 @@ from ._version import __version__ as __version__
 _PUBLIC = {
     "_control.python_control": ("plant_from_control", "to_control"),
     "_control.receding": ("RecedingHorizonController",),
+    "_control.running.loop": ("run_closed_loop",),
+    "_control.running.record": ("ClosedLoop",),
     "_control.step": ("ControlStep",),
     "_control.watch": ("Watch",),
     "_errors": (

@@ -3,6 +3,8 @@
 # ruff: noqa: F401
 from ._control.python_control import plant_from_control, to_control
 from ._control.receding import RecedingHorizonController
+from ._control.running.loop import run_closed_loop
+from ._control.running.record import ClosedLoop
 from ._control.step import ControlStep
 from ._control.watch import Watch
 from ._errors import (

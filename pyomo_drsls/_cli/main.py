@@ -22,6 +22,7 @@ _COMMANDS = {
     "fixed": "solve at fixed ρ and σ (or δ): one point or a grid",
     "export": "write the model as .nl, .lp or .mps",
     "simulate": "run a policy in closed loop on admissible plants",
+    "run": "run a receding-horizon controller on a simulated plant",
     "verify": "search for the worst case of a policy",
     "sweep": "follow the guaranteed cost as one radius changes",
     "identify": "make a problem from measured logs",

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import DRSLSWarning, InputError, SolverError
-from .._problem.arrays import Array, as_array, as_flag, as_instance, as_number, per_channel
+from .._problem.arrays import Array, as_flag, as_instance, as_number
 from .._problem.costs import Cost
 from .._problem.forecast import as_forecast, held_schedule
 from .._problem.labels import by_name
@@ -28,6 +28,7 @@ from .outlook import Outlook, look_ahead
 from .plan import Plan
 from .planners import planner_for
 from .schedules import advanced
+from .signals import as_applied, as_range, as_reading
 from .step import ControlStep
 from .task import Task
 from .watch import Watch, new_watch
@@ -98,7 +99,7 @@ class RecedingHorizonController:
             )
         self._first, self._plant = problem, problem.plant
         self._time_budget = as_time_limit(time_budget, "time_budget")
-        self._clip = _as_range(clip, problem.channels.inputs)
+        self._clip = as_range(clip, problem.channels.inputs)
         self._settings = as_gap(gap), as_flag(prove, "prove")
         gain = 1 / as_number(offset_steps, "offset_steps", minimum=1)
         self._load_gain = gain if as_flag(offset_free, "offset_free") else 0.0
@@ -190,8 +191,12 @@ class RecedingHorizonController:
             SolverError: if there is no policy, even with the limits relaxed.
         """
         budget, last, channels = Budget(self._time_budget), self._last, self._first.channels
-        measured = _as_reading(measurement, channels.outputs, first=last is None)
-        acted = None if applied is None else _as_inputs(applied, channels.inputs)
+        measured = (
+            as_measurement(measurement, len(channels.outputs), first=last is None)
+            if last is None or measurement is None
+            else as_reading(measurement, channels.outputs)
+        )
+        acted = None if applied is None else as_applied(applied, channels.inputs)
         forecast, reference = self._schedules(forecast, reference)
         estimate, watch, outputs = self._estimate, self._watch, None
         if last is None:
@@ -384,37 +389,3 @@ def _differs(inputs: Array, wanted: Array) -> np.ndarray:
 
 def _named(names: tuple[str, ...], chosen: np.ndarray) -> tuple[str, ...]:
     return tuple(name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
-
-
-def _as_reading(value: ArrayLike | None, names: tuple[str, ...], *, first: bool) -> Array | None:
-    if first or value is None:
-        return as_measurement(value, len(names), first=first)
-    measured = as_array(by_name(value, names, "measurement"), "measurement", allow_nan=True)
-    if measured.ndim == 0 and np.isnan(measured):
-        return np.full(len(names), np.nan)
-    return _counted(measured, names, "measurement")
-
-
-def _as_inputs(value: ArrayLike, names: tuple[str, ...]) -> Array:
-    return _counted(as_array(by_name(value, names, "applied"), "applied"), names, "applied")
-
-
-def _counted(values: Array, names: tuple[str, ...], key: str) -> Array:
-    if values.size != len(names):
-        raise InputError(f"expected {len(names)} value(s), got {values.size}", key)
-    return values.ravel()
-
-
-def _as_range(
-    clip: tuple[ArrayLike, ArrayLike] | None, names: tuple[str, ...]
-) -> tuple[Array, Array]:
-    if clip is None:
-        clip = -np.inf, np.inf
-    if not isinstance(clip, tuple | list | np.ndarray) or len(clip) != 2:
-        raise InputError("expected a pair (lower, upper)", "clip")
-    lower, upper = (
-        per_channel(by_name(end, names, "clip"), "clip", len(names), allow_inf=True) for end in clip
-    )
-    if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
-        raise InputError(f"expected lower ≤ upper, got {lower} and {upper}", "clip")
-    return lower, upper

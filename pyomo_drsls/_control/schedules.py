@@ -25,17 +25,18 @@ def advanced(schedule: Array) -> Array:
     return read_only(np.vstack([schedule[1:], schedule[-1]]))
 
 
-def tracks_outputs(cost: Cost) -> bool:
-    """Whether any term weighs the distance of the outputs from a reference."""
+def tracks(cost: Cost, kind: str = "output") -> bool:
+    """Whether any term weighs the distance of the outputs, or the inputs, from a reference."""
     if isinstance(cost, CostSum):
-        return any(tracks_outputs(term) for _, term in cost.terms)
-    weights = (getattr(cost, key, None) for key in ("output_weights", "terminal_weights"))
-    return hasattr(cost, "output_reference") and any(x is not None for x in weights)
+        return any(tracks(term, kind) for _, term in cost.terms)
+    keys = ("output_weights", "terminal_weights") if kind == "output" else ("input_weights",)
+    is_weighed = any(np.any(getattr(cost, key, None)) for key in keys)
+    return hasattr(cost, f"{kind}_reference") and is_weighed
 
 
 def with_reference(cost: Cost, reference: Array) -> Cost:
     """``cost`` with this reference, a row per step, in every term that tracks the outputs."""
-    if not tracks_outputs(cost):
+    if not tracks(cost):
         raise InputError(
             "the cost has no term that tracks the outputs; add a QuadraticCost or a NormCost "
             "with output_weights",
@@ -44,7 +45,7 @@ def with_reference(cost: Cost, reference: Array) -> Cost:
     if isinstance(cost, CostSum):
         return CostSum(
             tuple(
-                (weight, with_reference(term, reference) if tracks_outputs(term) else term)
+                (weight, with_reference(term, reference) if tracks(term) else term)
                 for weight, term in cost.terms
             )
         )

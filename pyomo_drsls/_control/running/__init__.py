@@ -1,0 +1,1 @@
+"""Closing the loop on a simulated plant, for many steps."""
