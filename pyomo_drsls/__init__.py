@@ -39,6 +39,7 @@ _PUBLIC = {
     "_problem.calibration": ("Calibration",),
     "_problem.channels": ("Channels",),
     "_problem.costs": ("Cost", "LinearCost", "MaxAffineCost", "NormCost", "RateCost"),
+    "_problem.feedback": ("Feedback",),
     "_problem.limits": ("BoxLimits", "CostLimit", "PolytopeLimits", "RateLimits"),
     "_problem.plant": ("InitialState", "PastWindow", "Plant", "StackedPlant"),
     "_problem.problem": ("Problem",),

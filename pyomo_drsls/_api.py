@@ -29,6 +29,7 @@ from ._identification.logs import Log, read_log
 from ._problem.calibration import Calibration
 from ._problem.channels import Channels
 from ._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
+from ._problem.feedback import Feedback
 from ._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
 from ._problem.plant import InitialState, PastWindow, Plant, StackedPlant
 from ._problem.problem import Problem

@@ -14,6 +14,7 @@ from typing import Any
 from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import as_integer
 from .._problem.channels import Channels, complete_channels
+from .._problem.feedback import Feedback
 from .._problem.plant import InitialState, PastWindow, Plant, StackedPlant
 from .._problem.problem import Problem
 from .._problem.sizes import check_size
@@ -111,6 +112,9 @@ def _build(top: Section, files: DataFiles) -> Problem:
         **_forecast(tables["forecast"], horizon, files),
         **{key: constraints[key] for key in ("grouping", "cvar_tail") if key in constraints},
     }
+    if "feedback" in top:
+        with under("feedback"):
+            arguments["feedback"] = Feedback(**tables["feedback"].content)
     with _file_keys(places):
         problem = Problem(
             horizon=horizon,

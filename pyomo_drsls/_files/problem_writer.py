@@ -16,6 +16,7 @@ from .._problem.arrays import Array, as_instance
 from .._problem.calibration import PARTS, Calibration
 from .._problem.channels import Channels
 from .._problem.costs import Cost, NormCost
+from .._problem.feedback import Feedback
 from .._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
 from .._problem.plant import InitialState, PastWindow, Plant
 from .._problem.problem import Problem
@@ -109,6 +110,7 @@ def problem_document(
         "uncertainty": {key: getattr(problem.uncertainty, key) for key in RADII},
         "calibration": problem.calibration and _calibration(problem.calibration, outputs, writer),
         "cost": _cost(problem.cost),
+        "feedback": problem.feedback and _feedback(problem.feedback),
         "constraints": _constraints(problem),
     }.items():
         if content is not None:
@@ -120,7 +122,7 @@ def _version(problem: Problem) -> int:
     """The oldest format that holds the problem, so that older releases read what they can."""
     costs = [problem.cost, *(x.cost for x in problem.limits if isinstance(x, CostLimit))]
     is_quadratic = any(isinstance(x, QuadraticCost) for cost in costs for _, x in cost._terms())
-    is_new = is_quadratic or problem.n_disturbances or problem.calibration is not None
+    is_new = is_quadratic or problem.n_disturbances or problem.calibration or problem.feedback
     return FORMAT_VERSION if is_new else 1
 
 
@@ -262,6 +264,13 @@ def _calibration(
         if (part := getattr(calibration, key)) is not None:
             content[key] = writer.binary(f"calibration-{key}", part)
     return content
+
+
+def _feedback(feedback: Feedback) -> dict[str, Any]:
+    # As tuples they stay in place, and read as whole numbers and as true or false.
+    kinds = {"memory": int, "delay": int, "pattern": bool}
+    content = {key: np.array(x, kinds[key]).tolist() for key, x in _arguments(feedback).items()}
+    return {key: tuple(x) if isinstance(x, list) else x for key, x in content.items()}
 
 
 def _cost(cost: Cost) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._problem.calibration import PARTS
 from .._problem.channels import Channels
 from .._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
+from .._problem.feedback import Feedback
 from .._problem.limits import BoxLimits, PolytopeLimits, RateLimits
 from .._problem.quadratic import QuadraticCost
 from .._problem.uncertainty import RADII
@@ -51,6 +52,7 @@ TABLES: dict[str, tuple[str, ...]] = {
     "calibration": ("kappa", "errors", *PARTS, "plants", "ranges"),
     "channels": keys_of(Channels),
     "cost": COST_KEYS,
+    "feedback": keys_of(Feedback),
     "constraints": (*BOX_KEYS, "grouping", "cvar_tail", "boxes", "polytopes", "budgets"),
 }
 TOP_KEYS = ("format_version", "horizon", *TABLES)

@@ -29,6 +29,7 @@ from .calibrated import CalibratedProblem, calibrate
 from .calibration import Calibration
 from .channels import Channels, complete_channels
 from .costs import Cost
+from .feedback import Feedback
 from .forecast import as_forecast, as_forecast_errors, joined
 from .functions import ConvexFunction
 from .groups import GROUPINGS, LimitGroup, group_limits
@@ -66,6 +67,7 @@ class Problem:
         forecast_errors: M samples of the truth minus the forecast, M × (T+1) × d. Their effect
             joins the noise, sample by sample. Without them the forecast is taken as exact.
         calibration: the model error and the noise, as the calibrated bound needs them.
+        feedback: its memory, delay and pattern. By default an input may use every earlier output.
 
     ``stacked`` holds the nominal G, Θ and y₀ in the signals' own units, as deviations. Its y₀
     includes the effect of the forecast.
@@ -101,6 +103,7 @@ class Problem:
     forecast: Array | None
     forecast_errors: Array | None
     calibration: Calibration | None
+    feedback: Feedback | None
     stacked: StackedPlant = field(init=False)
     _state: Array | None = field(init=False)
     _forecast: Array = field(init=False)
@@ -125,6 +128,7 @@ class Problem:
         forecast: ArrayLike | None = None,
         forecast_errors: ArrayLike | None = None,
         calibration: Calibration | None = None,
+        feedback: Feedback | None = None,
     ) -> None:
         horizon = as_integer(horizon, "horizon", minimum=1)
         as_instance(plant, "plant", Plant, StackedPlant)
@@ -165,6 +169,7 @@ class Problem:
             forecast=_given_forecast(forecast, channels),
             forecast_errors=as_forecast_errors(forecast_errors, horizon + 1, plant.n_disturbances),
             calibration=calibration,
+            feedback=_completed_feedback(feedback, channels),
             stacked=stacked,
             _free_maps=(nothing, nothing) if state is None else plant._free_maps(horizon),  # type: ignore[union-attr]
             _shared={},
@@ -267,6 +272,16 @@ def _given_forecast(value: ArrayLike | None, channels: Channels) -> Array | None
         return None
     names = channels.disturbances
     return as_array(by_name(value, names, "forecast") if names else value, "forecast")
+
+
+def _completed_feedback(feedback: Feedback | None, channels: Channels) -> Feedback | None:
+    if feedback is None:
+        return None
+    as_instance(feedback, "feedback", Feedback)
+    try:
+        return feedback._completed(channels)
+    except InputError as error:
+        raise error.within("feedback") from None
 
 
 def _as_tail(value: float | None) -> float | None:
@@ -404,4 +419,5 @@ def _scale(problem: Problem) -> ScaledProblem:
         cost=_scaled_cost(problem, layout),
         groups=_scaled_groups(problem, layout),
         tail=problem.cvar_tail or 1.0,
+        feedback_mask=(problem.feedback or Feedback())._mask(layout.steps, problem.channels),
     )

@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, induced_norm
+from .arrays import Array, Mask, induced_norm
 from .functions import ConvexFunction
 from .groups import LimitGroup
 from .layout import Layout
-from .plant import causal_mask
 from .uncertainty import Uncertainty
 
 
@@ -20,6 +19,7 @@ class ScaledProblem:
     """y = Gu + y₀ + Θe in the units of the radii. ``samples`` has one e per row.
 
     Limits hold in CVaR over the worst fraction ``tail``, which is the expectation at 1.
+    ``feedback_mask`` says which entries of Φu are free. The others are zero.
     """
 
     layout: Layout
@@ -31,12 +31,7 @@ class ScaledProblem:
     cost: ConvexFunction
     groups: tuple[LimitGroup, ...]
     tail: float
-
-    @cached_property
-    def feedback_mask(self) -> np.ndarray:
-        """Which entries of Φu are free. The others are zero."""
-        layout = self.layout
-        return causal_mask(layout.steps, layout.n_inputs, layout.n_outputs, strict=True)
+    feedback_mask: Mask
 
     @cached_property
     def disturbances(self) -> Array:

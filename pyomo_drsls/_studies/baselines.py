@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._problem.arrays import Array, as_choice, as_instance
-from .._problem.plant import causal_mask
 from .._problem.problem import Problem
 from .._problem.uncertainty import Uncertainty
 from .._theory.guarantee import evaluate_policy
@@ -65,7 +64,7 @@ def break_tie(result: Result, tie_break: str) -> Result:
     scaled = result.problem._scaled
     layout, responses, mean = scaled.layout, result.guarantee.responses, scaled.mean_disturbance
     planned = responses.phi_u @ mean + responses.bias_u
-    seen = causal_mask(layout.steps, layout.n_inputs, layout.n_outputs, strict=True) * mean
+    seen = scaled.feedback_mask * mean
     phi_u = _feedback(planned, seen, scaled.signal_sizes[: layout.output_size].max(), tie_break)
     policy = policy_of(scaled, phi_u, planned - phi_u @ mean)
     guarantee = evaluate_policy(result.problem, policy)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from peer_problem import Array, Function, paired_sum, restate, start_of
+from peer_problem import Array, Function, allowed_feedback, paired_sum, restate, start_of
 
 from pyomo_drsls._problem.calibration import Calibration
 from pyomo_drsls._problem.problem import Problem
@@ -44,7 +44,8 @@ class CalibratedPeer:
         S, s = _ellipsoids(problem, calibration, rows, len(u_scale))
         self.S, self.s = S * u_scale / y_scale[:, None, None], s / y_scale[:, None]
         earlier = np.tri(problem.horizon + 1, k=-1)
-        self.mask = np.kron(earlier, np.ones((problem.n_inputs, problem.n_outputs))) > 0
+        self.mask = allowed_feedback(problem)
+        self._causal = np.kron(earlier, np.ones((problem.n_inputs, problem.n_outputs))) > 0
         self._solved: tuple[Any, Any] | None = None
 
     def solve(
@@ -76,7 +77,7 @@ class CalibratedPeer:
         if self._solved is None or self._solved[1].value is None:
             raise ValueError("the last solve gave no policy")
         G, (phi_u, bias_u) = self.data.G, (x.value for x in self._solved)
-        gain = phi_u @ np.linalg.inv(np.eye(len(G)) + G @ phi_u) * self.mask
+        gain = phi_u @ np.linalg.inv(np.eye(len(G)) + G @ phi_u) * self._causal
         y_scale, u_scale = np.split(self.data.scale, [len(G)])
         y_offset, u_offset = np.split(self.data.offset, [len(G)])
         K = u_scale[:, None] * gain / y_scale

@@ -10,7 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from peer_problem import Array, Function, lipschitz, restate
+from peer_problem import Array, Function, allowed_feedback, lipschitz, restate
 from scipy import sparse
 
 from pyomo_drsls._problem.problem import Problem
@@ -106,7 +106,7 @@ class _Model:
         output_mask = np.kron(earlier, np.ones((problem.n_outputs, problem.n_outputs)))
 
         # Keeping Φy and φy as variables leaves the rows of the samples much sparser.
-        self.phi_u, _, self.u_columns = _causal_matrix(self.feedback_mask)
+        self.phi_u, _, self.u_columns = _causal_matrix(allowed_feedback(problem) * 1.0)
         below, entries, below_columns = _causal_matrix(output_mask)
         self.y_columns = 1 + below_columns
         self.phi = cp.vstack([np.eye(len(G)) + below, self.phi_u])

@@ -306,3 +306,16 @@ def _groups(problem: Problem, signals: _Signals) -> list[Function]:
         members.setdefault(key, []).append(affine)
     tables = [np.array(rows) for rows in members.values()]
     return [[Term("max", table[:, :-1], table[:, -1])] for table in tables] + budgets
+
+
+def allowed_feedback(problem: Problem) -> Array:
+    """The entries of Φu that may be nonzero, one at a time from the definition."""
+    steps, m, q = problem.horizon + 1, problem.n_inputs, problem.n_outputs
+    given = problem.feedback
+    memory = steps if given is None or given.memory is None else given.memory
+    delay = np.broadcast_to(1 if given is None else given.delay, (m, q))
+    allowed = np.zeros((steps * m, steps * q), dtype=bool)
+    for t, i, s, j in np.ndindex(steps, m, steps, q):
+        is_wired = given is None or given.pattern is None or given.pattern[i, j]
+        allowed[t * m + i, s * q + j] = is_wired and delay[i, j] <= t - s < delay[i, j] + memory
+    return allowed
