@@ -21,6 +21,10 @@ class Planner(Protocol):
 
 def planner_for(bound: str, gap: float, prove: bool) -> Planner:
     # Imported here, so that a controller loads only the solver that it uses.
+    if bound == "calibrated":
+        from .calibrated_planner import CalibratedPlanner
+
+        return CalibratedPlanner(gap)
     from .search_planner import SearchPlanner
 
     return SearchPlanner(bound, gap, prove)

@@ -109,3 +109,10 @@ def test_what_cannot_be_priced_is_refused_by_name(changes, words):
 def test_the_other_bounds_refuse_a_quadratic_cost():
     with pytest.raises(d.InputError, match=r"not Lipschitz.*calibrated"):
         d.evaluate_policy(problem(), open_loop(0, 0, 0), bound="sharp")
+
+
+def test_a_calibration_with_no_radii_is_not_overlooked():
+    lipschitz = problem(cost=d.NormCost(output_weights=1))
+    assert d.evaluate_policy(lipschitz, open_loop(0, 0, 0)).bound == "calibrated"
+    with_radii = lipschitz.replace(uncertainty=d.Uncertainty(gamma1=0.1))
+    assert d.evaluate_policy(with_radii, open_loop(0, 0, 0)).bound == "theorem"

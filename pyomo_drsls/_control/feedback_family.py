@@ -1,0 +1,46 @@
+"""A few feedback laws in closed form, from none at all to nearly deadbeat."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._problem.arrays import Array
+from .._problem.calibrated import CalibratedProblem
+
+# Weights on the inputs against the outputs, with each signal in its typical size.
+_INPUT_WEIGHTS = (100.0, 10.0, 1.0, 0.1, 0.01)
+FAMILY_SIZE = 2 + len(_INPUT_WEIGHTS)
+
+
+def family_member(scaled: CalibratedProblem, index: int) -> Array | None:
+    """Φu of member ``index``: the open loop, the cost's own LQG law if it has one, then others."""
+    sizes, split = scaled.signal_sizes, scaled.layout.output_size
+    if index == 0:
+        return np.zeros(scaled.feedback_mask.shape)
+    if index > 1:
+        weights = np.where(np.arange(len(sizes)) < split, 1.0, _INPUT_WEIGHTS[index - 2])
+        return _least_squares_feedback(scaled, np.diag(np.sqrt(weights) / sizes))
+    scalars = scaled.cost_scalars
+    rows = [x.slopes[:, None] * scalars.directions[x.directions] for x in scalars.squares]
+    return _least_squares_feedback(scaled, np.vstack(rows)) if rows else None
+
+
+def _least_squares_feedback(scaled: CalibratedProblem, rows: Array) -> Array:
+    """The Φu that makes the variance of ``rows @ η`` least, cut down to the entries that are free.
+
+    With AᵀA = LᵀL and the covariance FFᵀ, both lower triangular, LΦuF is causal exactly when Φu
+    is. So ‖(AΦu + B)F‖ is least when LΦuF cancels the causal part of L⁻ᵀAᵀBF.
+    """
+    sizes, split = scaled.signal_sizes, scaled.layout.output_size
+    A, B = rows @ scaled.through_inputs, rows[:, :split]
+    # The model error counts as white noise here, which keeps the law from differencing it.
+    white = np.linalg.norm(scaled.s, axis=1) + 1e-7 * sizes[:split]
+    F = np.linalg.qr(np.vstack([scaled.errors.factor.T, np.diag(white)]), mode="r").T
+    ridge = np.diag(1e-6 * np.abs(rows * sizes).max() / sizes[split:])
+    Q, R = np.linalg.qr(np.vstack([A, ridge])[:, ::-1])
+    L, projected = R[::-1, ::-1], (Q[: len(A)].T @ B)[::-1] @ F
+    # A delay is honoured exactly; a short memory or a pattern only by the final cut.
+    causal = np.logical_or.accumulate(scaled.feedback_mask[:, ::-1], axis=1)[:, ::-1]
+    shaped = solve_triangular(L, -projected * causal, lower=True)
+    return solve_triangular(F, shaped.T, lower=True, trans="T").T * scaled.feedback_mask

@@ -1,0 +1,1 @@
+"""Second-order cone programs, and the solver of the calibrated bound."""
