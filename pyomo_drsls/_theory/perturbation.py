@@ -1,9 +1,10 @@
-"""Random plants inside a problem's radii."""
+"""Random plants inside a problem's radii or its calibration."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,32 +13,55 @@ from .._problem.arrays import Array, as_choice, as_instance, as_integer, induced
 from .._problem.plant import Plant, StackedPlant, block_toeplitz
 from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES
+from .admissible import error_ellipsoids
+from .certificates import choose_bound
 from .true_plant import model_errors
 
-KINDS = ("state-space", "stacked")
+KINDS = ("state-space", "stacked", "calibrated")
 MAX_PLANTS = 100_000
+
+_Draw = Callable[[Problem, np.random.Generator], Plant | StackedPlant]
 
 
 def perturbed_plants(
     problem: Problem, count: int, *, kind: str | None = None, seed: int = 0
 ) -> list[Plant | StackedPlant]:
-    """``count`` random plants whose G, Θ and y₀ are within γ₁, γ₂ and γ₃ of the nominal ones.
+    """Random plants within a problem's radii, or within its calibration.
 
     Most lie near the edge, as points drawn evenly from a ball do. They are typical plants, not
     the worst ones; :func:`verify` looks for those.
 
     Args:
+        problem: the problem.
+        count: how many plants.
         kind: ``"state-space"`` moves A, B, C and the nonzero entries of D, as far as the first
             radius that is reached allows. ``"stacked"`` adds time-invariant errors to G and Θ
-            and an error to y₀, each within its own radius. The default is the first, where the
-            problem has a state-space model and no γ is zero.
+            and an error to y₀, each within its own radius. ``"calibrated"`` moves each row of G
+            and y₀ within its ellipsoid. The default is the last where that is the problem's
+            default bound; else the first, given a state-space model and no γ of zero.
+        seed: the seed of the random draws.
+
+    Returns:
+        The plants, for :func:`simulate`.
+
+    Raises:
+        InputError: if the problem does not allow this kind.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> len(perturbed_plants(drsls.load_problem("tiny"), 3))
+        3
     """
     as_instance(problem, "problem", Problem)
     radii, plant = problem.uncertainty, problem.plant
     if kind is None:
-        movable = isinstance(plant, Plant) and min(radii.gamma1, radii.gamma2, radii.gamma3) > 0
-        kind = "state-space" if movable else "stacked"
-    if as_choice(kind, "kind", KINDS) == "stacked":
+        kind = default_kind(
+            problem, choose_bound(problem, None) if problem.calibration else "theorem"
+        )
+    if as_choice(kind, "kind", KINDS) == "calibrated":
+        choose_bound(problem, "calibrated")
+        draw, size = _calibrated_draws(problem), problem.stacked.G.size + problem.stacked.Theta.size
+    elif kind == "stacked":
         draw, size = _draw_stacked, problem.stacked.G.size + problem.stacked.Theta.size
     elif isinstance(plant, Plant):
         draw, size = draw_state_space, (plant.n_states + plant.n_inputs + plant.n_outputs) ** 2
@@ -55,6 +79,15 @@ def perturbed_plants(
             stacklevel=2,
         )
     return plants
+
+
+def default_kind(problem: Problem, bound: str) -> str:
+    """The kind of plants that ``bound`` covers."""
+    if bound == "calibrated":
+        return "calibrated"
+    radii = problem.uncertainty
+    movable = isinstance(problem.plant, Plant) and min(radii.gamma1, radii.gamma2, radii.gamma3) > 0
+    return "state-space" if movable else "stacked"
 
 
 def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | StackedPlant:
@@ -126,6 +159,24 @@ def _draw_stacked(problem: Problem, random: np.random.Generator) -> Plant | Stac
         nominal.y0 + y0 * on_y,
         problem.horizon,
     )
+
+
+def _calibrated_draws(problem: Problem) -> _Draw:
+    ellipsoids, nominal = error_ellipsoids(problem), problem.stacked
+    lengths = np.linalg.norm(ellipsoids, axis=1, keepdims=True)
+    axes, sizes, _ = np.linalg.svd(ellipsoids / np.where(lengths > 0, lengths, 1.0), False)
+    is_used = sizes > 1e-9
+
+    def draw(problem: Problem, random: np.random.Generator) -> StackedPlant:
+        # One direction for all rows keeps their errors as related as the calibration has them.
+        along = random.normal(size=ellipsoids.shape[1]) @ axes * is_used
+        along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-100)
+        along *= _reach(int(is_used.sum(axis=1).max(initial=1)), random)
+        errors = np.einsum("rkj,rj,rkc->rc", axes, along, ellipsoids, optimize=True)
+        G, y0 = nominal.G + errors[:, :-1], nominal.y0 + errors[:, -1]
+        return StackedPlant(G, nominal.Theta, y0, problem.horizon)
+
+    return draw
 
 
 def _reach(dimensions: int, random: np.random.Generator) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,13 +15,16 @@ from .._errors import InputError
 from .._files.atomic import PathLike
 from .._plots.trajectories import plot_trajectories
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, describe_shape, read_only
+from .._problem.forecast import held_schedule
 from .._problem.functions import tail_weights
 from .._problem.plant import Plant, StackedPlant
 from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES
-from .guarantee import BOUNDS, TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_size
+from .._problem.uncertainty import Uncertainty
+from .certificates import choose_bound
+from .guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_size
 from .policy import Policy, check_policy_fits
-from .true_plant import as_sequences, start_plant
+from .true_plant import as_sequences, forecast_as_innovations, noise_samples, start_plant
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +44,7 @@ class Simulation:
         violations: runs × limits, true where the run passes the limit by more than rounding.
         group_values: plants × groups, the expectation or CVaR of each group over that plant's
             runs, in scaled units. The columns follow ``guarantee.limits``.
-        guarantee: the policy's guarantee. It covers the plants and noise within the radii only.
+        guarantee: the policy's guarantee. It covers only the plants and noise that its bound admits.
     """
 
     problem: Problem
@@ -143,35 +147,81 @@ def simulate(
     measurement_noise: ArrayLike | None = None,
     state: ArrayLike | None = None,
     bound: str | None = None,
+    disturbances: ArrayLike | None = None,
 ) -> Simulation:
     """Run ``policy`` once for each true plant and each noise sequence. Inputs are not clipped.
 
     Plants, states and noise are deviations from the operating point, in the signals' own units.
 
     Args:
+        problem: the problem whose cost and limits are scored.
+        policy: u = Ky + p, over the problem's horizon and channels.
         plant: the true plant, or several. By default the nominal one.
-        innovations: sequences of e, shaped like the problem's samples, which are the default.
-        process_noise, measurement_noise: in place of innovations, w (runs × (T+1) × n) and
-            v (runs × (T+1) × q) for x⁺ = Ax + Bu + w and y = Cx + Du + v. One may be left out.
+        innovations: sequences of e, shaped like the problem's samples. By default those that the
+            bound rests on: the samples, or what gives a calibration's prediction errors.
+        process_noise: in place of innovations, runs × (T+1) × n values added to the state.
+        measurement_noise: with or without that, runs × (T+1) × q values added to the output.
         state: the true state at step 0. By default the problem's initial state, or what the
             true plant's predictor makes of the past window.
-        bound: the guarantee to compare with. By default the one that the policy was designed for.
+        bound: the guarantee to compare with. By default the one that the policy was designed for,
+            or else the problem's default.
+        disturbances: the true measured disturbances, in their own units: a schedule like the
+            forecast, or runs × (T+1) × d. By default the forecast plus its errors, in turn.
+
+    Returns:
+        The trajectories, costs and violations of all runs, beside the guarantee.
+
+    Raises:
+        InputError: if an argument does not fit the problem, or the loop overflows.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> problem = drsls.load_problem("tiny")
+        >>> policy = drsls.Policy(-0.5 * np.eye(4, k=-1), np.zeros(4), horizon=3)
+        >>> runs = simulate(problem, policy, plant=drsls.perturbed_plants(problem, 10))
+        >>> runs.outputs.shape, runs.mean_cost < runs.guarantee.cost
+        ((50, 4, 1), True)
     """
     check_policy_fits(problem, policy)
-    if bound is None:
-        recorded = (policy.guarantee or {}).get("bound")
-        bound = str(recorded) if recorded in BOUNDS else "theorem"
+    bound = judging_bound(problem, policy, bound)
     guarantee = evaluate_policy(problem, policy, bound=bound)
     plants = plant if isinstance(plant, Sequence) else [problem.plant if plant is None else plant]
     if not plants:
         raise InputError("expected at least one plant", "plant")
+    if innovations is None and process_noise is None and measurement_noise is None:
+        innovations = default_innovations(problem, bound)
     on_state, on_output = _as_noise(problem, innovations, process_noise, measurement_noise)
     check_runs(problem, len(plants), len(on_output), "plant")
+    noise = on_state, on_output, _forecast_errors(problem, disturbances, len(on_output))
     with np.errstate(over="ignore", invalid="ignore"):
-        runs = np.vstack([_run(problem, policy, x, state, on_state, on_output) for x in plants])
+        runs = np.vstack([_run(problem, policy, x, state, *noise) for x in plants])
     if not np.all(np.abs(runs) <= LARGEST_MAGNITUDE):
         raise InputError("the closed loop diverges until it overflows", "policy")
     return _score(problem, read_only(runs), len(plants), guarantee)
+
+
+def judging_bound(problem: Problem, policy: Policy | None, bound: str | None) -> str:
+    """``bound``, or the one that the policy was designed for, or else the problem's default."""
+    recorded = ((policy and policy.guarantee) or {}).get("bound")
+    has_only_calibration = problem.calibration and problem.uncertainty == Uncertainty()
+    if bound is None and isinstance(recorded, str) and not has_only_calibration:
+        # A policy may be tried on another problem, which its own bound cannot price.
+        with contextlib.suppress(InputError):
+            return choose_bound(problem, recorded)
+    return choose_bound(problem, bound)
+
+
+def default_innovations(problem: Problem, bound: str) -> Array:
+    """The noise that ``bound`` rests on, with one sequence for each forecast error at least."""
+    errors = problem.calibration and problem.calibration.errors
+    if bound != "calibrated" or errors is None:
+        return noise_samples(problem)[0]
+    Theta = problem.stacked.Theta
+    try:
+        return noise_samples(problem, np.linalg.solve(Theta, errors[:, : len(Theta)].T).T)[0]
+    except np.linalg.LinAlgError:
+        reason = "expected some: Θ is singular, so the calibration's errors do not determine them"
+        raise InputError(reason, "innovations") from None
 
 
 def check_runs(problem: Problem, plants: int, sequences: int, key: str) -> None:
@@ -194,8 +244,8 @@ def _as_noise(
     """Noise on the state and on the output, runs × steps × channels; None stands for Le."""
     steps, q = problem.horizon + 1, problem.n_outputs
     if process is None and measurement is None:
-        given = problem.samples if innovations is None else innovations
-        return None, as_sequences(problem, given, "innovations").reshape(-1, steps, q)
+        assert innovations is not None
+        return None, as_sequences(problem, innovations, "innovations").reshape(-1, steps, q)
     if innovations is not None:
         raise InputError("expected these or process and measurement noise, got both", "innovations")
     on_output = None
@@ -217,6 +267,26 @@ def _as_noise(
     return on_state, np.zeros((len(on_state), steps, q)) if on_output is None else on_output
 
 
+def _forecast_errors(problem: Problem, disturbances: ArrayLike | None, runs: int) -> Array:
+    """The true disturbances minus the forecast, runs × steps × channels."""
+    shape = (runs, *problem._forecast.shape)
+    if disturbances is None:
+        errors = problem.forecast_errors
+        return np.zeros(shape) if errors is None else errors[np.arange(runs) % len(errors)]
+    if not problem.n_disturbances:
+        raise InputError("expected none: the plant has no measured disturbances", "disturbances")
+    given = as_array(disturbances, "disturbances")
+    if given.ndim < 3:
+        given = held_schedule(disturbances, "disturbances", *shape[1:])
+    elif given.shape != shape:
+        raise InputError(
+            f"expected a schedule, or {describe_shape(shape)} as there are {runs:,} noise "
+            f"sequence(s), got {describe_shape(given.shape)}",
+            "disturbances",
+        )
+    return np.broadcast_to(given - problem._forecast, shape)
+
+
 def _run(
     problem: Problem,
     policy: Policy,
@@ -224,6 +294,7 @@ def _run(
     state: ArrayLike | None,
     on_state: Array | None,
     on_output: Array,
+    forecast_errors: Array,
 ) -> Array:
     start, stacked = start_plant(problem, plant, state)
     runs, steps, q = on_output.shape
@@ -232,6 +303,7 @@ def _run(
     if isinstance(plant, Plant):
         assert start is not None
         states = np.tile(start, (runs, 1))
+        disturbances = problem._forecast - channels.disturbance_offset + forecast_errors
         if on_state is not None and on_state.shape[2] not in (0, plant.n_states):
             raise InputError(
                 f"expected {plant.n_states} value(s) a step, one per state, got "
@@ -241,7 +313,8 @@ def _run(
     elif on_state is not None:
         raise InputError("a stacked plant has no state, so it takes innovations only", "plant")
     else:
-        free = stacked.y0 + on_output.reshape(runs, -1) @ stacked.Theta.T
+        unforeseen = forecast_errors.reshape(runs, -1) @ forecast_as_innovations(problem).T
+        free = stacked.y0 + (on_output.reshape(runs, -1) + unforeseen) @ stacked.Theta.T
 
     for step in range(steps):
         y, u = slice(step * q, (step + 1) * q), slice(step * m, (step + 1) * m)
@@ -249,7 +322,8 @@ def _run(
         inputs[:, u] = applied = command - channels.input_offset
         if isinstance(plant, Plant):
             measured = states @ plant.C.T + applied @ plant.D.T + on_output[:, step]
-            states = states @ plant.A.T + applied @ plant.B.T
+            measured += disturbances[:, step] @ plant.F.T
+            states = states @ plant.A.T + applied @ plant.B.T + disturbances[:, step] @ plant.E.T
             if on_state is None:
                 states += on_output[:, step] @ plant.L.T
             elif on_state.size:

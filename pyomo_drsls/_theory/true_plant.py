@@ -93,6 +93,14 @@ def noise_samples(problem: Problem, sequences: Array | None = None) -> tuple[Arr
     return sequences[order % len(sequences)], errors[order % len(errors)]
 
 
+def joined_samples(problem: Problem) -> Array:
+    """The samples that the radii are about: the problem's, with the forecast's errors in them."""
+    samples, errors = noise_samples(problem)
+    if errors is None:
+        return samples
+    return samples + errors.reshape(len(errors), -1) @ forecast_as_innovations(problem).T
+
+
 def forecast_as_innovations(problem: Problem) -> Array:
     """The map from forecast errors to the innovations with the same effect on the nominal plant."""
     on_forecast = problem._free_maps[1]

@@ -54,7 +54,7 @@ class WorstCaseSearch:
         self._causal = np.column_stack(
             [np.ones(steps * q, dtype=bool), causal_mask(steps, q, q), causal_mask(steps, q, m)]
         )
-        self._noise = np.vstack([np.ones(problem.n_samples), scaled.samples.T])
+        self._noise = np.vstack([np.ones(len(scaled.samples)), scaled.samples.T])
         y_scale, u_scale = np.split(scaled.layout.scale, [steps * q])
         y_offset, u_offset = np.split(scaled.layout.offset, [steps * q])
         self._K = policy.K / u_scale[:, None] * y_scale
@@ -138,7 +138,7 @@ class WorstCaseSearch:
         values, gradients = np.zeros(count + 1), []
         for atom in function.atoms:
             rows = atom.matrix @ response[atom.support] @ noise + np.outer(atom.offset, noise[0])
-            gradients.append(_subgradient(atom, rows))
+            gradients.append(subgradient(atom, rows))
             values += (gradients[-1] * rows).sum(axis=0)
         weights = np.r_[
             tail_shares(values[:-1], np.full(count, 1 / count), tail), self._kappa / tail
@@ -164,7 +164,9 @@ def tail_shares(values: Array, probabilities: Array, tail: float) -> Array:
 
 
 def value_at(atom: Atom, rows: Array) -> Array:
-    """The atom's norm or maximum of each column."""
+    """The atom's norm, maximum or sum of squares of each column."""
+    if atom.kind == "square":
+        return np.square(rows).sum(axis=0)
     if atom.kind == "max":
         return rows.max(axis=0)
     return np.linalg.norm(rows, 1 if atom.kind == "norm1" else 2, axis=0)
@@ -178,8 +180,10 @@ def _slopes(function: ConvexFunction, directions: Array) -> Array:
     return slopes
 
 
-def _subgradient(atom: Atom, rows: Array) -> Array:
-    """A subgradient for each column. Its product with the column is the atom's value."""
+def subgradient(atom: Atom, rows: Array) -> Array:
+    """A subgradient for each column. At degree 1, its product with the column is the value."""
+    if atom.kind == "square":
+        return 2 * rows
     if atom.kind == "norm1":
         return np.copysign(1.0, rows)
     if atom.kind == "norm2":

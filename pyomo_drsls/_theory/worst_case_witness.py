@@ -14,6 +14,7 @@ from .._problem.functions import ConvexFunction
 from .._problem.plant import StackedPlant
 from .._problem.problem import Problem
 from .policy import Policy
+from .true_plant import joined_samples
 from .worst_case_search import Candidate, tail_shares, value_at
 
 # The far mass, as a share of one sample's. The value falls short of its supremum by about as much.
@@ -46,12 +47,12 @@ class Witness:
     @property
     def innovations(self) -> Array:
         """The N + 1 points of the distribution, one a row."""
-        return np.vstack([self._problem.samples, self.moved_to])
+        return np.vstack([joined_samples(self._problem), self.moved_to])
 
     @property
     def probabilities(self) -> Array:
         """The probability of each row of ``innovations``."""
-        count = self._problem.n_samples
+        count = len(self._problem._scaled.samples)
         share = 1 / count
         return np.r_[share - self.moved_mass, np.full(count - 1, share), self.moved_mass]
 
@@ -73,8 +74,8 @@ class Witness:
 def witness_of(problem: Problem, candidate: Candidate, tail: float) -> Witness:
     y_scale, u_scale = _scales(problem)
     errors = y_scale[:, None] * candidate.errors / np.r_[1.0, y_scale, u_scale]
-    mass = _FAR_SHARE * min(1 / problem.n_samples, tail)
-    moved_to = problem.samples[0].copy()
+    mass = _FAR_SHARE * min(1 / len(problem._scaled.samples), tail)
+    moved_to = joined_samples(problem)[0].copy()
     distance = problem.uncertainty.kappa / mass
     moved_to[candidate.innovation] += candidate.sign * distance * y_scale[candidate.innovation]
     return Witness(mass, moved_to, problem, coo_array(errors))
@@ -88,7 +89,7 @@ def check_admissible(problem: Problem, witness: Witness) -> None:
         ("gamma1", plant.G, nominal.G, u_scale),
         ("gamma2", plant.Theta, nominal.Theta, y_scale),
         ("gamma3", plant.y0[:, None], nominal.y0[:, None], 1.0),
-        ("kappa", witness.moved_to[:, None], problem.samples[0][:, None], mass),
+        ("kappa", witness.moved_to[:, None], joined_samples(problem)[0][:, None], mass),
     ):
         units = column_scale / y_scale[:, None]
         distance = np.linalg.norm((true - assumed) * units, 1)
@@ -113,16 +114,30 @@ def replay(
         outputs, inputs = slice(step * q, (step + 1) * q), slice(step * m, (step + 1) * m)
         u[inputs] = policy.K[inputs, : outputs.start] @ y[: outputs.start] + policy.p[inputs, None]
         y[outputs] += plant.G[outputs, : inputs.stop] @ (u - u_offset)[: inputs.stop]
-    trajectories = (np.vstack([y, u]) - layout.offset[:, None]) / layout.scale[:, None]
+    return score_runs(problem, policy, np.vstack([y, u]), free, probabilities, function, tail)
 
+
+def score_runs(
+    problem: Problem,
+    policy: Policy,
+    signals: Array,
+    free: Array,
+    probabilities: Array,
+    function: ConvexFunction,
+    tail: float,
+) -> tuple[float, float]:
+    """The same from each run's ``signals``, and its outputs with no input, as columns."""
+    layout = problem._scaled.layout
+    y_offset, u_offset = np.split(layout.offset, [layout.output_size])
+    trajectories = (signals - layout.offset[:, None]) / layout.scale[:, None]
     values = np.zeros(len(probabilities))
     for atom in function.atoms:
         values += value_at(atom, atom.matrix @ trajectories[atom.support] + atom.offset[:, None])
     shares = tail_shares(values, probabilities, tail)
 
     # Digits are lost where feedback cancels a large free response, and to large offsets.
-    cancelled = np.abs(free) @ shares + np.abs(y_offset.ravel())
-    cancelled = np.r_[cancelled, np.abs(policy.K) @ cancelled + np.abs(u_offset.ravel())]
+    cancelled = np.abs(free) @ shares + np.abs(y_offset)
+    cancelled = np.r_[cancelled, np.abs(policy.K) @ cancelled + np.abs(u_offset)]
     sizes = np.abs(trajectories) @ shares + 1e-6 * cancelled / layout.scale
     size = sum(value_at(atom, np.abs(atom.matrix) @ sizes[atom.support]) for atom in function.atoms)
     return float(shares @ values), float(size)

@@ -1,0 +1,52 @@
+"""The model errors and the noise that a calibration admits, in the signals' own units.
+
+This reads the calibration a second time on purpose, so that ``verify`` and ``simulate`` can expose
+a mistake in the scaled view from which the bound is computed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._problem.arrays import Array
+from .._problem.calibration import Calibration
+from .._problem.plant import PastWindow
+from .._problem.problem import Problem
+from .true_plant import noise_samples
+
+
+def prediction_errors(problem: Problem) -> Array:
+    """The samples of w, one a row, with the effect of the forecast's errors."""
+    given = problem.calibration and problem.calibration.errors
+    Theta = problem.stacked.Theta
+    own = problem.samples @ Theta.T if given is None else given[:, : len(Theta)]
+    samples, forecast_errors = noise_samples(problem, own)
+    if forecast_errors is None:
+        return samples
+    return samples + forecast_errors.reshape(len(samples), -1) @ problem._free_maps[1].T
+
+
+def error_ellipsoids(problem: Problem) -> Array:
+    """[Sᵣ, sᵣ] for each output row r: the model error is at most the 2-norm of that times (u, 1)."""
+    calibration, channels = problem.calibration or Calibration(), problem.channels
+    rows, inputs = problem.stacked.G.shape
+    ellipsoids = np.zeros((rows, max(calibration._shape[1], 1), inputs + 1))
+    if calibration.on_inputs is not None:
+        ellipsoids[..., :-1] = calibration.on_inputs[:rows, :, :inputs]
+    if calibration.constant is not None:
+        ellipsoids[..., -1] += calibration.constant[:rows]
+    if calibration.on_state is not None:
+        ellipsoids[..., -1] += calibration.on_state[:rows] @ problem._state
+    if calibration.on_forecast is not None:
+        forecast = np.ravel(problem._forecast - channels.disturbance_offset)
+        ellipsoids[..., -1] += calibration.on_forecast[:rows, :, : len(forecast)] @ forecast
+    if calibration.on_past is not None and isinstance(past := problem.initial, PastWindow):
+        window = np.column_stack(
+            [
+                past.outputs - channels.output_offset,
+                past.inputs - channels.input_offset,
+                past.disturbances - channels.disturbance_offset,
+            ]
+        ).ravel()
+        ellipsoids[..., -1] += calibration.on_past[:rows] @ window[-calibration.on_past.shape[2] :]
+    return ellipsoids
