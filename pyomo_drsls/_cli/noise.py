@@ -15,13 +15,16 @@ if TYPE_CHECKING:
 GAUSSIAN_RUNS = 200
 
 
-def innovations(problem: Problem, arguments: argparse.Namespace, plants: int) -> dict[str, Any]:
+def innovations(
+    problem: Problem, arguments: argparse.Namespace, plants: int, bound: str
+) -> dict[str, Any]:
     from .._files.tables import read_table
-    from .._theory.simulation import check_runs
+    from .._theory.simulation import check_runs, default_innovations
     from .._theory.true_plant import as_sequences
 
-    sequences = problem.samples
-    if arguments.innovations is not None:
+    if arguments.innovations is None:
+        sequences = default_innovations(problem, bound)
+    else:
         table = read_table(arguments.innovations)
         sequences = as_sequences(problem, table.numbers(), arguments.innovations)
     check_runs(problem, plants, arguments.runs or len(sequences), "--plants and --runs")
@@ -30,7 +33,9 @@ def innovations(problem: Problem, arguments: argparse.Namespace, plants: int) ->
     return {"innovations": sequences}
 
 
-def gaussian_noise(problem: Problem, arguments: argparse.Namespace, plants: int) -> dict[str, Any]:
+def gaussian_noise(
+    problem: Problem, arguments: argparse.Namespace, plants: int, kind: str
+) -> dict[str, Any]:
     from .._problem.arrays import per_channel
     from .._problem.plant import Plant
     from .._problem.sizes import MAX_SAMPLED_VALUES
@@ -38,8 +43,13 @@ def gaussian_noise(problem: Problem, arguments: argparse.Namespace, plants: int)
 
     if arguments.innovations is not None:
         raise InputError("give --innovations or process and measurement noise, not both")
-    if not isinstance(problem.plant, Plant) or arguments.perturb == "stacked":
+    if not isinstance(problem.plant, Plant) or kind == "stacked":
         raise InputError("process and measurement noise need a state; a stacked plant has none")
+    if kind == "calibrated":
+        raise InputError(
+            "process and measurement noise need a state, and the plants within a calibration have "
+            "none; add --perturb none"
+        )
     runs, steps = arguments.runs or GAUSSIAN_RUNS, problem.horizon + 1
     check_runs(problem, plants, runs, "--plants and --runs")
     if runs > (most := MAX_SAMPLED_VALUES // (steps * problem.plant.n_states)):

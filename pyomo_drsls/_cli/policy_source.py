@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
+from .._bounds import BOUNDS
 from .._errors import InputError
 
 if TYPE_CHECKING:
@@ -20,24 +21,33 @@ def add_policy(parser: argparse.ArgumentParser) -> None:
         help="a policy file; without one, the problem is first solved jointly under --bound",
     )
     parser.add_argument("--policy", metavar="FILE", help="the same as POLICY")
+    parser.add_argument(
+        "--bound",
+        choices=tuple(BOUNDS),
+        help="the guarantee to judge by (default: the policy's own, or else the problem's)",
+    )
 
 
-def obtain_policy(problem: Problem, arguments: argparse.Namespace) -> Policy | int:
-    """The policy or, once a solve without one has been reported, the exit code."""
+def given_policy(problem: Problem, arguments: argparse.Namespace) -> tuple[Policy | None, str]:
+    """The policy in a file, if one is named, and the bound that it is to be judged by."""
     from .._files.policy_file import load_policy
+    from .._theory.simulation import judging_bound
 
     paths = [path for path in (arguments.policy_file, arguments.policy) if path is not None]
     if len(paths) > 1:
         raise InputError("give the policy once: as POLICY, or with --policy")
-    if paths:
-        return load_policy(paths[0])
+    policy = load_policy(paths[0]) if paths else None
+    return policy, judging_bound(problem, policy, arguments.bound)
 
+
+def tuned_policy(problem: Problem, bound: str, arguments: argparse.Namespace) -> Policy | int:
+    """The policy of a joint solve or, once a solve without one has been reported, the exit code."""
     from .._tuning.joint import solve_joint
     from .output import progress_line
     from .report import exit_code, show_result
 
     with progress_line() as progress:
-        result = solve_joint(problem, bound=arguments.bound, progress=progress)
+        result = solve_joint(problem, bound=bound, progress=progress)
     if result.interrupted:
         raise KeyboardInterrupt
     if result.policy is None:

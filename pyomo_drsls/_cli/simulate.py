@@ -1,4 +1,4 @@
-"""drsls simulate: a policy in closed loop on random plants within the radii."""
+"""drsls simulate: a policy in closed loop on random plants that its bound admits."""
 
 from __future__ import annotations
 
@@ -6,11 +6,10 @@ import argparse
 import math
 from typing import TYPE_CHECKING
 
-from .._bounds import BOUNDS
 from .._errors import InputError
 from .noise import GAUSSIAN_RUNS, gaussian_noise, innovations
 from .options import add_problem, add_seed
-from .policy_source import add_policy, obtain_policy
+from .policy_source import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
     from .._theory.simulation import Simulation
@@ -23,22 +22,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     add_policy(parser)
     parser.add_argument(
-        "--bound",
-        choices=tuple(BOUNDS),
-        help="the guarantee to compare with (default: the policy's own, or the problem's)",
-    )
-    parser.add_argument(
         "--plants", type=int, default=50, metavar="N", help="perturbed plants (default 50)"
     )
     parser.add_argument(
         "--perturb",
-        choices=("state-space", "stacked", "none"),
-        help="move A, B, C and D (the default where possible), or G, Θ and y₀, or nothing",
+        choices=("state-space", "stacked", "calibrated", "none"),
+        help="within the radii, move A, B, C and D (the default where possible) or G, Θ and y₀; "
+        "or move G and y₀ within the calibration (the default under that bound); or nothing",
     )
     parser.add_argument(
         "--innovations",
         metavar="FILE",
-        help="noise sequences laid out like the samples (default: the problem's samples)",
+        help="noise sequences laid out like the samples (default: those that the bound rests on)",
     )
     parser.add_argument(
         "--runs",
@@ -68,13 +63,18 @@ def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
     problem = load_problem(arguments.problem)
 
-    from .._theory.perturbation import perturbed_plants
+    from .._theory.perturbation import default_kind, perturbed_plants
     from .._theory.simulation import simulate
 
     count = 1 if arguments.perturb == "none" else arguments.plants
     gaussian = bool(arguments.process_noise or arguments.measurement_noise)
-    noise = (gaussian_noise if gaussian else innovations)(problem, arguments, count)
-    kind = arguments.perturb or ("state-space" if gaussian else None)
+    given, bound = given_policy(problem, arguments)
+    if gaussian:
+        kind = arguments.perturb or ("calibrated" if bound == "calibrated" else "state-space")
+        noise = gaussian_noise(problem, arguments, count, kind)
+    else:
+        kind = arguments.perturb or default_kind(problem, bound)
+        noise = innovations(problem, arguments, count, bound)
     plants = [problem.plant]
     if arguments.perturb != "none":
         with progress_line() as progress:
@@ -85,11 +85,11 @@ def run(arguments: argparse.Namespace) -> int:
                 option = "--plants" if error.key == "count" else "--perturb"
                 raise InputError(error.reason, option) from None
 
-    policy = obtain_policy(problem, arguments)
+    policy = given or tuned_policy(problem, bound, arguments)
     if isinstance(policy, int):
         return policy
 
-    runs = simulate(problem, policy, plant=plants, bound=arguments.bound, **noise)
+    runs = simulate(problem, policy, plant=plants, bound=bound, **noise)
     if arguments.plot is not None:
         runs.plot(arguments.plot)
     if arguments.output is not None:
@@ -141,7 +141,9 @@ def _print_report(runs: Simulation) -> None:
     guarantee, (low, high) = runs.guarantee, runs.cost_interval
     each = len(runs.costs) // runs.n_plants
     interval = f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "needs two runs a plant"
-    promised = f"{guarantee.cost:.6g}" if math.isfinite(guarantee.cost) else "none: γ₁‖Φu‖ ≥ 1"
+    is_calibrated = guarantee.bound == "calibrated"
+    missing = "none: it overflows" if is_calibrated else "none: γ₁‖Φu‖ ≥ 1"
+    promised = f"{guarantee.cost:.6g}" if math.isfinite(guarantee.cost) else missing
     rows = [
         ["mean cost", f"{runs.mean_cost:.6g}"],
         ["95% interval", interval],
@@ -163,10 +165,11 @@ def _print_report(runs: Simulation) -> None:
             print("--json lists them all.")
     if guarantee.limits:
         measure = "expectation" if runs.problem.cvar_tail is None else "CVaR"
+        scope = "calibration" if is_calibrated else "radii"
         unmet = sum(not limit.met for limit in guarantee.limits)
         print(
             f"\nThis policy has no guarantee for {unmet} of {len(guarantee.limits)} group(s) of "
             "limits."
             if unmet
-            else f"\nWithin the radii, the limits are guaranteed in {measure}, not on every run."
+            else f"\nWithin the {scope}, the limits are guaranteed in {measure}, not on every run."
         )

@@ -5,21 +5,29 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
+from .._bounds import BOUNDS
 from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY, add_problem, add_workers
 
 if TYPE_CHECKING:
     from .._studies.sweep import Sweep
 
-_RADII = ("gamma1", "gamma2", "gamma3", "kappa")
+_SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ", "model_error": "model"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     parser.add_argument(
         "--radius",
-        choices=(*_RADII, "all"),
+        choices=(*_SYMBOLS, "all"),
         default="all",
-        help="the radius to change; all (the default) multiplies the four by a factor",
+        help="the radius to change, or under the calibrated bound kappa or a factor on "
+        "model_error; all (the default) multiplies them all by a factor",
+    )
+    parser.add_argument(
+        "--bound",
+        choices=tuple(BOUNDS),
+        help="one bound to solve under (default: theorem and sharp, or calibrated where that is "
+        "the problem's default)",
     )
     parser.add_argument(
         "--values",
@@ -63,6 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
             jobs=arguments.jobs,
             scheduler=arguments.scheduler,
             progress=progress,
+            bound=arguments.bound,
         )
     result.plot(arguments.plot)
     if arguments.json:
@@ -79,19 +88,21 @@ def run(arguments: argparse.Namespace) -> int:
 def _print_points(result: Sweep) -> None:
     from .output import print_table
 
+    is_calibrated = result.points[0].bound == "calibrated"
+    names = list(_SYMBOLS)[-2:] if is_calibrated else list(_SYMBOLS)[:-1]
     rows = []
     for point in result.points:
         parts = point.cost_parts or {}
-        total = sum(parts.get(name, 0.0) for name in _RADII)
+        total = sum(parts.get(name, 0.0) for name in names)
         # Shares keep the table within a terminal's width; --json has the amounts.
-        shares = [round(100 * parts[name] / total) if total else None for name in _RADII]
+        shares = [round(100 * parts[name] / total) if total else None for name in names]
         start = [point.value, point.bound, point.status, point.objective]
         rows.append([*start, parts.get("sample_mean"), *shares])
-    varied = "factor" if result.radius == "all" else result.radius
+    varied = "factor" if result.radius in ("all", "model_error") else result.radius
     print_table(
-        [varied, "bound", "status", "cost", "mean", "γ₁", "γ₂", "γ₃", "κ"],
+        [varied, "bound", "status", "cost", "mean", *(_SYMBOLS[name] for name in names)],
         rows,
-        "Guaranteed cost, its sample mean, and each radius's share of the rest (%)",
+        "Guaranteed cost, its sample mean, and each source's share of the rest (%)",
     )
     for point in result.points:
         if point.status in ("failed", "unknown"):

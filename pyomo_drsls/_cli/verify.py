@@ -9,23 +9,24 @@ import warnings
 from typing import TYPE_CHECKING
 
 from .._errors import DRSLSWarning
-from .options import EXIT_NO_POLICY, add_bound, add_problem, add_seed
-from .policy_source import add_policy, obtain_policy
+from .options import EXIT_NO_POLICY, add_problem, add_seed
+from .policy_source import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
-    from .._theory.worst_case import Verification
+    from .._theory.worst_case import Verification, WorstCase
+
+_LABELS = {"sharp": "sharp bound", "theorem": "Theorem 3", "calibrated": "calibrated bound"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     add_policy(parser)
-    add_bound(parser)
     parser.add_argument(
         "--starts",
         type=int,
         default=12,
         metavar="N",
-        help="starting plants for the cost and for each group of limits (default 12)",
+        help="starting points for the cost and for each group of limits (default 12)",
     )
     add_seed(parser)
 
@@ -39,7 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
     as_integer(arguments.starts, "--starts", minimum=1)
     as_integer(arguments.seed, "--seed", minimum=0)
     problem = load_problem(arguments.problem)
-    policy = obtain_policy(problem, arguments)
+    given, bound = given_policy(problem, arguments)
+    policy = given or tuned_policy(problem, bound, arguments)
     if isinstance(policy, int):
         return policy
 
@@ -49,7 +51,12 @@ def run(arguments: argparse.Namespace) -> int:
         # A disproved guarantee is reported below, as an error.
         warnings.simplefilter("ignore", DRSLSWarning)
         verification = verify(
-            problem, policy, seed=arguments.seed, starts=arguments.starts, progress=progress
+            problem,
+            policy,
+            seed=arguments.seed,
+            starts=arguments.starts,
+            progress=progress,
+            bound=bound,
         )
     if arguments.json:
         print_json(verification.to_dict())
@@ -64,39 +71,42 @@ def run(arguments: argparse.Namespace) -> int:
 def _print_report(verification: Verification, tail: float | None) -> None:
     from .output import print_table
 
-    headers = ["on the samples", "worst found", "sharp bound", "Theorem 3"]
-    cost, sharp, theorem = verification.cost, verification.sharp, verification.theorem
-    print_table(
-        ["", *headers],
-        [["expected cost", cost.sample_value, cost.reached, cost.sharp, cost.theorem]],
-    )
+    cost, tightest, theorem = verification.cost, verification._tightest, verification.theorem
+    bounds = {key: label for key, label in _LABELS.items() if getattr(verification, key)}
+    headers = ["on the samples", "worst found", *bounds.values()]
+
+    def values(case: WorstCase) -> list[float]:
+        return [case.sample_value, case.reached, *(getattr(case, key) for key in bounds)]
+
+    print_table(["", *headers], [["expected cost", *values(cost)]])
     if verification.limits:
         rows = []
-        for case, by_sharp, by_theorem in zip(
-            verification.limits, sharp.limits, theorem.limits, strict=True
-        ):
+        for index, case in enumerate(verification.limits):
             if case.exceeded:
                 verdict = "BOUND EXCEEDED"
-            elif by_sharp.met:
-                verdict = "guaranteed" if by_theorem.met else "guaranteed by the sharp bound"
-            else:
+            elif not tightest.limits[index].met:
                 verdict = "can be broken" if case.reached > case.tolerance else "not guaranteed"
-            values = [case.sample_value, case.reached, case.sharp, case.theorem]
-            rows.append([case.name, *values, verdict])
+            elif theorem and not theorem.limits[index].met:
+                verdict = "guaranteed by the sharp bound"
+            else:
+                verdict = "guaranteed"
+            rows.append([case.name, *values(case), verdict])
         measure = "expectation" if tail is None else f"CVaR over the worst {100 * tail:g}%"
         title = f"\nLimits ({measure}, in scaled units; met at 0 or below)"
         print_table(["group", *headers, "verdict"], rows, title)
 
     print()
-    if not math.isfinite(cost.sharp):
-        print(f"Neither bound applies: γ₁‖Φu‖ is {sharp.rho:.4g}, and both need it below 1.")
+    if theorem and not math.isfinite(tightest.cost):
+        print(f"Neither bound applies: γ₁‖Φu‖ is {tightest.rho:.4g}, and both need it below 1.")
     elif verification.consistent:
-        print("The search passed neither bound.")
-        if cost.sharp:
-            short = max(cost.sharp - cost.reached, 0) / abs(cost.sharp)
-            print(f"Its worst cost is {short:.2%} below the sharp bound.")
-    if unmet := sum(not limit.met for limit in sharp.limits):
         print(
-            f"{unmet} of {len(sharp.limits)} group(s) of limits have no guarantee, and the search "
-            f"broke {len(verification.broken_limits)} of them."
+            "The search passed neither bound." if theorem else "The search stayed within the bound."
+        )
+        if tightest.cost and math.isfinite(tightest.cost):
+            short = max(tightest.cost - cost.reached, 0) / abs(tightest.cost)
+            print(f"Its worst cost is {short:.2%} below the {_LABELS[tightest.bound]}.")
+    if unmet := sum(not limit.met for limit in tightest.limits):
+        print(
+            f"{unmet} of {len(tightest.limits)} group(s) of limits have no guarantee, and the "
+            f"search broke {len(verification.broken_limits)} of them."
         )

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 Point = tuple[float, str, Mapping[str, float] | None]
 
 _SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ"}
-_PARTS = {"sample_mean": "sample mean"} | _SYMBOLS
-_PART_COLOURS = ("0.8", "C2", "C4", "C8", "C9")
+_PARTS = {"sample_mean": "sample mean"} | _SYMBOLS | {"model_error": "model error"}
+_PART_COLOURS = ("0.8", "C2", "C4", "C8", "C9", "C2")
 
 
 def plot_sweep(
@@ -43,8 +43,10 @@ def plot_sweep(
     total.grid(alpha=0.25)
     total.legend(fontsize="small")
     figure.legend(*splits[0].get_legend_handles_labels(), loc="outside right center", reverse=True)
+    everything = "κ and the model error" if "calibrated" in curves else "all four radii"
+    scaled = everything if radius == "all" else "the model error"
     for panel in (total, *splits):
-        panel.set_xlabel(_SYMBOLS.get(radius, "factor on all four radii"))
+        panel.set_xlabel(_SYMBOLS.get(radius, f"factor on {scaled}"))
     return finish(figure, path)
 
 
@@ -69,6 +71,8 @@ def _draw_cost(panel: Axes, bound: str, points: Sequence[Point], index: int) -> 
 def _draw_split(panel: Axes, bound: str, points: Sequence[Point]) -> None:
     places, base = np.arange(len(points)), np.zeros(len(points))
     for (key, label), colour in zip(_PARTS.items(), _PART_COLOURS, strict=True):
+        if key != "sample_mean" and not any(key in (x[2] or ()) for x in points):
+            continue
         heights = np.array([0.0 if parts is None else parts[key] for _, _, parts in points])
         panel.bar(places, heights, bottom=base, color=colour, label=label)
         base += heights

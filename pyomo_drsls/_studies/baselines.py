@@ -1,17 +1,20 @@
-"""Designs that ignore the radii, to compare DR-SLS with."""
+"""Designs that ignore the uncertainty, to compare DR-SLS with."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._problem.arrays import Array, as_choice, as_instance
 from .._problem.problem import Problem
 from .._problem.uncertainty import Uncertainty
+from .._theory.certificates import choose_bound
 from .._theory.guarantee import evaluate_policy
 from .._theory.policy import Policy
 from .._theory.responses import policy_of
+from .._theory.true_plant import joined_samples
 from .._tuning.fixed import solve_fixed
 from .._tuning.joint import solve_joint
 from .._tuning.result import Result
@@ -28,20 +31,30 @@ def solve_nominal(
 ) -> Result:
     """The paper's N-SLS: the nominal model, with the average of the samples as the only noise.
 
-    The objective is a prediction, not a guarantee. ``result.problem`` is the reduced problem;
-    pass the original to :func:`evaluate_policy` or :func:`simulate` to judge the policy.
-
     One sample fixes the planned input Φu w̄ + φu, but not its split into feedback and
-    feedforward. ``tie_break`` chooses it, in scaled units, and leaves the prediction as it is:
+    feedforward. ``tie_break`` chooses it, in scaled units, and leaves the prediction as it is.
 
-    - ``"least-gain"``: Φu = 0. It amplifies neither noise nor model error.
-    - ``"least-norm"``: the least sum of squares of Φu and φu together.
-    - ``"pure-feedback"``: φu = 0 wherever an earlier w̄ is nonzero, then the least squares of Φu.
+    Args:
+        problem: the problem. Its radii and its calibration are ignored.
+        tie_break: ``"least-gain"`` is Φu = 0, which amplifies neither noise nor model error.
+            ``"least-norm"`` is the least sum of squares of Φu and φu together.
+            ``"pure-feedback"`` is φu = 0 wherever an earlier w̄ is nonzero, then the least
+            squares of Φu.
+        time_limit: seconds.
+
+    Returns:
+        A result whose objective is a prediction, not a guarantee. Its ``problem`` is the reduced
+        one; pass the original to :func:`evaluate_policy` or :func:`simulate` to judge the policy.
+
+    Raises:
+        InputError: if no bound can price the cost and the limits.
     """
     as_instance(problem, "problem", Problem)
     as_choice(tie_break, "tie_break", TIE_BREAKS)
-    reduced = problem.replace(samples=problem.samples.mean(axis=0), uncertainty=Uncertainty())
-    return break_tie(solve_fixed(reduced, rho=0.0, sigma=1.0, time_limit=time_limit), tie_break)
+    reduced = _exact(problem, samples=joined_samples(problem).mean(axis=0), forecast_errors=None)
+    is_calibrated = choose_bound(reduced, None) == "calibrated"
+    point: dict[str, Any] = {"delta": 0.0} if is_calibrated else {"rho": 0.0, "sigma": 1.0}
+    return break_tie(solve_fixed(reduced, **point, time_limit=time_limit), tie_break)
 
 
 def solve_sample_average(
@@ -49,12 +62,28 @@ def solve_sample_average(
 ) -> Result:
     """The policy with the least mean cost over the samples, on the nominal model.
 
-    The objective is a prediction, not a guarantee. ``result.problem`` has all radii at zero.
+    A quadratic cost needs the calibrated bound, which is cautious about a group of limits on
+    several signals even with no uncertainty.
+
+    Args:
+        problem: the problem. Its radii and its calibration are ignored.
+        solver: as for :func:`solve_joint`.
+        time_limit: seconds.
+
+    Returns:
+        A result whose objective is a prediction, not a guarantee. Its ``problem`` has all radii
+        at zero, and no calibration.
+
+    Raises:
+        InputError: if no bound can price the cost and the limits.
     """
     as_instance(problem, "problem", Problem)
-    exact = problem.replace(uncertainty=Uncertainty())
-    result = solve_joint(exact, solver, time_limit=time_limit)
+    result = solve_joint(_exact(problem), solver, time_limit=time_limit)
     return result if result.policy is None else _as_prediction(result, result.policy)
+
+
+def _exact(problem: Problem, **changes: Any) -> Problem:
+    return problem.replace(uncertainty=Uncertainty(), calibration=None, **changes)
 
 
 def break_tie(result: Result, tie_break: str) -> Result:

@@ -1,4 +1,4 @@
-"""The price of robustness: the jointly tuned cost under both bounds as a radius changes."""
+"""The price of robustness: the jointly tuned cost as a radius or the calibration changes."""
 
 from __future__ import annotations
 
@@ -21,8 +21,10 @@ from .._problem.arrays import (
     describe_shape,
     induced_norm,
 )
+from .._problem.calibration import PARTS, Calibration
 from .._problem.problem import Problem
 from .._problem.uncertainty import RADII, Uncertainty
+from .._theory.certificates import choose_bound
 from .._theory.guarantee import finite_or_none
 from .parallel import Progress, run_cases
 from .solving import check_time_limit, solve_case
@@ -32,9 +34,9 @@ if TYPE_CHECKING:
 
 _FACTORS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
 _MAX_VALUES = 1_000
-BOUNDS = ("theorem", "sharp")
 # A radius that is zero has no size of its own, so it starts from this share of what it bounds.
 _SHARE_IF_ZERO = 0.01
+_KAPPA_IF_ZERO = 0.2
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Sweep:
         """The guaranteed cost against the radius, and its split under each bound."""
         curves = {
             bound: [(x.value, x.status, x.cost_parts) for x in self.points if x.bound == bound]
-            for bound in BOUNDS
+            for bound in dict.fromkeys(x.bound for x in self.points)
         }
         return plot_sweep(self.radius, self.stated, curves, path=path)
 
@@ -85,25 +87,46 @@ def sweep(
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    bound: str | None = None,
 ) -> Sweep:
-    """Solve jointly, under both bounds, at each of ``values`` of one radius.
+    """Solve jointly at each of ``values`` of one radius, or of one part of the calibration.
 
     Args:
+        problem: the problem.
         radius: ``"gamma1"``, ``"gamma2"``, ``"gamma3"`` or ``"kappa"``; the others stay as they
-            are. With ``"all"``, the values are factors on all four.
+            are. Under the calibrated bound, ``"kappa"``, or ``"model_error"`` for a factor on the
+            ellipsoids. With ``"all"``, the values are factors on all of them.
         values: by default six, from zero to twice the problem's own value.
-        gap, time_limit: for each solve, as in :func:`solve_joint`.
+        gap: the relative gap of each solve, as in :func:`solve_joint`.
+        time_limit: seconds for each solve.
+        jobs: local worker processes.
+        scheduler: the address of a Dask cluster, in their place.
+        progress: called with a line of text as solves finish.
+        bound: one bound to solve under. By default both that use the radii, or the calibrated
+            one where that is the problem's default.
+
+    Returns:
+        A point for each value and bound. One that fails is recorded, and the rest go on.
+
+    Raises:
+        InputError: if the bound cannot price the problem, or has no such radius.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> found = sweep(drsls.load_problem("tiny"), "kappa", [0, 0.01], bound="sharp")
+        >>> found.points[0].objective < found.points[1].objective
+        True
     """
     as_instance(problem, "problem", Problem)
-    as_choice(radius, "radius", (*RADII, "all"))
-    if radius == "all" and problem.uncertainty == Uncertainty():
-        raise InputError("expected one radius by name: all four are zero in this problem", "radius")
+    as_choice(radius, "radius", (*RADII, "model_error", "all"))
+    chosen = choose_bound(problem, bound)
+    bounds = ("theorem", "sharp") if bound is None and chosen == "theorem" else (chosen,)
+    stated, unit = (_in_calibration if chosen == "calibrated" else _in_radii)(problem, radius)
     as_number(gap, "gap", minimum=0)
     check_time_limit(time_limit)
-    stated = 1.0 if radius == "all" else getattr(problem.uncertainty, radius)
     if values is None:
-        values = np.multiply(_FACTORS, stated or _starting_value(problem, radius))
-    cases = [(value, bound) for value in _as_values(values) for bound in BOUNDS]
+        values = np.multiply(_FACTORS, unit)
+    cases = [(value, bound) for value in _as_values(values) for bound in bounds]
     work = functools.partial(_solve, problem, radius, gap, time_limit)
     outcomes = run_cases(
         work, cases, jobs=jobs, scheduler=scheduler, progress=progress, noun="solves"
@@ -119,15 +142,51 @@ def _solve(
     problem: Problem, radius: str, gap: float, time_limit: float | None, case: tuple[float, str]
 ) -> SweepPoint:
     value, bound = case
-    radii = problem.uncertainty
-    radii = radii.scaled(value) if radius == "all" else replace(radii, **{radius: value})
-    changed = problem.replace(uncertainty=radii)
+    if bound == "calibrated":
+        changed = problem.replace(calibration=_changed(problem.calibration, radius, value))
+    else:
+        radii = problem.uncertainty
+        radii = radii.scaled(value) if radius == "all" else replace(radii, **{radius: value})
+        changed = problem.replace(uncertainty=radii)
     result = solve_case(changed, bound=bound, gap=gap, time_limit=time_limit)
     parts = None if result.guarantee is None else dict(result.guarantee.cost_parts)
     lower_bound = finite_or_none(result.lower_bound)
     return SweepPoint(
         value, bound, result.status, result.objective, lower_bound, parts, result.message
     )
+
+
+def _changed(calibration: Calibration | None, radius: str, value: float) -> Calibration:
+    calibration = calibration or Calibration()
+    if radius == "kappa":
+        return replace(calibration, kappa=value)
+    parts = {key: value * x for key in PARTS if (x := getattr(calibration, key)) is not None}
+    return replace(
+        calibration, kappa=calibration.kappa * (value if radius == "all" else 1), **parts
+    )
+
+
+def _in_calibration(problem: Problem, radius: str) -> tuple[float, float]:
+    """The value in the problem itself, and the one that default values are multiples of."""
+    if radius not in ("kappa", "model_error", "all"):
+        raise InputError(
+            f"the calibrated bound has no {radius}; expected kappa, model_error or all", "radius"
+        )
+    calibration = problem.calibration or Calibration()
+    if radius == "kappa":
+        return calibration.kappa, calibration.kappa or _KAPPA_IF_ZERO
+    if not calibration._shape[1] and not (radius == "all" and calibration.kappa):
+        raise InputError("expected kappa: this problem has no model error to scale", "radius")
+    return 1.0, 1.0
+
+
+def _in_radii(problem: Problem, radius: str) -> tuple[float, float]:
+    if radius == "model_error":
+        raise InputError("only the calibrated bound has a model_error; expected a radius", "radius")
+    if radius == "all" and problem.uncertainty == Uncertainty():
+        raise InputError("expected one radius by name: all four are zero in this problem", "radius")
+    stated = 1.0 if radius == "all" else getattr(problem.uncertainty, radius)
+    return stated, stated or _starting_value(problem, radius)
 
 
 def _starting_value(problem: Problem, radius: str) -> float:

@@ -27,7 +27,7 @@ def prediction_errors(problem: Problem) -> Array:
 
 
 def error_ellipsoids(problem: Problem) -> Array:
-    """[Sᵣ, sᵣ] for each output row r: the model error is at most the 2-norm of that times (u, 1)."""
+    """[Sᵣ, sᵣ] for each output row r, whose model error is at most ‖Sᵣu + sᵣ‖₂."""
     calibration, channels = problem.calibration or Calibration(), problem.channels
     rows, inputs = problem.stacked.G.shape
     ellipsoids = np.zeros((rows, max(calibration._shape[1], 1), inputs + 1))

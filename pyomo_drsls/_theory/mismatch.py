@@ -13,6 +13,7 @@ from scipy.linalg import solve_triangular
 
 from .._errors import InputError, SolverError
 from .._problem.arrays import Array, as_array, as_number, describe_shape, induced_norm
+from .._problem.costs import NormCost
 from .._problem.plant import Plant, StackedPlant
 from .._problem.problem import Problem
 from .guarantee import evaluate_policy, finite_or_none
@@ -102,11 +103,13 @@ def distribution_shift(
         distance = _distance(scaled.samples, noise, "innovations")
         reached = true.trajectories((scaled.y0 + errors.y0)[:, None] + true_theta @ noise.T)
         measured = _distance(nominal.trajectories(scaled.disturbances).T, reached.T, "innovations")
+    # ε does not depend on the cost, which may be one that Theorem 3 refuses.
+    priced = problem.replace(cost=NormCost(output_weights=1), limits=())
     return DistributionShift(
         model_bound=float(model_bound),
         sampling_bound=induced_norm(true.phi @ true_theta) * distance,
         measured=measured,
-        epsilon=evaluate_policy(problem, policy).epsilon,
+        epsilon=evaluate_policy(priced, policy, bound="theorem").epsilon or 0.0,
     )
 
 

@@ -44,7 +44,7 @@ class Simulation:
         violations: runs × limits, true where the run passes the limit by more than rounding.
         group_values: plants × groups, the expectation or CVaR of each group over that plant's
             runs, in scaled units. The columns follow ``guarantee.limits``.
-        guarantee: the policy's guarantee. It covers only the plants and noise that its bound admits.
+        guarantee: the policy's guarantee. It covers only the plants and noise that it admits.
     """
 
     problem: Problem

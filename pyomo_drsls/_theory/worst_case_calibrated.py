@@ -3,7 +3,7 @@
 It runs the loop step by step in the signals' own units, with none of the code behind the bound.
 In each run the model error of a row may be any share from −1 to 1 of its limit. The noise is the
 samples plus moves whose second moment is at most κ² times the samples' covariance, so that in no
-direction do they go further than κ allows. The search follows the gradient to the edge of both sets.
+direction do they go further than κ allows. The search follows the gradient to these sets' edges.
 """
 
 from __future__ import annotations
@@ -158,7 +158,7 @@ class CalibratedSearch:
         return self._samples + self._kappa * math.sqrt(gradient.shape[1]) * self._spread.T @ polar
 
     def _check_noise(self, noise: Array) -> None:
-        """Measure the moves against κ afresh. The model errors are within theirs as they are run."""
+        """Measure the moves against κ afresh. The model errors are admissible by construction."""
         moves = (noise - self._samples) / math.sqrt(noise.shape[1])
         room = self._kappa**2 * self._centred.T @ self._centred - moves @ moves.T
         sizes = np.abs(noise).max(axis=1) + 1e-150
