@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from .._deadline import check_deadline
 from .._problem.arrays import Array
 
 # A Pyomo variable or expression. A plain number stands for a constant one.
@@ -16,6 +17,7 @@ Variable = Expression = Any
 
 def dot(weights: Array, entries: Iterable[Expression]) -> Expression:
     """Σ weight·entry, without the terms whose weight is zero."""
+    check_deadline()
     pairs = zip(weights.tolist(), entries, strict=True)
     return sum(weight * entry for weight, entry in pairs if weight)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from .._deadline import check_deadline
 from .algebra import Expression, Variable, is_number
 from .hints import Hints
 
@@ -76,6 +77,7 @@ class Epigraphs:
         return length
 
     def _next_key(self) -> tuple[int, ...]:
+        check_deadline()
         self._count += 1
         return (*self._key, self._count - 1)
 

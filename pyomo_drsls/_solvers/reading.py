@@ -20,6 +20,7 @@ from pyomo.core.expr import (
 )
 from pyomo.repn import generate_standard_repn
 
+from .._deadline import check_deadline
 from .._errors import ModelError
 from .._formulation.ledger import Ledger
 
@@ -74,6 +75,7 @@ class Reader:
     def read(self, own: list[Any], users: list[Any]) -> Rows:
         rows = Rows()
         for number, constraint in enumerate(own + users):
+            check_deadline()
             relation = constraint.expr
             try:
                 if number < len(own) and type(relation) in _RELATIONS:

@@ -23,9 +23,12 @@ from .solver import Solver, Values
 
 _FIXED_GAP = 1e-5
 
+# The extensive model, and the same in our own search where that can take it.
+Loaded = tuple[Compiled, LiveModel | None]
 
-def solve_jointly(solver: Solver, source: Any, bound: str, gap: float, budget: Budget) -> Result:
-    compiled, live = _load(solver, source, bound, budget)
+
+def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) -> Result:
+    compiled, live = loaded
     run = GeneralRun(solver, compiled, live, {}, gap, budget)
     return make_result(
         compiled,
@@ -40,9 +43,9 @@ def solve_jointly(solver: Solver, source: Any, bound: str, gap: float, budget: B
     )
 
 
-def solve_on_grid(solver: Solver, source: Any, bound: str, given: Values, budget: Budget) -> Result:
-    compiled, live = _load(solver, source, bound, budget)
-    values = {**checked_settings(bound, **compiled.fixed_tunables), **given}
+def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget) -> Result:
+    compiled, live = loaded
+    values = {**checked_settings(compiled.ledger.bound, **compiled.fixed_tunables), **given}
     runs: dict[tuple[tuple[str, float], ...], GeneralRun] = {}
 
     def cost(settings: Settings) -> float:
@@ -77,10 +80,7 @@ def solve_on_grid(solver: Solver, source: Any, bound: str, given: Values, budget
     )
 
 
-def _load(
-    solver: Solver, source: Any, bound: str, budget: Budget
-) -> tuple[Compiled, LiveModel | None]:
-    budget.say(f"{solver.name}: writing out every sample")
+def load_extensive(source: Any, bound: str) -> Loaded:
     with PauseGC():
         model = build_model(source, bound=bound) if isinstance(source, Problem) else source
         compiled = Compiled(model)

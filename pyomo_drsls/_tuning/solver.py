@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from .._deadline import OutOfTimeError, until
 from .._errors import InputError, SolverMissingError
 from .._solvers.routes import Route
 
@@ -35,12 +36,43 @@ class Solver(ABC):
     bounds: tuple[str, ...] | None = None
 
     @abstractmethod
-    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+    def load(self, source: Any, bound: str, budget: Budget) -> Any:
+        """Build and compile what the next two methods work on. The time limit cuts it short."""
+
+    @abstractmethod
+    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
         """The best point of the grid that has the ``given`` values of the tunables."""
 
     @abstractmethod
-    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
         """The best policy over all values of the tunables, to a relative ``gap``."""
+
+    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+        return self._solve(source, bound, budget, lambda x: self.solve_grid(x, given, budget))
+
+    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+        return self._solve(source, bound, budget, lambda x: self.tune(x, gap, budget))
+
+    def _solve(
+        self, source: Any, bound: str, budget: Budget, solve: Callable[[Any], Result]
+    ) -> Result:
+        from .._formulation.ledger import ledger_of
+        from .._problem.problem import Problem
+        from .result import Result
+
+        try:
+            with until(budget.deadline):
+                loaded = self.load(source, bound, budget)
+        except OutOfTimeError:
+            return Result(
+                problem=source if isinstance(source, Problem) else ledger_of(source).problem,
+                status="unknown",
+                bound=bound,
+                solver=self.name,
+                seconds=budget.seconds,
+                message="stopped by the time limit while the model was being built",
+            )
+        return solve(loaded)
 
     def takes(self, bound: str) -> bool:
         return self.bounds is None or bound in self.bounds
@@ -82,28 +114,37 @@ class Solver(ABC):
 class SearchSolver(Solver):
     """Our own search, on the engines that its name allows."""
 
-    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+    def load(self, source: Any, bound: str, budget: Budget) -> Any:
+        from .live import LiveModel, compile_source
+
+        return LiveModel(compile_source(source, bound), self.name)
+
+    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
         from .fixed import solve_grid
-        from .live import LiveModel, compile_source
 
-        return solve_grid(LiveModel(compile_source(source, bound), self.name), given, budget)
+        return solve_grid(loaded, given, budget)
 
-    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
         from .joint import tune
-        from .live import LiveModel, compile_source
 
-        return tune(LiveModel(compile_source(source, bound), self.name), gap, budget)
+        return tune(loaded, gap, budget)
 
 
 class GeneralSolver(Solver):
     """Another program, which gets the extensive model through a route's adapter."""
 
-    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+    def load(self, source: Any, bound: str, budget: Budget) -> Any:
+        from .general import load_extensive
+
+        budget.say(f"{self.name}: writing out every sample")
+        return load_extensive(source, bound)
+
+    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
         from .general import solve_on_grid
 
-        return solve_on_grid(self, source, bound, given, budget)
+        return solve_on_grid(self, loaded, given, budget)
 
-    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
         from .general import solve_jointly
 
-        return solve_jointly(self, source, bound, gap, budget)
+        return solve_jointly(self, loaded, gap, budget)

@@ -72,7 +72,7 @@ def test_the_seed_decides_the_runs(capsys):
 
 
 def test_an_infeasible_problem_exits_3(request, capsys):
-    problem = request.path.parent / "reference" / "infeasible" / "problem.toml"
+    problem = request.path.parents[1] / "reference" / "infeasible" / "problem.toml"
     assert main(["simulate", str(problem), "--plants", "1", "--json"]) == 3
     assert json.loads(capsys.readouterr().out)["status"] == "infeasible"
 

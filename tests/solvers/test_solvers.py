@@ -1,15 +1,18 @@
 """One suite over the table of solvers."""
 
 import functools
+import itertools
 import json
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_drsls as drsls
+from pyomo_drsls import _deadline
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._solvers.general import dispatch
 from pyomo_drsls._solvers.general.messages import Answer
@@ -218,6 +221,29 @@ def test_no_time_gives_no_claim(solver):
     result = drsls.solve_joint(reference("tiny")[0], solver, time_limit=0)
     assert (result.status, result.policy) == ("unknown", None)
     assert "time limit" in result.message
+
+
+@every_solver
+@pytest.mark.parametrize("solve", [drsls.solve_joint, drsls.solve_fixed])
+def test_the_time_limit_cuts_the_building_short_and_quietly(monkeypatch, caplog, solver, solve):
+    ticks = itertools.count()
+    # For the builder, the time is up after its twentieth look at the clock.
+    clock = SimpleNamespace(
+        monotonic=lambda: np.inf if next(ticks) >= 20 else 0.0,
+        thread_time=itertools.count().__next__,
+    )
+    monkeypatch.setattr(_deadline, "time", clock)
+    result = solve(reference("unstable")[0], solver=solver, time_limit=600)
+    assert (result.status, result.engines, next(ticks)) == ("unknown", (), 21)
+    assert "while the model was being built" in result.message
+    assert not caplog.records
+
+
+def test_a_comparison_with_no_time_still_prints_and_plots(run, monkeypatch):
+    monkeypatch.setattr(_deadline, "_LEAST_CPU_SECONDS", -1)
+    code, out, _ = run("compare", "tiny", "--time-limit", 0, "--plot", "cost.png")
+    assert code == 4
+    assert "being built" in out
 
 
 @needs("ipopt")

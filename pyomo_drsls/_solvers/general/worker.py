@@ -45,6 +45,8 @@ def solve_task(task: Task, folder: Path, stop: threading.Event) -> Answer:
     is_small = len(task.program.cost) <= _MOST_COLUMNS_TO_SUBSTITUTE
     reduced = presolve(task.program, substitute=is_small and task.route.substitutes)
     best, saved = Answer("stopped"), 0.0
+    if stop.is_set():
+        return best
 
     def report(x: Array | None, lower_bound: float | None) -> None:
         nonlocal best, saved
