@@ -107,7 +107,7 @@ def _print_guarantee(guarantee: Guarantee) -> None:
     print()
     print_table(
         ("part of the cost", "amount"),
-        [(_SOURCES[name], amount) for name, amount in guarantee.cost_parts.items()],
+        [(_SOURCES.get(name, name), amount) for name, amount in guarantee.cost_parts.items()],
     )
     tightest = sorted(guarantee.limits, key=lambda limit: limit.margin)[:_MOST_LIMITS]
     if tightest:

@@ -18,6 +18,9 @@ from .certificates.certificate import Caps
 from .policy import Policy, check_policy_fits
 from .responses import Responses, responses_of
 
+_NO_DETAILS: dict[str, Any] = dict.fromkeys(("rho", "sigma", "delta", "epsilon"))
+_NO_DETAILS["epsilon_parts"] = {}
+
 
 @dataclass(frozen=True)
 class LimitValue:
@@ -158,7 +161,7 @@ def certify(
         limits=tuple(limits),
         holds=bool(caps.are_met and math.isfinite(found.cost) and all(x.met for x in limits)),
         responses=responses,
-        **found.details,
+        **{**_NO_DETAILS, **found.details},
     )
 
 

@@ -164,12 +164,14 @@ def tail_shares(values: Array, probabilities: Array, tail: float) -> Array:
 
 
 def value_at(atom: Atom, rows: Array) -> Array:
-    """The atom's norm, maximum or sum of squares of each column."""
+    """The atom on each column. The usual kinds are written again, to check the atoms' own."""
     if atom.kind == "square":
         return np.square(rows).sum(axis=0)
     if atom.kind == "max":
         return rows.max(axis=0)
-    return np.linalg.norm(rows, 1 if atom.kind == "norm1" else 2, axis=0)
+    if atom.kind in ("norm1", "norm2"):
+        return np.linalg.norm(rows, 1 if atom.kind == "norm1" else 2, axis=0)
+    return atom.value(rows)
 
 
 def _slopes(function: ConvexFunction, directions: Array) -> Array:
@@ -189,4 +191,6 @@ def subgradient(atom: Atom, rows: Array) -> Array:
     if atom.kind == "norm2":
         lengths = np.linalg.norm(rows, axis=0)
         return rows / np.where(lengths > 0, lengths, 1.0)
-    return (np.arange(len(rows))[:, None] == rows.argmax(axis=0)).astype(float)
+    if atom.kind == "max":
+        return (np.arange(len(rows))[:, None] == rows.argmax(axis=0)).astype(float)
+    return atom.slope(rows)

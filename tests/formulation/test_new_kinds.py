@@ -56,11 +56,8 @@ def test_a_new_bound_is_on_the_command_line(offset, run):
 @pytest.mark.parametrize("bound", ["theorem", "sharp"])
 def test_a_new_atom_is_priced_as_the_sum_of_maxima_that_it_is(bound, engine, monkeypatch):
     monkeypatch.setitem(ATOMS, Hinge.kind, Hinge)
-    tiny, rows = reference("tiny"), np.eye(4)
-    maxima = sum(
-        drsls.MaxAffineCost(outputs=[[1.0], [0.0]], constants=[-0.1, 0.0], steps=[step])
-        for step in range(len(rows))
-    )
+    tiny = reference("tiny")
+    maxima = drsls.MaxAffineCost(outputs=[[1.0], [0.0]], offsets=[-0.1, 0.0])
     new, old = (
         tiny.replace(cost=tiny.cost + 3 * x, limits=drsls.CostLimit(x, 1.5), cvar_tail=0.4)
         for x in (Overshoot(0.1), maxima)

@@ -154,6 +154,8 @@ class ConicProgram:
         self, batch: Batch, members: Indices, thresholds: Indices, data: Array
     ) -> SampleRows:
         kind, is_risk = batch.spans[0][0], batch.tail < 1
+        if kind not in ("norm1", "norm2", "max"):
+            raise UnsuitableError
         matrix, constant, columns, scales = self._core.averages.affine_form(batch, members)
         places = self.space.place[columns]
         count, pieces, signals = matrix.shape

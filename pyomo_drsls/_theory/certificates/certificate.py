@@ -25,14 +25,14 @@ class Assessment:
         cost_parts: its split, starting with ``sample_mean``.
         sample_values: each group's expectation or CVaR over the samples.
         limit_values: the guaranteed expectation or CVaR of each group.
-        details: the bound's other fields of :class:`Guarantee`, such as ``rho``.
+        details: the bound's other fields of :class:`Guarantee`, such as ``rho``, if it has any.
     """
 
     cost: float
     cost_parts: Mapping[str, float]
     sample_values: Sequence[float]
     limit_values: Sequence[float]
-    details: Mapping[str, Any]
+    details: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass
