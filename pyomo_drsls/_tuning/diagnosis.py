@@ -187,7 +187,7 @@ def _margin_shares(
         if own.any():
             as_cost = replace(scaled, cost=group.function, groups=())
             split = certify(as_cost, best.policy, bound, {}).cost_parts
-            parts += [split[name] for name in RADII]
+            parts += [split.get(name, 0.0) for name in RADII]
     return dict(zip(RADII, (parts / parts.sum()).tolist(), strict=True)) if parts.any() else {}
 
 

@@ -1,11 +1,16 @@
 """The Pyomo model as a user meets it."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.repn import generate_standard_repn
 from references import expected, reference
 
 import pyomo_drsls as drsls
+from pyomo_drsls._formulation.ledger import ledger_of
+from pyomo_drsls._solvers.compiler import Compiled
 
 
 def plain_highs(model):
@@ -40,6 +45,58 @@ def test_fixed_it_is_an_lp_that_plain_pyomo_solves(name):
     assert plain_highs(model) == pytest.approx(point["objective"], rel=1e-5)
     model.rho.unfix()
     assert max(degrees(model)) == 2
+
+
+def varied_model(bound):
+    """With every kind of atom, and a CVaR."""
+    tiny = reference("tiny")
+    cost = tiny.cost + drsls.NormCost(output_weights=0.5, norm=2) + drsls.RateCost(weights=0.1)
+    return drsls.build_model(tiny.replace(cost=cost, cvar_tail=0.4), bound=bound)
+
+
+@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+def test_every_variable_and_row_says_what_it_is(bound):
+    parts = varied_model(bound).component_objects((pyo.Var, pyo.Constraint, pyo.Objective))
+    assert [part.name for part in parts if not part.doc] == []
+
+
+@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+def test_a_row_holds_the_variable_that_it_is_said_to_define(bound):
+    compiled = Compiled(varied_model(bound))
+    program, rows = compiled.program, np.flatnonzero(compiled.defined >= 0)
+    weights = program.linear[rows, compiled.defined[rows]]
+    is_equality = (program.row_lower == program.row_upper)[rows]
+    assert len(rows) > 100
+    assert (weights[is_equality] != 0).all() and (weights[~is_equality] < 0).all()
+
+
+@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+def test_the_order_of_a_rows_terms_does_not_matter(bound, engine):
+    model, generator = varied_model(bound), np.random.default_rng(0)
+    before = drsls.solve_joint(model)
+    for row in model.component_data_objects(pyo.Constraint):
+        left, right = row.expr.args
+        form = generate_standard_repn(left - right, quadratic=True)
+        terms = [c * x for c, x in zip(form.linear_coefs, form.linear_vars, strict=True)]
+        terms += [
+            c * x * y for c, (y, x) in zip(form.quadratic_coefs, form.quadratic_vars, strict=True)
+        ]
+        negated = sum(-terms[at] for at in generator.permutation(len(terms)))
+        row.set_value(negated == form.constant if row.equality else negated >= form.constant)
+    ledger_of(model).record(model)
+    after = engine.solve_joint(model)
+    assert (before.status, after.status) == ("optimal", "optimal")
+    assert after.objective == pytest.approx(before.objective, rel=2e-4)
+
+
+@pytest.mark.parametrize("copy", [lambda m: m.clone(), lambda m: pickle.loads(pickle.dumps(m))])
+def test_a_copy_of_a_model_is_a_model_of_its_own(copy):
+    model = fixed_model("tiny")
+    other = copy(model)
+    other.response.bias_u.fix(0)
+    free, linear = drsls.solve_fixed(model), drsls.solve_fixed(other)
+    assert not linear.responses.bias_u.round(9).any()
+    assert free.objective < linear.objective == pytest.approx(plain_highs(other), rel=1e-5)
 
 
 EDITS = {

@@ -26,7 +26,8 @@ def test_a_new_bound_is_solved_checked_and_run(offset, engine):
     assert result.objective == pytest.approx(best, rel=2e-4)
     assert drsls.evaluate_policy(offset, result.policy, bound="offset").cost == result.objective
     assert best * (1 - 2e-4) < drsls.solve_fixed(offset, bound="offset").objective < best * 1.01
-    assert drsls.RecedingHorizonController(offset, bound="offset").step([0.0]).guarantee.holds
+    first = drsls.RecedingHorizonController(offset, bound="offset").step()
+    assert first.objective == pytest.approx(best, rel=2e-3)
 
 
 def test_a_new_bound_has_a_model_for_other_solvers(offset, tmp_path):
@@ -59,7 +60,9 @@ def test_a_new_atom_is_priced_as_the_sum_of_maxima_that_it_is(bound, engine, mon
     tiny = reference("tiny")
     maxima = drsls.MaxAffineCost(outputs=[[1.0], [0.0]], offsets=[-0.1, 0.0])
     new, old = (
-        tiny.replace(cost=tiny.cost + 3 * x, limits=drsls.CostLimit(x, 1.5), cvar_tail=0.4)
+        tiny.replace(
+            cost=tiny.cost + 3 * x, limits=drsls.CostLimit(cost=x, bound=1.5), cvar_tail=0.4
+        )
         for x in (Overshoot(0.1), maxima)
     )
     best = drsls.solve_joint(old, bound=bound).objective
@@ -68,7 +71,9 @@ def test_a_new_atom_is_priced_as_the_sum_of_maxima_that_it_is(bound, engine, mon
     assert result.objective == pytest.approx(best, rel=2e-4)
     assert drsls.solve_joint(new, "scip", bound=bound).objective == pytest.approx(best, rel=2e-4)
     checked = drsls.verify(new, result.policy)
-    assert checked.cost.reached == pytest.approx(drsls.verify(old, result.policy).cost.reached, 0.02)
+    assert checked.cost.reached == pytest.approx(
+        drsls.verify(old, result.policy).cost.reached, 0.02
+    )
 
 
 def test_an_unknown_kind_is_an_error():
