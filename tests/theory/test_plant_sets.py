@@ -122,6 +122,33 @@ def test_kappa_covers_how_another_plant_passes_the_noise_on(source):
     assert source == "ranges" or kappa == pytest.approx(needed)
 
 
+@pytest.mark.parametrize("time_constant", [8, 12])
+def test_a_controller_keeps_a_listed_plant_inside_its_band_and_its_limit(time_constant):
+    def tank(time_constant, gain):
+        pole = np.exp(-1 / time_constant)
+        return drsls.Plant(A=pole, B=gain * (1 - pole), C=1, L=0.85)
+
+    problem = drsls.Problem(
+        horizon=4,
+        plant=tank(10, 2),
+        initial=drsls.PastWindow(np.zeros(8), np.zeros(8)),
+        samples=np.zeros(5),
+        uncertainty=drsls.Uncertainty(),
+        cost=drsls.QuadraticCost(output_weights=1, input_weights=0.01, output_reference=2),
+        limits=drsls.BoxLimits(output_max=1),
+    )
+    plants = [tank(time, gain) for time in (8, 12) for gain in (1.7, 2.3)]
+    problem = problem.replace(calibration=drsls.calibration_from_plants(problem, plants))
+    controller = drsls.RecedingHorizonController(problem)
+    truth, level, measured = tank(time_constant, 2.3), 0.0, None
+    for _ in range(12):
+        step = controller.step(measured)
+        assert step.guaranteed
+        assert step.lower.item() - 1e-7 <= level <= min(step.upper.item(), 1) + 1e-7
+        measured, level = [level], (truth.A * level + truth.B * step.input).item()
+    assert level > 0.85
+
+
 def test_ellipsoids_match_closed_forms():
     # Around ±(3, 0) and ±(0, 4) the least size has those semi-axes.
     ellipsoid = around_points(np.array([[3.0, 0], [0, 4], [1, 1]]))
