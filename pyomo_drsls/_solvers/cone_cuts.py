@@ -35,6 +35,11 @@ class ConeCuts:
             np.zeros(count),
         )
 
+    def with_shares(self, bounds: Array) -> Array:
+        """Bounds on the core's columns, followed by those that they imply for the shares."""
+        upper = bounds[1, self.axes[self._owners]]
+        return np.hstack([bounds, [np.zeros(len(upper)), upper]])
+
     def lengths(self, x: Array) -> Array:
         squares = np.square(self._stretch * x[self._sides])
         return np.sqrt(sums_at(self._owners, squares, len(self.axes)))

@@ -12,6 +12,7 @@ from .averages import Evaluation
 from .cone_cuts import ConeCuts
 from .core import Core
 from .envelopes import Region
+from .sublevel import SublevelBounds
 
 # Less than this is within the LP's own tolerance, so a cut would not move the point.
 NOTHING = 2e-9
@@ -26,10 +27,14 @@ def _empty() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate:
-    """A lower bound over ``region``, and the multipliers behind it: positive on a lower side."""
+class Proof:
+    """A lower bound over ``region``, and the multipliers behind it: positive on a lower side.
+
+    The multipliers speak only of points that cost at most ``level``.
+    """
 
     lower_bound: float
+    level: float
     region: Region
     on_factors: Array
     on_envelopes: Array
@@ -40,6 +45,7 @@ class Certificate:
 class Point:
     """A relaxation's answer over a box: a proved ``lower_bound`` and, if ``"solved"``, a point.
 
+    ``claim`` is the bound that HiGHS believes in, which can guide a search but proves nothing.
     In ``repaired``, each variable that is only bounded from below by cuts has its true value.
     ``cut_error`` and ``product_errors`` estimate what the unfinished convex solve and each
     product's envelope hide from ``value``. ``surplus`` is what tangents add to it.
@@ -58,7 +64,8 @@ class Point:
     violation: float = 0.0
     can_improve: bool = False
     is_unbounded: bool = False
-    proof: Certificate | None = None
+    proof: Proof | None = None
+    claim: float = -np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +83,7 @@ class Inspector:
     def __init__(self, core: Core) -> None:
         self._core = core
         self.cones = ConeCuts(core.cones, len(core.cost))
+        self.sublevel = SublevelBounds(core)
         self._cap_weights = -core.lazy.linear[np.arange(len(core.caps)), core.caps]
         program = core.program
         relaxed = np.zeros(len(core.columns))

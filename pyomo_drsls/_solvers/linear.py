@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import highspy
@@ -13,6 +14,7 @@ from scipy import sparse
 
 from .._errors import InputError
 from .._problem.arrays import Array, Indices, sums_at
+from .duality import MOST_REPAIRS, beyond_rounding, charges, shrinking
 
 _OPTIONS = {
     "output_flag": False,
@@ -33,9 +35,13 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"solver": "ipm", "simplex_scale_strategy": 2},
 )
 _DEFAULTS = _OPTIONS | {"simplex_strategy": 1, "solver": "choose"}
-# A reduced cost this small on an unbounded column is taken for rounding.
-ROUNDING = 1e-7
+# What a proof may lose to the dual's residual, relative to the optimum.
+_CHARGE = 1e-9
+# A ray that does not hold for all points is tried for those below this cost.
+_HIGH_COST = 1e5
 _Model = highspy.HighsModelStatus
+
+Sublevel = Callable[[float], tuple[float, Array]]
 
 
 class OutOfTimeError(Exception):
@@ -74,19 +80,31 @@ class RowBlock:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``lower_bound`` is proved from the duals: +∞ for an infeasible LP, −∞ if nothing is known."""
+    """``lower_bound`` is proved from the duals: +∞ for an infeasible LP, −∞ if nothing is known.
+
+    ``claim`` is HiGHS's own word for it. The duals speak of points that cost at most ``level``.
+    """
 
     status: Literal["solved", "cut_off", "infeasible", "unbounded", "unknown"]
     lower_bound: float = -np.inf
     x: Array = field(default_factory=lambda: np.zeros(0))
     duals: Array = field(default_factory=lambda: np.zeros(0))
     reduced: Array = field(default_factory=lambda: np.zeros(0))
+    level: float = np.inf
+    claim: float = -np.inf
 
 
 class LinearProgram:
-    """Minimise ``cost @ x`` over rows that are added, changed and deleted between solves."""
+    """Minimise ``cost @ x`` over rows that are added, changed and deleted between solves.
 
-    def __init__(self, cost: Array, lower: Array, upper: Array) -> None:
+    ``sublevel`` takes a cost, and gives a level that is no lower, with bounds (2 × n) that every
+    point of interest up to that level keeps. A dual's residual is charged over them.
+    """
+
+    def __init__(
+        self, cost: Array, lower: Array, upper: Array, sublevel: Sublevel | None = None
+    ) -> None:
+        self._sublevel = sublevel or (lambda _: (np.inf, np.array([self.lower, self.upper])))
         self.cost, self.lower, self.upper = cost.copy(), lower.copy(), upper.copy()
         self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
         self.pivots = 0
@@ -114,6 +132,11 @@ class LinearProgram:
         self._highs.changeColsBounds(
             len(columns), columns.astype(np.int32), self.lower[columns], self.upper[columns]
         )
+
+    def confine(self, columns: Indices, reach: float) -> None:
+        """Keep HiGHS within ±``reach``. No proof rests on these bounds."""
+        ends = np.clip([self.lower[columns], self.upper[columns]], -reach, reach)
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends)
 
     def set_row_bounds(self, rows: Indices, lower: Array, upper: Array) -> None:
         changed = (self.row_lower[rows] != lower) | (self.row_upper[rows] != upper)
@@ -173,26 +196,29 @@ class LinearProgram:
         """Solve, or stop early once the optimum is proved to be above ``cutoff``."""
         if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
             return Solution("infeasible", np.inf)
-        solution = self._run(cutoff, deadline)
-        if solution.status == "unknown" and cutoff < np.inf:
-            solution = self._run(np.inf, deadline)
+        solution = self._run(cutoff, deadline, may_stop=True)
+        if solution.status == "unknown" and solution.claim < np.inf and cutoff < np.inf:
+            solution = self._run(cutoff, deadline)
         for options in _RETRIES if retry else ():
             if solution.status != "unknown":
                 break
             self._highs.clearSolver()
             self._set_options(options)
             try:
-                solution = self._run(np.inf, deadline)
+                again = self._run(cutoff, deadline)
             finally:
                 self._set_options(_DEFAULTS)
+            if again.status != "unknown" or again.lower_bound > solution.lower_bound:
+                solution = again
         return solution
 
-    def _run(self, cutoff: float, deadline: float) -> Solution:
+    def _run(self, cutoff: float, deadline: float, *, may_stop: bool = False) -> Solution:
         highs, left = self._highs, deadline - time.monotonic()
         if left <= 0:
             raise OutOfTimeError
         # HiGHS counts its time limit over all runs.
-        self._set_options({"time_limit": highs.getRunTime() + left, "objective_bound": cutoff})
+        limits = highs.getRunTime() + left, cutoff if may_stop else np.inf
+        self._set_options(dict(zip(("time_limit", "objective_bound"), limits, strict=True)))
         highs.run()
         self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
         status = highs.getModelStatus()
@@ -201,45 +227,64 @@ class LinearProgram:
         if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
             return Solution("unbounded")
         if status == _Model.kInfeasible:
-            return Solution("infeasible", np.inf) if self._has_ray() else Solution("unknown")
+            return self._check_ray(cutoff)
         if status not in (_Model.kOptimal, _Model.kObjectiveBound):
             return Solution("unknown")
         answer = highs.getSolution()
         x, duals = np.array(answer.col_value), np.array(answer.row_dual)
-        lower_bound, duals, reduced = self._dual_bound(self.cost, duals, np.abs(x) + 1)
-        if lower_bound >= cutoff:
-            return Solution("cut_off", lower_bound, x, duals, reduced)
-        if status == _Model.kOptimal and lower_bound > -np.inf:
-            return Solution("solved", lower_bound, x, duals, reduced)
-        return Solution("unknown")
+        claim = float(self.cost @ x)
+        wanted = claim if cutoff == np.inf else cutoff
+        solution = self._prove(self.cost, duals, x, wanted, _CHARGE * max(abs(claim), 1.0))
+        if solution.lower_bound >= cutoff:
+            return replace(solution, status="cut_off")
+        return replace(solution, claim=claim) if status == _Model.kOptimal else Solution("unknown")
 
-    def _has_ray(self) -> bool:
-        """Whether HiGHS's ray is a Farkas proof that no x meets the rows."""
+    def _check_ray(self, cutoff: float) -> Solution:
+        """What HiGHS's ray proves: that no x meets the rows, or at least that no cheap one does."""
         _, found, ray = self._highs.getDualRay()
         if not found or not np.any(ray):
             # HiGHS gives no ray for a row without entries.
             empty = np.bincount(self._rows, self._values != 0, self.n_rows) == 0
-            return bool((empty & ((self.row_lower > 0) | (self.row_upper < 0))).any())
-        ray = np.array(ray) / np.abs(ray).max()
-        nothing = np.zeros(len(self.cost))
-        return self._dual_bound(nothing, ray, nothing + 100)[0] > 0
+            is_broken = (empty & ((self.row_lower > 0) | (self.row_upper < 0))).any()
+            return Solution("infeasible", np.inf) if is_broken else Solution("unknown")
+        ray, nothing = np.array(ray) / np.abs(ray).max(), np.zeros(len(self.cost))
+        for wanted in (np.inf, _HIGH_COST, cutoff)[: 2 + (cutoff < _HIGH_COST)]:
+            proof = self._prove(nothing, ray, nothing, wanted, 1e-12)
+            if proof.lower_bound > 0:
+                status = "cut_off" if proof.level >= cutoff else "unknown"
+                found = "infeasible" if proof.level == np.inf else status
+                return Solution(found, proof.level, claim=np.inf)
+        return Solution("unknown", claim=np.inf)
 
-    def _dual_bound(self, cost: Array, duals: Array, reach: Array) -> tuple[float, Array, Array]:
-        """Weak duality, which holds for any multipliers. Rounding is charged over ``reach``.
+    def _prove(self, cost: Array, duals: Array, x: Array, wanted: float, enough: float) -> Solution:
+        """Weak duality, for the points that cost at most ``wanted``.
 
-        Returns the bound, and the duals and reduced costs that it rests on.
+        The duals are repaired until their residual costs less than ``enough``.
         """
         sides = np.where(duals > 0, self.row_lower, self.row_upper)
-        usable = np.isfinite(sides)
-        duals = duals * usable
-        reduced = cost - sums_at(self._columns, self._values * duals[self._rows], len(cost))
-        ends = np.where(reduced > 0, self.lower, self.upper)
-        finite = np.isfinite(ends)
-        residual = np.abs(reduced[~finite])
-        if not residual.max(initial=0.0) <= ROUNDING * np.abs(duals).max(initial=1.0):
-            return -np.inf, duals, reduced
-        proved = duals[usable] @ sides[usable] + reduced[finite] @ ends[finite]
-        return float(proved - residual @ reach[~finite]), duals, reduced * finite
+        duals, sides = (np.where(np.isfinite(sides), each, 0.0) for each in (duals, sides))
+        entries = np.flatnonzero((duals != 0)[self._rows])
+        rows, columns, values = self._rows[entries], self._columns[entries], self._values[entries]
+        best = Solution("solved", -np.inf, x, duals)
+        for _ in range(MOST_REPAIRS):
+            terms = -values * duals[rows]
+            reduced = cost + sums_at(columns, terms, len(cost))
+            ends = np.where(reduced > 0, self.lower, self.upper)
+            finite = np.isfinite(ends)
+            magnitudes = np.abs(cost) + sums_at(columns, np.abs(terms), len(cost))
+            residual = beyond_rounding(reduced * ~finite, magnitudes)
+            level, lost = np.inf, residual
+            if residual.any():
+                level, bounds = self._sublevel(wanted)
+                lost = charges(residual, x, bounds)
+            value = min(float(duals @ sides + reduced @ np.where(finite, ends, x) - lost.sum()), level)
+            if value > best.lower_bound:
+                best = Solution("solved", value, x, duals, reduced * finite, level)
+            if lost.sum() <= enough:
+                break
+            unwanted = residual * (lost > enough / len(lost))
+            duals = duals * shrinking(rows, columns, terms, unwanted, len(duals))
+        return best
 
     def _entries(self, which: Any) -> list[tuple[tuple[int, int], float]]:
         keys = zip(self._rows[which].tolist(), self._columns[which].tolist(), strict=True)

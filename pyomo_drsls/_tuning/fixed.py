@@ -16,7 +16,7 @@ from .budget import Budget, Progress
 from .elastic import ElasticModel
 from .grid import Grid, Settings
 from .live import Checked, LiveModel
-from .outcome import search_result, status_of
+from .outcome import search_result, status_of, unproved_message
 from .result import GridPoint, Result
 from .solvers import find_solver
 
@@ -60,10 +60,12 @@ def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Bu
     if best is None or best.best is None:
         status = "infeasible" if lower_bound == math.inf else "unknown"
     else:
-        status = "optimal" if lower_bound >= best.cutoff else "feasible"
+        status = "optimal" if best.is_closed_by(lower_bound) else "feasible"
     message = ""
     if status == "infeasible" and len(searches) > 1:
         message = f"none of the {len(searches)} points of the grid is feasible"
+    elif any(search.has_unproved_claim for search in searches):
+        message = unproved_message(status, budget)
     return search_result(
         live,
         status,

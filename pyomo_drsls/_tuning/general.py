@@ -40,6 +40,7 @@ def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) ->
         engines=_engines(solver, live, [run]),
         message="; ".join(filter(None, run.notes)),
         fixed=compiled.fixed_tunables,
+        gap=gap,
     )
 
 

@@ -11,7 +11,7 @@ from .._problem.problem import Problem
 from .._solvers.search.tree import Search
 from .budget import Budget, Progress, as_gap
 from .live import Checked, LiveModel
-from .outcome import search_result, status_of
+from .outcome import search_result, status_of, unproved_message
 from .result import Result
 from .solvers import find_solver
 
@@ -54,4 +54,7 @@ def tune(live: LiveModel, gap: float, budget: Budget) -> Result:
 
     search = live.search({}, gap, budget, report=report if budget.progress else None)
     status, fixed = status_of(search), live.compiled.fixed_tunables
-    return search_result(live, status, search.best, search.lower_bound, budget, fixed=fixed)
+    message = unproved_message(status, budget) if search.has_unproved_claim else ""
+    return search_result(
+        live, status, search.best, search.lower_bound, budget, message=message, fixed=fixed
+    )

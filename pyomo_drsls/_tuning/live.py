@@ -25,9 +25,12 @@ from .._theory.guarantee import TOLERANCE, Guarantee, certify
 from .._theory.policy import Policy
 from .._theory.responses import policy_of
 from .budget import Budget
+from .vetting import COST_ROUNDING
 
 # A fixed solve has no gap of its own to set. Cuts close in on a 2-norm only slowly.
 _LINEAR_GAP, _CONIC_GAP = 1e-6, 1e-5
+# Where the LP's tolerance is in the way of those, it makes do with joint mode's default.
+_WIDEST_GAP = 1e-4
 _MOST_GROWTH = 1e6
 
 
@@ -152,6 +155,8 @@ class LiveModel:
             budget.deadline,
             most_nodes,
             report,
+            widest_gap=_WIDEST_GAP if fixed else 0.0,
+            rounding=COST_ROUNDING / max(self.compiled.objective_size, 1.0),
         )
         # NumPy and SciPy each bring a BLAS. On matrices this small their threads only contend,
         # which made a search six times slower on two cores.

@@ -12,6 +12,7 @@ from .budget import Budget
 from .diagnosis import Circumstances
 from .live import Checked, LiveModel
 from .result import GridPoint, Result
+from .vetting import vetted
 
 # After this many seconds on HiGHS alone, it is worth knowing that there is another way.
 _SLOW = 5.0
@@ -28,6 +29,16 @@ def stop_message(status: str, budget: Budget) -> str:
         return ""
     left = "before a policy was found" if status == "unknown" else "before the gap was closed"
     return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
+
+
+def unproved_message(status: str, budget: Budget) -> str:
+    """For a search in which HiGHS closed a box without a proof that holds."""
+    if status in ("optimal", "infeasible") or budget.stop:
+        return stop_message(status, budget)
+    return (
+        f"HiGHS finds no {'policy' if status == 'unknown' else 'better policy'}, but its proof "
+        "does not rule out one with huge inputs; limits or weights on the inputs would settle it"
+    )
 
 
 def search_result(
@@ -74,10 +85,12 @@ def make_result(
     message: str = "",
     grid: tuple[GridPoint, ...] = (),
     fixed: Mapping[str, float] | None = None,
+    gap: float = math.inf,
 ) -> Result:
     """``lower_bound`` is in the program's objective. ``fixed`` is where a diagnosis should look."""
     lower = None
-    if lower_bound is not None and math.isfinite(lower_bound):
+    # An infinite bound beside a policy is a contradiction, which must not be dropped in silence.
+    if lower_bound is not None and -math.inf < lower_bound and (best or lower_bound < math.inf):
         lower = lower_bound * compiled.objective_size
     policy = guarantee = None
     if best is not None:
@@ -85,15 +98,7 @@ def make_result(
         policy = Policy(
             bare.K, bare.p, bare.horizon, channels=bare.channels, guarantee=guarantee.to_dict()
         )
-        if lower is not None and lower > guarantee.cost:
-            if lower - guarantee.cost <= 1e-5 * max(abs(lower), compiled.objective_size):
-                lower = guarantee.cost
-            else:
-                surplus = (
-                    f"the model's objective is at least {lower:.6g}, more than this policy needs"
-                )
-                lower, message = None, "; ".join(filter(None, [message, surplus]))
-    return Result(
+    result = Result(
         problem=compiled.ledger.problem,
         status=status,
         bound=compiled.ledger.bound,
@@ -110,3 +115,4 @@ def make_result(
             dict(fixed or {}), bool(compiled.edited.any()), budget.time_limit
         ),
     )
+    return vetted(result, gap, compiled.objective_size)

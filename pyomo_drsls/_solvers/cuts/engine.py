@@ -9,7 +9,7 @@ import numpy as np
 from ..._problem.arrays import Array, Indices
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Certificate, Inspector, Point, Separation
+from ..inspection import Proof, Inspector, Point, Separation
 from ..linear import LinearProgram, RowBlock, Solution
 from .pool import CutPool
 
@@ -29,6 +29,7 @@ class CuttingPlanes:
             np.concatenate([core.cost, shares]),
             np.concatenate([core.lower, shares]),
             np.concatenate([core.upper, shares + np.inf]),
+            self._sublevel,
         )
         program = core.program
         self._envelope_rows = self.lp.add_rows(core.envelopes.rows(core.root))
@@ -71,26 +72,34 @@ class CuttingPlanes:
         self._pool.add(self._pending)
         self._pending = []
         offset, is_boxed = self._core.program.offset, len(self._boxed) > 0
-        solution = self.lp.solve(np.inf if is_boxed else cutoff - offset, deadline)
+        solution = self.lp.solve(cutoff - offset, deadline)
         if solution.status == "unbounded" and not is_boxed:
             self._add_artificial_bounds()
             return self.solve(cutoff, deadline, enough)
-        proof = None if is_boxed or np.isinf(solution.lower_bound) else self._proof(solution)
+        proof = self._proof(solution) if len(solution.reduced) else None
+        lower_bound, claim = solution.lower_bound + offset, solution.claim + offset
         if solution.status != "solved":
-            return Point(solution.status, solution.lower_bound + offset, proof=proof)
+            return Point(solution.status, lower_bound, proof=proof, claim=claim)
         x, duals = solution.x, solution.duals[self._rows[self._inspector.rows]]
         self._pool.observe(solution)
         is_unbounded = bool((np.abs(x[self._boxed]) > 0.999 * _BIG_M).any())
         point, separation = self._inspector.inspect(x, duals, enough)
-        point = point if is_unbounded else replace(point, lower_bound=solution.lower_bound + offset)
+        point = replace(point, lower_bound=lower_bound, claim=-np.inf if is_unbounded else claim)
         self._prepare_cuts(x, separation)
         can_improve = any(len(owners) for _, owners in self._pending)
         return replace(point, can_improve=can_improve, is_unbounded=is_unbounded, proof=proof)
 
-    def _proof(self, solution: Solution) -> Certificate:
+    def _proof(self, solution: Solution) -> Proof:
         core, duals = self._core, solution.duals
         multipliers = solution.reduced[core.factors], duals[self._envelope_rows], duals[self._rows]
-        return Certificate(solution.lower_bound + core.program.offset, self._region, *multipliers)
+        offset = core.program.offset
+        return Proof(
+            solution.lower_bound + offset, solution.level + offset, self._region, *multipliers
+        )
+
+    def _sublevel(self, cost: float) -> tuple[float, Array]:
+        level, bounds = self._inspector.sublevel(cost)
+        return level, self._inspector.cones.with_shares(bounds)
 
     def _prepare_cuts(self, x: Array, separation: Separation) -> None:
         lazy, averages, cones = self._core.lazy, self._core.averages, self._inspector.cones
@@ -115,6 +124,5 @@ class CuttingPlanes:
         """Bound the policy far away, so that an LP with too few cuts still gives a point to cut."""
         compiled = self._core.compiled
         policy = np.concatenate([*compiled.phi_columns, compiled.bias_columns])
-        self._boxed = boxed = self._core.position[policy]
-        lower, upper = self.lp.lower[boxed], self.lp.upper[boxed]
-        self.lp.set_bounds(boxed, np.maximum(lower, -_BIG_M), np.minimum(upper, _BIG_M))
+        self._boxed = self._core.position[policy]
+        self.lp.confine(self._boxed, _BIG_M)

@@ -9,8 +9,9 @@ from ..._problem.arrays import Array, Indices, sums_at
 from ..averages import Batch
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Certificate
+from ..inspection import Proof
 from ..linear import RowBlock
+from .proof import DualBound
 from .samples import SampleRows
 from .space import MOST_ENTRIES, Space, UnsuitableError
 from .system import System
@@ -69,13 +70,15 @@ class ConicProgram:
     def box_span(self) -> slice:
         return slice(self._n_box_rows)
 
-    def proof(self, lower_bound: float, z: Array, region: Region, slopes: Array) -> Certificate:
+    def proof(self, bound: DualBound, level: float, region: Region) -> Proof:
         """A proved bound with its multipliers. Netting a row's two sides only weakens it."""
-        own, box = z[self.box_span] * self.box_used, region.box
+        own, box = bound.z[self.box_span] * self.box_used, region.box
         envelopes, lower, upper = np.split(own, [len(self._signs), len(own) - box.shape[1]])
         on_factors = lower - upper
-        on_factors[box[0] == box[1]] = slopes
-        return Certificate(lower_bound, region, on_factors, -self._signs * envelopes, self.duals(z))
+        on_factors[box[0] == box[1]] = bound.slopes
+        multipliers = on_factors, -self._signs * envelopes, self.duals(bound.z)
+        offset = self._core.program.offset
+        return Proof(min(bound.value, level) + offset, level + offset, region, *multipliers)
 
     def point(self, u: Array, tight: np.ndarray) -> Array:
         """The core's columns at u, where one part of each ``tight`` split variable is zero."""
@@ -175,8 +178,7 @@ class ConicProgram:
             matrix, constant = np.pad(matrix, one_more), np.pad(constant, one_more)
             places, scales = np.pad(places, one_more), np.pad(scales, one_more)
             places[:, -1, 0], scales[:, -1, 0] = thresholds, 1.0
-        share = 1 / (batch.tail * samples)
-        return SampleRows(is_norm, matrix, constant, places, scales, data, share)
+        return SampleRows(is_norm, matrix, constant, places, scales, data, batch.tail)
 
     def _cones(self) -> tuple[Indices, Array]:
         """The core's cones, padded with zeros to one length."""

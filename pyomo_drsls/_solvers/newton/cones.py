@@ -40,8 +40,9 @@ class Orthant:
         s[self.span] = np.maximum(s[self.span], room)
         z[self.span] = mean / s[self.span]
 
-    def holds(self, z: Array) -> bool:
-        return bool(z[self.span].min() >= 0)
+    def admit(self, z: Array) -> None:
+        """Raise z until it is in the cone."""
+        np.maximum(z[self.span], 0.0, out=z[self.span])
 
 
 class Lorentz:
@@ -92,9 +93,9 @@ class Lorentz:
         own[:, :1] = np.maximum(own[:, :1], _length(own) + room)
         self.view(z)[:] = mean * self._signs * own / _determinant(own)
 
-    def holds(self, z: Array) -> bool:
+    def admit(self, z: Array) -> None:
         own = self.view(z)
-        return bool((own[:, :1] >= _length(own)).all())
+        own[:, :1] = np.maximum(own[:, :1], _length(own))
 
 
 def _dot(one: Array, other: Array) -> Array:

@@ -11,16 +11,19 @@ import numpy as np
 from ..._problem.arrays import Array
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Certificate, Inspector, Point
+from ..inspection import Proof, Inspector, Point
 from ..linear import OutOfTimeError
 from .assembly import ConicProgram
-from .method import Iterate, dual_bound, iterates
+from .method import Iterate, iterates
 from .polishing import Polisher
+from .proof import dual_bound
 from .space import UnsuitableError
 
-# Gaps, as shares of the cost: of the iterate that later boxes start from, of the first point that
-# is looked at, and of one that is looked at although its multipliers prove no bound yet.
-_WARM_START_GAP, _FIRST_GAP, _UNPROVED_GAP = 1.0, 1e-2, 1e-4
+# Gaps, as shares of the cost: of the iterate that later boxes start from, and of the first point
+# that is looked at.
+_WARM_START_GAP, _FIRST_GAP = 1.0, 1e-2
+# What a proof may lose to the dual's residual, as a share of the iterate's gap.
+_CHARGE = 0.05
 # The gap shrinks by this between one look and the next.
 _SHRINK = 0.2
 _MOST_RESIDUAL = 1e-3
@@ -83,7 +86,9 @@ class NewtonSteps:
             is_near = at.gap < _WARM_START_GAP * cost_scale and at.primal_residual < 0.1
             if self._warm_start is None and is_near:
                 self._warm_start = at
-            if at.z.max() > 1e7 and dual_bound(program.system, None, self._fixed, at)[0] > 0:
+            if at.is_first:
+                continue
+            if at.z.max() > 1e7 and self._is_ray(program, at):
                 return Point("infeasible", np.inf)
             # Near the cutoff, the gap must be small to tell on which side the box lies.
             headroom = max(abs(cutoff - at.value - offset) / 2, 1e-9)
@@ -91,22 +96,30 @@ class NewtonSteps:
             is_due &= at.primal_residual <= _MOST_RESIDUAL
             if not is_due and at.lagrangian + offset < cutoff:
                 continue
-            proof = self._proof(program, at)
+            proof = self._proof(program, at, cutoff)
             if proof is not None and proof.lower_bound >= cutoff:
                 return Point("cut_off", proof.lower_bound, proof=proof)
-            if is_due and (proof is not None or at.gap < _UNPROVED_GAP * cost_scale):
+            if is_due and proof is not None:
                 self._next_gap = _SHRINK * at.gap
                 return self._point(program, at, proof, enough)
         return None
 
-    def _proof(self, program: ConicProgram, at: Iterate) -> Certificate | None:
-        lower_bound, slopes = dual_bound(program.system, program.cost, self._fixed, at)
-        if not lower_bound > -np.inf:
-            return None
-        return program.proof(lower_bound + self._core.program.offset, at.z, self._region, slopes)
+    def _proof(self, program: ConicProgram, at: Iterate, cutoff: float) -> Proof | None:
+        wanted = at.lagrangian if cutoff == np.inf else cutoff - self._core.program.offset
+        level, bounds = self._inspector.sublevel(wanted)
+        enough = _CHARGE * at.gap
+        bound = dual_bound(program.system, program.cost, self._fixed, at, bounds, enough)
+        return None if bound is None else program.proof(bound, level, self._region)
+
+    def _is_ray(self, program: ConicProgram, at: Iterate) -> bool:
+        if not (margin := at.lagrangian - at.value) > 0:
+            return False
+        bounds = self._inspector.sublevel(np.inf)[1]
+        bound = dual_bound(program.system, None, self._fixed, at, bounds, margin / 2)
+        return bound is not None and bound.value > 0
 
     def _point(
-        self, program: ConicProgram, at: Iterate, proof: Certificate | None, enough: float
+        self, program: ConicProgram, at: Iterate, proof: Proof, enough: float
     ) -> Point:
         x = program.point(at.u, self._polisher.loose_parts)
         self.last_point = self._polisher.polish(x, self._region.box)
@@ -118,8 +131,8 @@ class NewtonSteps:
             self._program = self._warm_start = self._run = None
         return replace(
             point,
-            lower_bound=proof.lower_bound if proof else -np.inf,
-            cut_error=point.cut_error + (abs(at.value - at.lagrangian) + at.gap) / 2,
+            lower_bound=proof.lower_bound,
+            cut_error=point.cut_error + (abs(point.value - proof.lower_bound) + at.gap) / 2,
             violation=max(point.violation, at.primal_residual),
             can_improve=True,
             proof=proof,

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._problem.arrays import Array, Indices
-from ..linear import ROUNDING
 from .system import System
 
 # The share of the way to the cones' boundary that a step goes.
@@ -32,6 +31,7 @@ class Iterate:
     lagrangian: float
     gap: float
     primal_residual: float
+    is_first: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +64,10 @@ def iterates(
         shrinkage = np.max([cone.shrinkage(ds, dz) for cone in cones], axis=0)
         return _Step(-back, ds, dz, *(1 / np.maximum(shrinkage, _STEP_FRACTION)).tolist())
 
-    for _ in range(most_steps):
+    for count in range(most_steps):
         gap, value = float(s @ z), float(cost @ u[: len(cost)])
         lagrangian = value + float(z @ residual) - gap
-        yield Iterate(u, s, z, value, lagrangian, gap, float(np.abs(residual).max()))
+        yield Iterate(u, s, z, value, lagrangian, gap, float(np.abs(residual).max()), count == 0)
         mean = gap / system.degree
         if not (mean > 1e-15 and system.factor(s, z, fixed)):
             return
@@ -93,24 +93,3 @@ def iterates(
         primal, dual = _STEP_FRACTION * step.primal, _STEP_FRACTION * step.dual
         u, s, z = u + primal * step.du, s + primal * step.ds, z + dual * step.dz
         residual = (1 - primal) * residual
-
-
-def dual_bound(
-    system: System, cost: Array | None, fixed: Indices, at: Iterate
-) -> tuple[float, Array]:
-    """Weak duality: the Lagrangian at u is a bound if its gradient is only rounding.
-
-    Also returns its slopes along the fixed θ. With no cost, a bound above zero is
-    Farkas's proof that nothing is feasible.
-    """
-    gradient = system.gradient(0.0 if cost is None else cost, at.z)
-    slopes, gradient = gradient[fixed], np.abs(gradient)
-    gradient[fixed] = 0.0
-    is_rounding = gradient.max() <= ROUNDING * max(at.z.max(), 1.0)
-    if not (is_rounding and all(cone.holds(at.z) for cone in system.cones)):
-        return -np.inf, slopes
-    lagrangian = (0.0 if cost is None else at.value) + at.z @ (system.apply(at.u) - system.limits)
-    y, others = np.split(at.u, [system.space.n_y])
-    coordinates = np.concatenate([system.space.coordinates(y), others])
-    reach = np.abs(coordinates) + (100 if cost is None else 1)
-    return float(lagrangian - gradient @ reach), slopes

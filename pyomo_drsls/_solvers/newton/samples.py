@@ -28,9 +28,9 @@ class SampleRows:
         places: Indices,
         scales: Array,
         data: Array,
-        share: float,
+        tail: float,
     ) -> None:
-        self.is_norm, self.share = is_norm, share
+        self.is_norm, self._tail, self.share = is_norm, tail, 1 / (tail * data.shape[1])
         self._matrix, self._constant, self._data = matrix, constant, data
         self._back = np.ascontiguousarray(matrix.transpose(0, 2, 1))
         self._places, self._scales = places, scales
@@ -75,6 +75,32 @@ class SampleRows:
     def gather(self, multipliers: Array, n_y: int) -> Array:
         """The transpose of :meth:`pieces`."""
         return sums_at(self._places.ravel(), self._local(multipliers).ravel(), n_y)
+
+    def gather_terms(self, z: Array, width: int) -> Array:
+        """The magnitudes of the terms that :meth:`gather` sums, for the multipliers in z."""
+        rows = np.abs(z[self.span]).reshape(self.shape)[:, int(self.is_norm) :]
+        local = np.abs(self._scales) * (np.abs(self._back) @ (rows @ np.abs(self._data.T)))
+        return sums_at(self._places.ravel(), local.ravel(), width)
+
+    def balance(self, z: Array) -> None:
+        """Make each sample's multipliers add up to its share of the total's.
+
+        Under CVaR, the last piece is zero, and the others must get the fraction ``tail`` in all.
+        """
+        rows = z[self.span].reshape(self.shape)
+        if not self.is_norm:
+            rows += 1e-150
+        rows /= np.maximum(rows[:, :1] if self.is_norm else rows.sum(axis=1, keepdims=True), 1e-150)
+        if self.is_norm:
+            rows[:, 0] = 1.0
+        if self._tail < 1:
+            above, below = rows[:, :-1].sum(axis=1), rows[:, -1]
+            on_above = np.minimum(self._tail / above.mean(axis=1, keepdims=True), 1.0)
+            on_below = np.minimum((1 - self._tail) / below.mean(axis=1, keepdims=True), 1.0)
+            moved = above * (1 - on_above) - below * (1 - on_below)
+            rows[:, :-1] *= (1 - moved / above)[:, None]
+            rows[:, -1] += moved
+        rows *= self.share * z[self.totals][:, None, None]
 
     def factor(self, omega: Array, outer: Array) -> Array:
         """Eliminate t, and give the Hessian at ``pattern``. ``outer`` is each datum's square."""

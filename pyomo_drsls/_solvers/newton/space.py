@@ -27,6 +27,7 @@ class Space:
     def __init__(self, count: int, plus: Indices, minus: Indices, extra: int) -> None:
         own = np.setdiff1d(np.arange(count), minus)
         self.n_y, self.n_sums = len(own) + extra, len(plus)
+        self._plus, self._minus = plus, minus
         self.place = np.zeros(count, dtype=np.intp)
         self.place[own] = np.arange(len(own))
         self.differences = self.place[minus] = self.place[plus]
@@ -84,6 +85,29 @@ class Space:
         theta = y[self._free]
         theta[self._rotated] = y @ self._rotation
         return theta
+
+    def with_sums(self, on_theta: Array, on_u: Array) -> Array:
+        """A vector over θ and a, from one over θ and one over u."""
+        return np.concatenate([on_theta, on_u[self.n_y : self.n_y + self.n_sums]])
+
+    def on_entries(self, vector: Array) -> Array:
+        """A vector over θ and a as one over y and a, where a coordinate is an entry of y."""
+        on_y, on_theta = np.zeros(self.n_y), vector[: len(self._free)].copy()
+        on_theta[self._rotated] = 0.0
+        on_y[self._free] = on_theta
+        return np.concatenate([on_y, vector[len(on_theta) :]])
+
+    def bounds(self, of_columns: Array) -> tuple[Array, np.ndarray]:
+        """What bounds on the columns imply for θ and a, and which entries of y they bound."""
+        on_y = np.repeat([[-np.inf], [np.inf]], self.n_y, axis=1)
+        on_y[:, self.place] = of_columns
+        plus, minus = of_columns[:, self._plus], of_columns[:, self._minus]
+        on_y[:, self.differences] = plus - minus[::-1]
+        largest = np.abs(on_y).max(axis=0)
+        is_bounded, on_theta = np.isfinite(largest), on_y[:, self._free]
+        reach = np.minimum(largest, 1e200) @ np.abs(self._rotation)
+        on_theta[:, self._rotated] = np.outer([-1, 1], np.where(reach < 1e100, reach, np.inf))
+        return np.hstack([on_theta, plus + minus]), is_bounded
 
     def _orthonormalise(self, kept: Indices) -> None:
         """An unstable plant amplifies rounding in Φu, but not along an orthonormal basis."""

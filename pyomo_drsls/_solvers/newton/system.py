@@ -76,7 +76,7 @@ class System:
         on a is L, and adds LD⁻¹Lᵀ to their compliance 1/Ω.
         """
         n_y, rows = self.space.n_y, self.rows
-        owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+        owners = self.owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
         on_sums = rows.indices >= n_y
         is_long = np.bincount(owners[on_sums], minlength=rows.shape[0]) > 1
         is_long[self._totals] = True
@@ -139,12 +139,34 @@ class System:
         return out
 
     def gradient(self, cost: Array | float, z: Array) -> Array:
-        """c + Gᵀz, over θ, a and t."""
+        """c + Gᵀz, over y and a."""
         total, multipliers = self._transpose(cost, z)
         n_y = self.space.n_y
         for block, own in zip(self.blocks, multipliers, strict=True):
             total[:n_y] += block.gather(own, n_y)
-        return np.concatenate([self._project @ total[:n_y], total[n_y:]])
+        return total[: self.rows.shape[1]]
+
+    def gradient_terms(self, cost: Array | float, z: Array) -> Array:
+        """|c| + |G|ᵀ|z|, over y and a."""
+        width, terms = self.rows.shape[1], self.rows.data * z[self.owners]
+        total = np.abs(cost) + sums_at(self.rows.indices, np.abs(terms), width)
+        if self._cone:
+            on_cones = np.abs(self._cone_scales.ravel() * z[self._cone.span])
+            total += sums_at(self._cone_places.ravel(), on_cones, width)
+        for block in self.blocks:
+            total += block.gather_terms(z, width)
+        return total
+
+    def project(self, on_y: Array) -> Array:
+        """A gradient over y as one over θ."""
+        return self._project @ on_y[: self.space.n_y]
+
+    def balance(self, z: Array) -> None:
+        """Move z into the cones, and make its gradient zero along each t and threshold."""
+        for cone in self.cones:
+            cone.admit(z)
+        for block in self.blocks:
+            block.balance(z)
 
     def weigh(self, change: Array) -> Array:
         """Ω times a change in s."""

@@ -7,6 +7,7 @@ a solve can be repeated exactly.
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from ..compiler import Compiled
 from ..core import Core
 from ..cuts.engine import CuttingPlanes
 from ..envelopes import Region
-from ..inspection import Certificate, Inspector, Point
+from ..inspection import Proof, Inspector, Point
 from ..newton.engine import NewtonSteps
+from ..sublevel import SublevelBounds
 from .tightening import BoundTightening
 
 # Work, in rough microseconds fitted on the benchmark's problems. Only the ratios matter.
@@ -48,7 +50,7 @@ class Relaxation:
         self._cuts: CuttingPlanes | None = None
         self._newton: NewtonSteps | None = None
         self._tightening: BoundTightening | None = None
-        self.proofs: deque[Certificate] = deque(maxlen=_MOST_PROOFS)
+        self.proofs: deque[Proof] = deque(maxlen=_MOST_PROOFS)
         self._region = Region(core.root, core.root)
         self._engine: CuttingPlanes | NewtonSteps | None = None
         self._work = self._box_work = 0.0
@@ -66,6 +68,10 @@ class Relaxation:
         self.prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
         self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
 
+    @property
+    def sublevel(self) -> SublevelBounds:
+        return self._inspector.sublevel
+
     def follow(self, rows: Indices, averages: list[int]) -> None:
         """Take up the compiled rows that were read again, and the averages that changed."""
         self.core.follow(bool(averages))
@@ -80,9 +86,11 @@ class Relaxation:
         """What earlier solves leave of ``box``, if anything. Cheap boxes are not worth asking."""
         if self.core.is_convex(box) or self._box_work < _TIGHTENING:
             return box
-        self._tightening = self._tightening or BoundTightening(self.core)
+        if self._tightening is None or self._tightening.level < cutoff:
+            self._tightening = BoundTightening(self.core, self.sublevel)
         while self.proofs:
-            self._tightening.add_benders_cut(self.proofs.pop())
+            if (proof := self.proofs.pop()).level >= cutoff:
+                self._tightening.add_benders_cut(proof)
         self.engines.add("highs")
         return self._tightening.tighten(box, cutoff, deadline)
 
@@ -118,7 +126,9 @@ class Relaxation:
         if point.status == "unknown" and not self._has_started_over:
             # Nearly parallel cuts can leave HiGHS stuck, and new ones seldom do so again.
             self._cuts, self._engine, self._has_started_over = None, None, True
+            proved = point.lower_bound
             point = self._solve_by_cuts(cutoff, deadline, enough)
+            point = replace(point, lower_bound=max(point.lower_bound, proved))
         if point.proof is not None:
             self.proofs.append(point.proof)
         return point

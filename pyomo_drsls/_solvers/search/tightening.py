@@ -11,11 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._problem.arrays import Array, sums_at
+from ..._problem.arrays import Array, Indices, sums_at
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Certificate
+from ..inspection import Proof
 from ..linear import LinearProgram, RowBlock
+from ..sublevel import SublevelBounds
 
 _MOST_PASSES = 3
 # Another pass follows only if some range has shrunk below this share.
@@ -27,16 +28,21 @@ _LEAST_SLOPE = 1e-4
 
 
 class BoundTightening:
-    """Its columns are the core's factors, then their products, and last the cost."""
+    """Its columns are the core's factors, then their products, and last the cost.
 
-    def __init__(self, core: Core) -> None:
-        self._core = core
+    It serves for cutoffs up to ``level``, which falls as proofs are added.
+    """
+
+    def __init__(self, core: Core, sublevel: SublevelBounds) -> None:
+        self._core, self._sublevel = core, sublevel
+        self.level = self._cutoff = np.inf
         self._factors = np.arange(len(core.factors))
         columns, program = np.concatenate([core.factors, core.envelopes.columns]), core.program
         self._lp = LinearProgram(
             np.zeros(len(columns) + 1),
             np.append(core.lower[columns], -np.inf),
             np.append(core.upper[columns], np.inf),
+            lambda _: (np.inf, self._bounds_below_cutoff(columns)),
         )
         self._place = np.full(len(core.cost), -1)
         self._place[columns] = np.arange(len(columns))
@@ -48,9 +54,9 @@ class BoundTightening:
         self._lp.add_rows(self._own)
         self._matters = np.isin(np.arange(len(columns) + 1), self._own.columns)
 
-    def add_benders_cut(self, proof: Certificate) -> None:
+    def add_benders_cut(self, proof: Proof) -> None:
         """Add the proof's bound, with the terms of this LP's own rows left as functions of x."""
-        count = len(self._factors)
+        count, self.level = len(self._factors), min(self.level, proof.level)
         bounds = RowBlock(np.ones(count, np.intp), self._factors, np.ones(count), *proof.region.box)
         envelopes = self._here(self._core.envelopes.rows(proof.region.corners))
         rows = RowBlock.join([bounds, envelopes, self._own])
@@ -65,7 +71,7 @@ class BoundTightening:
 
     def tighten(self, box: Array, cutoff: float, deadline: float) -> Array | None:
         """A part of ``box`` outside which the cost is at least ``cutoff``; None if all of it is."""
-        lp, box = self._lp, box.copy()
+        lp, box, self._cutoff = self._lp, box.copy(), cutoff
         lp.set_bounds(np.array([len(lp.cost) - 1]), -np.inf, cutoff)
         places = np.unique(self._core.envelopes.places[self._matters[len(self._factors) : -1]])
         for _ in range(_MOST_PASSES):
@@ -90,6 +96,10 @@ class BoundTightening:
             if (box[1] - box[0] >= _WORTH_A_PASS * widths)[places].all():
                 break
         return box
+
+    def _bounds_below_cutoff(self, columns: Indices) -> Array:
+        bounds = self._sublevel(self._cutoff - self._core.program.offset)[1]
+        return np.hstack([bounds[:, columns], [[-np.inf], [self._cutoff]]])
 
     def _here(self, rows: RowBlock) -> RowBlock:
         return replace(rows, columns=self._place[rows.columns])

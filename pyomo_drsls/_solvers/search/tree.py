@@ -22,6 +22,8 @@ Found = TypeVar("Found")
 
 # Gaps below this, in the program's objective, are within the LP's tolerance.
 _LEAST_GAP = 2e-8
+# A policy may use its limits' tolerance, and so cost this much less than a true lower bound.
+REFUTED = 1e-5
 # A point that breaks its rows by more than this is not worth checking.
 _NEARLY_FEASIBLE = 1e-6
 _MOST_ROUNDS = 2000
@@ -39,7 +41,8 @@ class Search(Generic[Found]):
     """One search of ``root``, and afterwards its outcome: ``best``, ``value``, ``lower_bound``.
 
     ``check`` turns a point into a checked answer and its value, or into None. ``stop`` says why
-    the search ended early, if it did.
+    the search ended early, if it did. The gap counts as closed at ``gap`` or, where that is below
+    the LP's tolerance, at ``widest_gap`` or the absolute ``rounding``.
     """
 
     relaxation: Relaxation
@@ -49,11 +52,14 @@ class Search(Generic[Found]):
     deadline: float = np.inf
     most_nodes: float = np.inf
     report: Callable[[Search[Found]], None] | None = None
+    widest_gap: float = 0.0
+    rounding: float = 0.0
     best: Found | None = None
     value: float = np.inf
     nodes: int = 0
     stop: str = ""
     is_stationary: bool = False
+    has_unproved_claim: bool = False
     _open: list[tuple[float, int, Array, int]] = field(default_factory=list)
     _pruned_bound: float = np.inf
     _node_bound: float = -np.inf
@@ -62,9 +68,9 @@ class Search(Generic[Found]):
 
     @property
     def lower_bound(self) -> float:
-        """No point of the root has a lower value; this is proved."""
+        """No point of the root has a lower value. If ``value`` is lower, rounding has spoilt it."""
         waiting = self._open[0][0] if self._open else np.inf
-        return min(self._pruned_bound, self._node_bound, waiting, self.value)
+        return min(self._pruned_bound, self._node_bound, waiting)
 
     @property
     def cutoff(self) -> float:
@@ -74,7 +80,17 @@ class Search(Generic[Found]):
     @property
     def is_closed(self) -> bool:
         """Whether ``best`` is optimal within the gap or, if there is none, nothing is feasible."""
-        return self.lower_bound >= self.cutoff
+        return self.is_closed_by(self.lower_bound)
+
+    def is_closed_by(self, lower_bound: float) -> bool:
+        if self.best is None:
+            return lower_bound == np.inf
+        if self.gap == np.inf:
+            return True
+        left = self.value - lower_bound
+        allowed = max(max(self.gap, self.widest_gap) * abs(self.value), self.rounding)
+        is_refuted = -left > REFUTED * abs(self.value) + _LEAST_GAP
+        return lower_bound >= self.cutoff and left <= allowed and not is_refuted
 
     def descend(self, factors: Array) -> None:
         """Look for a local optimum near ``factors``. This proves no bound."""
@@ -123,6 +139,10 @@ class Search(Generic[Found]):
         if box is None:
             return []
         point = self._solve(box, is_node=True)
+        if self._node_bound < self.cutoff and self._is_unproved(point, self.cutoff):
+            # Splitting would not help. The box keeps what was proved, which leaves the gap open.
+            self.has_unproved_claim = True
+            return []
         if point.status == "solved" and self._node_bound < self.cutoff and not core.is_convex(box):
             self._run_heuristics(point)
         left = self._tighten(box) if self._node_bound < self.cutoff else None
@@ -131,6 +151,11 @@ class Search(Generic[Found]):
         if point.status == "solved" and shrinkage(core, point, box, left) < _TIGHTENED:
             return [(left, auxiliary_splits)]
         return split(core, left, point, auxiliary_splits)
+
+    def _is_unproved(self, point: Point, cutoff: float) -> bool:
+        """Whether HiGHS says that the box holds nothing below ``cutoff``, but cannot show it."""
+        slack = 0.0 if self.best is None else self._tolerance(self.value) / 2
+        return point.claim >= cutoff and point.lower_bound < cutoff - slack
 
     def _tighten(self, box: Array) -> Array | None:
         if self.best is None:
@@ -163,7 +188,7 @@ class Search(Generic[Found]):
         last, last_step, radius = np.inf, np.zeros(len(core.tunables)), np.inf
         for _ in range(0 if core.is_convex(self.root) else _MOST_TANGENTS):
             point = self._solve(self._around(factors, radius), tangent=factors)
-            if self.best is not None and point.lower_bound >= self._target:
+            if self.best is not None and max(point.lower_bound, point.claim) >= self._target:
                 self.is_stationary = True
                 return
             if point.status != "solved" or point.is_unbounded:
@@ -221,6 +246,8 @@ class Search(Generic[Found]):
             if self.report:
                 self.report(self)
             if point.status != "solved" or point.lower_bound >= cutoff:
+                break
+            if self._is_unproved(point, cutoff):
                 break
             enough = self._tolerance(point.value) / (2 if is_node else 4)
             envelope_error = point.product_errors.sum()

@@ -1,0 +1,73 @@
+"""From an iterate's multipliers to a proved lower bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._problem.arrays import Array, Indices
+from ..duality import MOST_REPAIRS, beyond_rounding, charges, shrinking
+from .method import Iterate
+from .system import System
+
+_MOST_PROJECTIONS = 2
+# Multipliers that are further than this from dual feasibility are not worth repairing.
+_MOST_RESIDUAL = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class DualBound:
+    """A bound, the multipliers that prove it, and its slopes along the fixed θ."""
+
+    value: float
+    z: Array
+    slopes: Array
+
+
+def dual_bound(
+    system: System, cost: Array | None, fixed: Indices, at: Iterate, bounds: Array, enough: float
+) -> DualBound | None:
+    """Weak duality over the points whose columns keep ``bounds``.
+
+    The multipliers are repaired until their residual costs less than ``enough``. With no ``cost``,
+    a bound above zero is Farkas's proof that there is no such point.
+    """
+    space, best = system.space, None
+    objective = 0.0 if cost is None else cost
+    slack, z = system.limits - system.apply(at.u), at.z.copy()
+    point = space.with_sums(space.coordinates(at.u[: space.n_y]), at.u)
+    limits, is_bounded = space.bounds(bounds)
+    for attempt in range(_MOST_PROJECTIONS + MOST_REPAIRS):
+        system.balance(z)
+        gradient = system.gradient(objective, z)
+        residual = space.with_sums(system.project(gradient), gradient)
+        slopes, residual[fixed] = residual[fixed], 0.0
+        if not np.abs(residual).max() <= _MOST_RESIDUAL * max(z.max(), 1.0):
+            break
+        lost = charges(residual, point, limits)
+        if not lost.sum() <= enough:
+            # The gradient along a bounded entry is harmless, so its own rounding excuses nothing.
+            terms = system.gradient_terms(objective, z)
+            terms[: space.n_y][is_bounded] = np.abs(gradient[: space.n_y][is_bounded])
+            terms = space.with_sums(abs(space.basis).T @ terms[: space.n_y], terms)
+            residual = beyond_rounding(residual, terms)
+            lost = charges(residual, point, limits)
+        value = float((0.0 if cost is None else at.value) - z @ slack - lost.sum())
+        if value > (-np.inf if best is None else best.value):
+            best = DualBound(value, z.copy(), slopes)
+        if lost.sum() <= enough:
+            break
+        if attempt < _MOST_PROJECTIONS:
+            # The nearest dual feasible z, in the metric of the last step.
+            z -= system.weigh(system.solve(objective, z)[1])
+        elif not _shrink(system, z, space.on_entries(residual * (lost > enough / len(lost)))):
+            break
+    return best
+
+
+def _shrink(system: System, z: Array, unwanted: Array) -> bool:
+    count, rows = system.rows.shape[0], system.owners
+    factors = shrinking(rows, system.rows.indices, system.rows.data * z[rows], unwanted, count)
+    z[:count] *= factors
+    return bool((factors < 1).any())
