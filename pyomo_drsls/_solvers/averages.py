@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -66,6 +67,35 @@ class SampleAverages:
                 means = np.tile(slopes, (len(chosen), 1))
                 cuts.append(self._rows(batch, owners, means, None))
         return cuts
+
+    def spread_cuts(self) -> list[RowBlock]:
+        """A norm's average bounds each gain of its signals, if the samples span all directions.
+
+        With weights sᵢ of mean zero that pick column j out of the dᵢ, Φ[r, j] is the mean of
+        sᵢηᵢ[r], and so at most maxᵢ|sᵢ| times the mean of |ηᵢ[r] − any constant|.
+        """
+        largest, cuts = self._largest_weights, []
+        for batch in self.batches:
+            if all(ATOMS[kind].is_even for kind, _ in batch.spans):
+                is_alone = (batch.matrix != 0).sum(axis=2, keepdims=True) == 1
+                weights = (np.abs(batch.matrix) * is_alone).max(axis=1)
+                sizes = self._phi_sizes[batch.support] * weights[:, :, None] / largest
+                member, signal, column = np.nonzero(sizes)
+                row, owners = batch.support[member, signal], batch.members[member]
+                slopes = sizes[member, signal, column] / self._sizes[owners]
+                parts = self._plus[row, column], self._minus[row, column]
+                columns, ones = np.column_stack([*parts, self.columns[owners]]), np.ones(len(row))
+                for sign in (ones, -ones):
+                    values = np.column_stack([sign, -sign, -1 / slopes])
+                    cuts.append(RowBlock.at_most(columns, values, 0 * ones))
+        return cuts
+
+    @cached_property
+    def _largest_weights(self) -> Array:
+        picks = np.linalg.pinv(self.spread)
+        is_exact = np.abs(self.spread @ picks - np.eye(len(self.spread))).max() < 1e-8
+        # Twice what is needed, which leaves room for the rounding in the weights.
+        return np.where(is_exact, 2 * self.n_samples * np.abs(picks).max(axis=0), np.inf)
 
     def ceilings(self, x: Array) -> Array:
         """Upper bounds on the averages from the covariance alone, in the LP's units."""

@@ -277,7 +277,9 @@ class LinearProgram:
             if residual.any():
                 level, bounds = self._sublevel(wanted)
                 lost = charges(residual, x, bounds)
-            value = min(float(duals @ sides + reduced @ np.where(finite, ends, x) - lost.sum()), level)
+            value = min(
+                float(duals @ sides + reduced @ np.where(finite, ends, x) - lost.sum()), level
+            )
             if value > best.lower_bound:
                 best = Solution("solved", value, x, duals, reduced * finite, level)
             if lost.sum() <= enough:

@@ -12,14 +12,20 @@ _MOST_PASSES = 200
 _SAFETY = 1e-9
 # A pass is followed by another only if it has cut some range to below this share.
 _WORTH_A_PASS = 0.25
+_NONE = np.zeros((0, 3), dtype=np.intp)
 
 
 def implied_bounds(
-    matrix: sparse.csr_array, limits: Array, bounds: Array, products: Indices | None = None
+    matrix: sparse.csr_array,
+    limits: Array,
+    bounds: Array,
+    products: Indices = _NONE,
+    parts: Indices = _NONE[:, :2],
 ) -> Array:
     """Tighter ``bounds``, 2 × n, that hold wherever ``matrix @ x ≤ limits``.
 
-    Each row (i, j, k) of ``products`` says that x[k] = x[i]·x[j].
+    Each row (i, j, k) of ``products`` says that x[k] = x[i]·x[j]. Each row of ``parts`` is a
+    positive and a negative part, of which one is zero.
     """
     entries = matrix.tocoo()
     kept = entries.data != 0
@@ -28,6 +34,7 @@ def implied_bounds(
     # With x's lower bounds followed by those of −x, each entry is at its least at one of them.
     floors = np.concatenate([bounds[0], -bounds[1]])
     least_at, caps = columns + width * (values < 0), columns + width * (values > 0)
+    rising, partners = _partners(rows, columns, values, parts, width)
     values = np.abs(values)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_PASSES):
@@ -35,11 +42,14 @@ def implied_bounds(
             is_open = np.isinf(least)
             least[is_open] = 0.0
             room = limits - sums_at(rows, least - _SAFETY * np.abs(least), count)
-            alone = np.flatnonzero(np.bincount(rows[is_open], minlength=count)[rows] == is_open)
+            n_open = np.bincount(rows[is_open], minlength=count)
+            # Where a part is at its largest, its partner is zero.
+            least[rising] += least[partners]
+            is_open[rising] |= is_open[partners]
+            alone = np.flatnonzero(n_open[rows] == is_open)
             new = floors.copy()
             np.maximum.at(new, caps[alone], -(room[rows[alone]] + least[alone]) / values[alone])
-            if products is not None:
-                _through_products(new[:width], new[width:], products)
+            _through_products(new[:width], new[width:], products)
             # Bounds that cross say that there is no such point. Any others are then as true.
             new = np.where(np.tile(new[:width] + new[width:] > 0, 2), floors, new)
             before, after = (-x[:width] - x[width:] for x in (floors, new))
@@ -48,6 +58,19 @@ def implied_bounds(
             if not has_gained and not (after < _WORTH_A_PASS * before - 1).any():
                 break
     return np.array([floors[:width], -floors[width:]])
+
+
+def _partners(
+    rows: Indices, columns: Indices, values: Array, parts: Indices, width: int
+) -> tuple[Indices, Indices]:
+    """The positive entries of a part whose partner has a negative one in the row, and those."""
+    other = np.full(width, -1)
+    other[parts] = parts[:, ::-1]
+    rising, falling = (np.flatnonzero((other[columns] >= 0) & x) for x in (values > 0, values < 0))
+    keys = rows * np.int64(width)
+    sought, present = keys[rising] + other[columns[rising]], keys[falling] + columns[falling]
+    _, left, right = np.intersect1d(sought, present, assume_unique=True, return_indices=True)
+    return rising[left], falling[right]
 
 
 def _through_products(lower: Array, negated_upper: Array, products: Indices) -> None:

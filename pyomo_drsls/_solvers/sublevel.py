@@ -26,12 +26,16 @@ class SublevelBounds:
 
     def __call__(self, cost: float) -> tuple[float, Array]:
         """A level of at least ``cost``, which has no offset and may be infinite, and its bounds."""
-        level = cost if cost > 1e100 else _RATIO ** math.ceil(math.log(max(2 * cost, 2), _RATIO))
+        level = cost if cost > 1e100 else _RATIO ** math.ceil(math.log(max(2 * cost, 0.1), _RATIO))
         if level not in self._known:
             core, (matrix, limits) = self._core, self._rows
             bounds = np.array([core.lower, core.upper])
             products = np.column_stack([core.program.pairs, core.envelopes.columns])
-            self._known[level] = implied_bounds(matrix, np.append(limits, level), bounds, products)
+            # Taking the same from both parts harms nothing, unless a user's row needs them.
+            parts = np.column_stack(core.compiled.split_columns)
+            parts = core.position[parts[~core.compiled.edited[parts].any(axis=1)]]
+            limits = np.append(limits, level)
+            self._known[level] = implied_bounds(matrix, limits, bounds, products, parts)
         return level, self._known[level]
 
     @cached_property
@@ -43,6 +47,7 @@ class SublevelBounds:
             RowBlock.of(core.matrix, program.row_lower, program.row_upper),
             RowBlock.of(lazy.linear, lazy.row_lower, lazy.row_upper),
             *(block for block, _ in jensen),
+            *core.averages.spread_cuts(),
         ]
         if core.cones:
             pairs = np.array([(side, cone.axis) for cone in core.cones for side in cone.sides])

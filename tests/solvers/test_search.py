@@ -52,7 +52,7 @@ def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
     core, cutoff, name = live.relaxation.core, 1.002 * best.value, live.names[0]
     centre = best.best.x[core.columns[core.factors]]
     wide = np.clip([centre / 2, 2 * centre], *core.root)
-    tightening = BoundTightening(core)
+    tightening = BoundTightening(core, live.relaxation.sublevel)
     for proof in sorted(proofs, key=lambda proof: proof.lower_bound):
         tightening.add_benders_cut(proof)
     lower, upper = tightening.tighten(wide, cutoff, np.inf)[:, core.tunables[0]]
@@ -271,7 +271,7 @@ def test_a_cost_with_no_minimum_is_refused():
         ({"rho": float("nan")}, "rho"),
         ({"delta": 0.1}, "delta"),
         ({"bound": "sharpest"}, "bound"),
-        ({"solver": "gurobi"}, "solver"),
+        ({"solver": "no-such-solver"}, "solver"),
         ({"time_limit": -1}, "time_limit"),
     ],
 )

@@ -9,7 +9,7 @@ import numpy as np
 from ..._problem.arrays import Array, Indices
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Proof, Inspector, Point, Separation
+from ..inspection import Inspector, Point, Proof, Separation
 from ..linear import LinearProgram, RowBlock, Solution
 from .pool import CutPool
 

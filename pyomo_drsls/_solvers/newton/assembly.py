@@ -24,6 +24,7 @@ class ConicProgram:
     """The averages and caps whose columns are ``working`` are exact; the others are relaxed.
 
     ``system``'s first rows hold the envelopes and the box, and change with the box.
+    ``bounds`` keeps what ``space.bounds`` gave at each level of the cost.
     """
 
     def __init__(self, core: Core, working: np.ndarray) -> None:
@@ -54,6 +55,7 @@ class ConicProgram:
         stacked = sparse.vstack(in_y, format="csr")
         self.system = System(space, stacked, limits, blocks, data, *self._cones())
         self.cost = core.cost @ space.to_columns
+        self.bounds: dict[float, tuple[Array, Array]] = {}
 
     def restrict(self, region: Region, u: Array) -> Indices:
         """Take up a box. Factors that it fixes are set in ``u``, and their θ are returned."""

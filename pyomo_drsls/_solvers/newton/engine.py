@@ -11,7 +11,7 @@ import numpy as np
 from ..._problem.arrays import Array
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Proof, Inspector, Point
+from ..inspection import Inspector, Point, Proof
 from ..linear import OutOfTimeError
 from .assembly import ConicProgram
 from .method import Iterate, iterates
@@ -106,21 +106,25 @@ class NewtonSteps:
 
     def _proof(self, program: ConicProgram, at: Iterate, cutoff: float) -> Proof | None:
         wanted = at.lagrangian if cutoff == np.inf else cutoff - self._core.program.offset
-        level, bounds = self._inspector.sublevel(wanted)
+        level, bounds = self._sublevel(program, wanted)
         enough = _CHARGE * at.gap
         bound = dual_bound(program.system, program.cost, self._fixed, at, bounds, enough)
         return None if bound is None else program.proof(bound, level, self._region)
 
+    def _sublevel(self, program: ConicProgram, cost: float) -> tuple[float, tuple[Array, Array]]:
+        level, bounds = self._inspector.sublevel(cost)
+        if level not in program.bounds:
+            program.bounds[level] = program.space.bounds(bounds)
+        return level, program.bounds[level]
+
     def _is_ray(self, program: ConicProgram, at: Iterate) -> bool:
         if not (margin := at.lagrangian - at.value) > 0:
             return False
-        bounds = self._inspector.sublevel(np.inf)[1]
+        bounds = self._sublevel(program, np.inf)[1]
         bound = dual_bound(program.system, None, self._fixed, at, bounds, margin / 2)
         return bound is not None and bound.value > 0
 
-    def _point(
-        self, program: ConicProgram, at: Iterate, proof: Proof, enough: float
-    ) -> Point:
+    def _point(self, program: ConicProgram, at: Iterate, proof: Proof, enough: float) -> Point:
         x = program.point(at.u, self._polisher.loose_parts)
         self.last_point = self._polisher.polish(x, self._region.box)
         duals = program.duals(at.z)[self._inspector.rows]

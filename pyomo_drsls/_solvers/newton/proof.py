@@ -11,7 +11,8 @@ from ..duality import MOST_REPAIRS, beyond_rounding, charges, shrinking
 from .method import Iterate
 from .system import System
 
-_MOST_PROJECTIONS = 2
+# Every so many repairs is a projection; those between shrink the rows of a column.
+_CYCLE = 4
 # Multipliers that are further than this from dual feasibility are not worth repairing.
 _MOST_RESIDUAL = 1e-4
 
@@ -26,9 +27,14 @@ class DualBound:
 
 
 def dual_bound(
-    system: System, cost: Array | None, fixed: Indices, at: Iterate, bounds: Array, enough: float
+    system: System,
+    cost: Array | None,
+    fixed: Indices,
+    at: Iterate,
+    bounds: tuple[Array, np.ndarray],
+    enough: float,
 ) -> DualBound | None:
-    """Weak duality over the points whose columns keep ``bounds``.
+    """Weak duality over the points that keep ``bounds``, which are as from ``Space.bounds``.
 
     The multipliers are repaired until their residual costs less than ``enough``. With no ``cost``,
     a bound above zero is Farkas's proof that there is no such point.
@@ -37,8 +43,8 @@ def dual_bound(
     objective = 0.0 if cost is None else cost
     slack, z = system.limits - system.apply(at.u), at.z.copy()
     point = space.with_sums(space.coordinates(at.u[: space.n_y]), at.u)
-    limits, is_bounded = space.bounds(bounds)
-    for attempt in range(_MOST_PROJECTIONS + MOST_REPAIRS):
+    limits, is_bounded = bounds
+    for attempt in range(2 * MOST_REPAIRS):
         system.balance(z)
         gradient = system.gradient(objective, z)
         residual = space.with_sums(system.project(gradient), gradient)
@@ -58,11 +64,10 @@ def dual_bound(
             best = DualBound(value, z.copy(), slopes)
         if lost.sum() <= enough:
             break
-        if attempt < _MOST_PROJECTIONS:
+        unwanted = space.on_entries(residual * (lost > enough / len(lost)))
+        if attempt % _CYCLE == 0 or not _shrink(system, z, unwanted):
             # The nearest dual feasible z, in the metric of the last step.
             z -= system.weigh(system.solve(objective, z)[1])
-        elif not _shrink(system, z, space.on_entries(residual * (lost > enough / len(lost)))):
-            break
     return best
 
 

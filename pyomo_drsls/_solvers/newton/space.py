@@ -105,9 +105,18 @@ class Space:
         on_y[:, self.differences] = plus - minus[::-1]
         largest = np.abs(on_y).max(axis=0)
         is_bounded, on_theta = np.isfinite(largest), on_y[:, self._free]
-        reach = np.minimum(largest, 1e200) @ np.abs(self._rotation)
-        on_theta[:, self._rotated] = np.outer([-1, 1], np.where(reach < 1e100, reach, np.inf))
+        if len(self._rotated):
+            on_theta[:, self._rotated] = np.outer([-1, 1], self._reach(largest))
         return np.hstack([on_theta, plus + minus]), is_bounded
+
+    def _reach(self, largest: Array) -> Array:
+        """Bounds on the rotated θ, read off the entries of y that are bounded best."""
+        rows = np.flatnonzero(self._rotation.any(axis=1) & np.isfinite(largest))
+        weighted = self._rotation[rows] / (largest + np.abs(self.origin) + 1e-6)[rows, None]
+        inverse = np.linalg.pinv(weighted, 1e-15)
+        error = np.abs(inverse @ weighted - np.eye(len(inverse))).sum(axis=1).max()
+        reach = np.abs(inverse).sum(axis=1)
+        return reach + 2 * error * reach.max() if error < 0.5 else reach + np.inf
 
     def _orthonormalise(self, kept: Indices) -> None:
         """An unstable plant amplifies rounding in Φu, but not along an orthonormal basis."""

@@ -16,7 +16,7 @@ from ..compiler import Compiled
 from ..core import Core
 from ..cuts.engine import CuttingPlanes
 from ..envelopes import Region
-from ..inspection import Proof, Inspector, Point
+from ..inspection import Inspector, Point, Proof
 from ..newton.engine import NewtonSteps
 from ..sublevel import SublevelBounds
 from .tightening import BoundTightening
