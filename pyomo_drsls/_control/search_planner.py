@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from .._problem.atoms import Atom
-from .._problem.layout import Layout
 from .._problem.problem import Problem
-from .._problem.scaled import ScaledProblem
 from .._tuning.budget import Budget
 from .._tuning.elastic import ElasticModel, relax_limits
 from .._tuning.live import Checked, LiveModel, compile_source
+from .held_feedback import HeldFeedback
 from .plan import Plan
+from .restart import restarted
 
 # An actuator's limits are usually physical, so they are the last to give way.
 _INPUT_PRICE = 1e3
 _RECOVERY_GAP = 1e-2
 _RECOVERY_NODES = 200
-# A model is scaled for the signals that it was built with, and serves this far from their size.
-_MOST_DRIFT = 30.0
-
-Live = TypeVar("Live", bound=LiveModel)
 
 
 class SearchPlanner:
@@ -33,13 +28,18 @@ class SearchPlanner:
         self._live: LiveModel | None = None
         self._elastic: ElasticModel | None = None
         self._last: Checked | None = None
+        self._held = HeldFeedback(bound, gap)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """HiGHS cannot be copied, so a copy starts with no model."""
         return type(self), (self._bound, self._gap, self._prove)
 
     def plan(self, problem: Problem, budget: Budget, gap: float | None = None) -> Plan | None:
-        live = _moved(self._live, problem)
+        kept = self._held.plan(problem, budget) if gap is None else None
+        self._pass_on_interrupt(budget)
+        if kept is not None:
+            return Plan(kept.policy, kept.guarantee, "feasible", kept.guarantee.cost, "")
+        live = restarted(self._live, problem)
         if live is None:
             live, self._last = LiveModel(compile_source(problem, self._bound)), None
         self._live = live
@@ -49,6 +49,10 @@ class SearchPlanner:
         if search.best is None:
             return None
         self._last = search.best
+        # Only the sharp bound's larger models take long enough for a second one to pay.
+        if self._bound == "sharp" and live.relaxation.prefers_newton and not self._prove:
+            self._held.review(problem, search.best, budget)
+            self._pass_on_interrupt(budget)
         found, cost = (search.best.policy, search.best.guarantee), search.best.guarantee.cost
         if search.is_closed and gap is None:
             return Plan(*found, "optimal", cost, "")
@@ -58,7 +62,7 @@ class SearchPlanner:
 
     def recover(self, problem: Problem, budget: Budget) -> Plan | None:
         """Relax the limits as little as possible, then minimise the cost within them."""
-        elastic = self._elastic = _moved(self._elastic, problem) or ElasticModel(
+        elastic = self._elastic = restarted(self._elastic, problem) or ElasticModel(
             problem, self._bound, input_price=_INPUT_PRICE
         )
         best = elastic.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best
@@ -87,38 +91,5 @@ class SearchPlanner:
         if budget.interrupted:
             # Ctrl-C may have come halfway through a change of a model.
             self._live = self._elastic = None
+            self._held = HeldFeedback(self._bound, self._gap)
             raise KeyboardInterrupt
-
-
-def _moved(live: Live | None, problem: Problem) -> Live | None:
-    """``live``, moved on to ``problem``; or None if a new model is needed."""
-    if live is None:
-        return None
-    drift = problem._scaled.signal_sizes / live.signal_sizes
-    if drift.max() > _MOST_DRIFT or drift.min() < 1 / _MOST_DRIFT:
-        return None
-    if not _differs_only_in_offsets(live.problem._scaled, problem._scaled):
-        return None
-    live.restart(problem)
-    return live
-
-
-def _differs_only_in_offsets(old: ScaledProblem, new: ScaledProblem) -> bool:
-    """As after a new reference, new bounds or a new previous input."""
-    if [len(x.atoms) for x in old.functions] != [len(x.atoms) for x in new.functions]:
-        return False
-    return all(
-        type(one) is type(other)
-        and np.array_equal(one.support, other.support)
-        and np.array_equal(one.matrix, other.matrix)
-        and not _gains_input_reference(one, other, old.layout)
-        for before, after in zip(old.functions, new.functions, strict=True)
-        if before is not after
-        for one, other in zip(before.atoms, after.atoms, strict=True)
-    )
-
-
-def _gains_input_reference(old: Atom, new: Atom, layout: Layout) -> bool:
-    """A model may share one variable between |uₜ| in a cost and in the sharp bound's radius."""
-    on_later_inputs = old.matrix[:, old.support >= layout.output_size + layout.n_inputs].any(axis=1)
-    return old.is_even and bool((on_later_inputs & (old.offset == 0) & (new.offset != 0)).any())

@@ -9,6 +9,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from .._errors import ModelError
+from .._problem.arrays import Array
 from .._problem.functions import ConvexFunction
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
@@ -40,6 +41,7 @@ class Ledger:
         scaled: the problem as the bound sees it.
         is_extensive: whether every sample is written out, as for users and general solvers.
         is_elastic: whether the model minimises the relaxation of its limits, and not the cost.
+        held_feedback: a Φu that is given, so that only the plan is left to choose.
         phi: Φ = [Φy; Φu].
         averages: the sample averages that the samples block, or cuts, bound from below.
     """
@@ -49,6 +51,7 @@ class Ledger:
     scaled: ScaledProblem
     is_extensive: bool
     is_elastic: bool
+    held_feedback: Array | None = None
     hints: Hints = field(default_factory=Hints)
     averages: list[Average] = field(default_factory=list)
     phi: SplitMatrix = field(init=False)

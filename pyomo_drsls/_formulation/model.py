@@ -7,7 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from .._problem.arrays import as_instance
+from .._problem.arrays import Array, as_instance
 from .._problem.problem import Problem
 from .._theory.certificates import certificate_of, choose_bound
 from .averages import restate_averages
@@ -49,13 +49,16 @@ def build_model(problem: Problem, *, bound: str | None = None) -> pyo.ConcreteMo
     return _assemble(problem, choose_bound(problem, bound), extensive=True, elastic=False)
 
 
-def build_core(problem: Problem, bound: str, *, elastic: bool = False) -> pyo.ConcreteModel:
+def build_core(
+    problem: Problem, bound: str, *, elastic: bool = False, held: Array | None = None
+) -> pyo.ConcreteModel:
     """The same model without its samples block, for a solver that bounds the averages by cuts.
 
     An ``elastic`` model relaxes each limit by ``constraints.relaxation[group, member]``, in
     scaled units, and minimises their sum weighted by ``constraints.price`` instead of the cost.
+    With a ``held`` Φu, only φu is free.
     """
-    return _assemble(problem, bound, extensive=False, elastic=elastic)
+    return _assemble(problem, bound, extensive=False, elastic=elastic, held=held)
 
 
 def restart(model: Any, problem: Problem) -> tuple[list[Any], list[int]]:
@@ -73,8 +76,10 @@ def restart(model: Any, problem: Problem) -> tuple[list[Any], list[int]]:
     return [row for row, _ in changes], restate_averages(ledger)
 
 
-def _assemble(problem: Problem, bound: str, *, extensive: bool, elastic: bool) -> Any:
-    ledger = Ledger(problem, bound, certificate_of(bound).scaled(problem), extensive, elastic)
+def _assemble(
+    problem: Problem, bound: str, *, extensive: bool, elastic: bool, held: Array | None = None
+) -> Any:
+    ledger = Ledger(problem, bound, certificate_of(bound).scaled(problem), extensive, elastic, held)
     check_model_size(ledger)
     model = pyo.ConcreteModel(name="drsls")
     model._drsls_ledger = ledger

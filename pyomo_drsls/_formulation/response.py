@@ -25,7 +25,10 @@ def add_response(model: Any, ledger: Ledger) -> None:
     block.signals = pyo.RangeSet(0, n - 1, doc="the entries of η = (y, u), and the rows of Φ")
 
     free = np.vstack([np.abs(G) @ scaled.feedback_mask > 0, scaled.feedback_mask])
-    phi = ledger.phi = SplitMatrix(block, "phi", np.eye(n, n_y), free, "Φ")
+    constant = np.eye(n, n_y)
+    if (held := ledger.held_feedback) is not None:
+        constant, free = constant + np.vstack([G @ held, held]), np.zeros_like(free)
+    phi = ledger.phi = SplitMatrix(block, "phi", constant, free, "Φ")
     block.bias_u = pyo.Var(block.inputs, doc="φu, the input when w = 0")
     block.mean = pyo.Var(block.signals, doc="η̄, the mean trajectory over the samples")
 

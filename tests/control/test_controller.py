@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from loops import Loop
+from loops import Loop, first_order
 from references import reference
 
 import pyomo_drsls as drsls
@@ -140,3 +140,23 @@ def test_over_200_steps_it_violates_less_than_n_sls_and_its_memory_stays_flat():
     assert growth < 150_000
     assert robust.controller._planner._live.relaxation._cuts.lp.n_rows < 400
     assert 3 * count < violations(naive, 200)
+
+
+def test_steps_that_keep_the_feedback_are_as_good_as_a_fresh_solve():
+    noise = np.random.default_rng(0).normal(0, 0.02, (20, 9))
+    problem = first_order(
+        horizon=8,
+        samples=noise,
+        uncertainty=drsls.Uncertainty(1e-3, 1e-3, 1e-3, 1e-3),
+        limits=drsls.BoxLimits(output_max=[9] + [1] * 8, input_min=-3, input_max=3),
+        cvar_tail=0.1,
+    )
+    loop = Loop(drsls.RecedingHorizonController(problem, bound="sharp"), noise=0.02)
+    with pytest.warns(drsls.DRSLSWarning, match="output_max varies"):
+        steps = [loop.step() for _ in range(4)]
+    fresh = drsls.solve_joint(loop.controller.problem, bound="sharp")
+    assert fresh.policy.K.any() and (steps[-1].status, steps[-1].guaranteed) == ("feasible", True)
+    assert steps[-1].objective == pytest.approx(fresh.objective, rel=2e-4)
+    # Other limits bind after a large upset, so the feedback is chosen anew.
+    loop.measured = loop.measured - 8
+    assert loop.step().status in ("optimal", "locally_optimal")

@@ -49,7 +49,8 @@ class Timetable:
 
     def cost(self, own: Cost | None, first: int, count: int) -> Cost:
         """``own``, with the table's references and prices in place of those that it has."""
-        terms, prices = [] if own is None else list(own._terms()), {}
+        terms = [] if own is None else list(own._terms())
+        prices: dict[str, Any] = {}
         for kind in ("output", "input"):
             if (rows := self.window(kind, "reference", first, count)) is not None:
                 if not any(tracks(term, kind) for _, term in terms):

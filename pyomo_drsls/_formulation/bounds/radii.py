@@ -40,9 +40,10 @@ def add_limits(
 def norm_at_most(magnitudes: Any, cap: Any, doc: str, weight: float = 1.0) -> Any:
     """The constraint weight·‖X‖ ≤ cap, from |X|, with a row for each column's sum.
 
-    A column with nothing free is left to the cap's own lower bound.
+    A column with nothing free becomes the cap's lower bound.
     """
     sums = {c: sum(column) for c, column in enumerate(magnitudes.T.tolist())} if weight else {}
+    cap.setlb(max([cap.lb, *(weight * total for total in sums.values() if is_number(total))]))
     rows = {c: weight * total <= cap for c, total in sums.items() if not is_number(total)}
     return pyo.Constraint(list(rows), rule=rows, doc=doc)
 
