@@ -2,6 +2,9 @@
 
 The names in ``__all__`` are the public interface. They load on first use, so that a stored policy
 runs with NumPy alone and ``drsls --help`` starts at once.
+
+In their docstrings, T is the horizon, m the number of inputs and q the number of outputs. The
+examples assume ``from pyomo_drsls import *`` and ``import numpy as np``.
 """
 
 import importlib as _importlib

@@ -43,6 +43,14 @@ def plant_from_control(
         input_noise: that of d. It suits a transfer function, whose states mean nothing.
         measurement_noise: that of v.
         sample_time: for a continuous model, which is sampled with a zero-order hold.
+
+    Returns:
+        The discrete plant, in the model's own units.
+
+    Raises:
+        InputError: if both or neither of L and the noise are given, a shape does not fit, the
+            sample time is missing or at odds with the model's, or no Kalman gain exists.
+        MissingExtraError: if python-control is not installed.
     """
     a, b, c, d = _discrete_matrices(system, sample_time)
     covariances = (process_noise, input_noise, measurement_noise)
@@ -77,6 +85,13 @@ def to_control(
         name: the system's name in python-control.
         on_step: called with each :class:`ControlStep` of a receding horizon. Without it, the
             first step of a run that is not guaranteed gives a warning.
+
+    Returns:
+        A system with the q outputs as its inputs, and the m inputs as its outputs.
+
+    Raises:
+        InputError: if ``controller`` is of another kind, or a policy comes with ``on_step``.
+        MissingExtraError: if python-control is not installed.
     """
     control = _import_control()
     system: _PolicySystem | _RecedingSystem

@@ -83,6 +83,11 @@ def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -
 
     Raises:
         InputError: if a file exists already, or cannot be written.
+
+    Example:
+        >>> file = save_problem(load_problem("tiny").replace(cvar_tail=0.25), "careful")
+        >>> file.name, load_problem("careful").cvar_tail
+        ('problem.toml', 0.25)
     """
     file = as_path(path)
     if file.suffix.lower() != ".toml" or os.path.isdir(file):  # noqa: PTH112

@@ -37,11 +37,30 @@ def export_model(
     delta: float | None = None,
     bound: str | None = None,
 ) -> list[Path]:
-    """Write a problem, or a model from :func:`build_model`, in the format of ``path``'s suffix.
+    """Write the model, with every sample written out, for a solver of your own.
 
-    The values that are given are fixed, and the rest stay as they are. The .lp and .mps formats
-    hold quadratic rows but no other nonlinear ones. Returns the files written: beside an .nl
-    file go .row and .col files with its names.
+    Args:
+        problem: a problem, or a model from :func:`build_model`, which is left as it is.
+        path: a name ending in .nl, .lp or .mps. The last two hold quadratic rows, but no other
+            nonlinear ones. A file of that name is replaced, whole or not at all.
+        rho, sigma: values at which to fix ρ and σ, under Theorem 3. By default they stay as they
+            are.
+        delta: the same for δ in scaled units, under the other bounds.
+        bound: the name of a bound. By default, the model's own, or the first that can price the
+            problem.
+
+    Returns:
+        The files written. Beside an .nl file go .row and .col files with its names.
+
+    Raises:
+        InputError: if the suffix is unknown, a value is out of range, or the file cannot be
+            written.
+        ModelError: if the format cannot hold a part of the model, which is named.
+
+    Example:
+        >>> files = export_model(load_problem("tiny"), "tiny.nl", rho=0.003, sigma=2)
+        >>> [file.name for file in files]
+        ['tiny.nl', 'tiny.row', 'tiny.col']
     """
     target = Path(path)
     suffix = target.suffix.lower()

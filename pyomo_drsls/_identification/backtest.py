@@ -30,6 +30,9 @@ class Backtest(Coverage):
     """What :func:`backtest` found, in the log's units.
 
     Attributes:
+        log: the one that was tested on.
+        outputs: the names of its q outputs.
+        tail: the α of the band.
         starts: each window's row of step 0, counted from 0 in the log.
         lower: windows × (T+1) × q, the lower edge of the band.
         upper: the same shape, its upper edge.
@@ -85,6 +88,9 @@ class Backtest(Coverage):
 
         Returns:
             The figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
         """
         return plot_backtest(
             self.outputs,

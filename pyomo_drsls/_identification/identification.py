@@ -54,6 +54,7 @@ class Identification:
         autocorrelation: of the residuals, with a row per lag from 1 and a column per output.
         whiteness: each output's Ljung–Box p-value. A small one means that they are not white.
         concerns: reasons not to trust the fit, as sentences.
+        kappas: κ for the radii by each method, in scaled units.
     """
 
     problem: Problem
@@ -147,7 +148,17 @@ class Identification:
         return score_folds([whole], rows, steps, self.problem.channels.output_scale)
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The logs with held-out predictions, the errors by step, and the autocorrelation."""
+        """The logs with held-out predictions, the errors by step, and the autocorrelation.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+        """
         rows, steps = self._fit.rows, self.problem.horizon + 1
         channels = self.problem.channels
         measured = np.vstack([log._signals for log in self.logs])

@@ -97,12 +97,28 @@ class CostSum(Cost):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NormCost(Cost):
-    """‖(Q(y − output_reference), R(u − input_reference))‖ with Q, R the weights.
+    """‖(Q(y − output_reference), R(u − input_reference))‖, with y and u in their own units.
 
-    ``norm`` is 1, 2 or ``inf``. It is taken of the whole trajectory or, with ``per_step``, of
-    each step and summed. Weights are a scalar, one per channel, a matrix with a column per
-    channel, or a matrix with a column per channel and step. ``terminal_weights`` replace the
-    output weights at the last step. A reference is a scalar, one per channel, or a row per step.
+    Args:
+        output_weights: Q, in cost per unit of output: a scalar, q values (a diagonal), a matrix
+            with q columns for each step, or one with (T+1)q columns for the whole horizon.
+        input_weights: R, the same for the m inputs.
+        output_reference: a scalar, q values, or (T+1) × q, in the outputs' units.
+        input_reference: a scalar, m values, or (T+1) × m, in the inputs' units.
+        terminal_weights: Q at step T, in place of ``output_weights``.
+        norm: 1, 2 or ``inf``.
+        per_step: whether to take the norm of each step and sum these, in place of one norm of the
+            whole trajectory.
+
+    Raises:
+        InputError: if no weights are given, or a value is not valid. Shapes are checked by
+            :class:`Problem`.
+
+    Example:
+        Track 21 with the output, and charge a little for the input and for its moves:
+
+        >>> tracking = NormCost(output_weights=1, output_reference=21, input_weights=0.1)
+        >>> problem = load_problem("tiny").replace(cost=tracking + RateCost(weights=0.05))
     """
 
     output_weights: ArrayLike | None = None
@@ -157,8 +173,16 @@ class NormCost(Cost):
 class RateCost(Cost):
     """The norm of the weighted input changes uₜ − uₜ₋₁.
 
-    Step 0 counts when the problem knows the input before it. The arguments are as for
-    :class:`NormCost`.
+    Step 0 counts when the problem knows the input before it.
+
+    Args:
+        weights: the cost per unit of change: a scalar, m values, or a matrix with m columns.
+        norm: 1, 2 or ``inf``.
+        per_step: whether to take the norm of each step and sum these, in place of one norm of all
+            the changes.
+
+    Raises:
+        InputError: if a value is not valid. Shapes are checked by :class:`Problem`.
     """
 
     weights: ArrayLike
@@ -184,7 +208,13 @@ class RateCost(Cost):
 class LinearCost(Cost):
     """Σₜ (output_weights·yₜ + input_weights·uₜ) + constant, such as a price. It may be negative.
 
-    Weights are a scalar, one per channel, or a row per step.
+    Args:
+        output_weights: the cost per unit of each output: a scalar, q values, or (T+1) × q.
+        input_weights: the same for the inputs: a scalar, m values, or (T+1) × m.
+        constant: added once, in the units of the cost.
+
+    Raises:
+        InputError: if a value is not a finite number. Shapes are checked by :class:`Problem`.
     """
 
     output_weights: ArrayLike = 0.0
@@ -211,10 +241,19 @@ class LinearCost(Cost):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MaxAffineCost(Cost):
-    """Σₜ maxⱼ (outputs[j]·yₜ + inputs[j]·uₜ + offsets[j]), over ``steps`` (all by default).
+    """Σₜ maxⱼ (outputs[j]·yₜ + inputs[j]·uₜ + offsets[j]): any convex piecewise linear cost.
 
-    ``offsets`` may have a row per step. With ``per_step=False`` there is one maximum, and the
-    matrices have a column per channel and step.
+    Args:
+        outputs: J × q, the cost per unit of each output in each of J pieces. None for zero.
+        inputs: J × m, the same for the inputs.
+        offsets: a scalar, J values, or (T+1) × J, in the units of the cost.
+        steps: those that are summed, from 0 to T. By default, all.
+        per_step: if False, there is one maximum over the whole trajectory, and the matrices have
+            a column per channel and step: J × (T+1)q and J × (T+1)m.
+
+    Raises:
+        InputError: if both matrices are None, or ``steps`` is given without ``per_step``. Shapes
+            are checked by :class:`Problem`.
     """
 
     outputs: ArrayLike | None = None

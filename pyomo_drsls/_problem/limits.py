@@ -52,7 +52,21 @@ class Limits(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BoxLimits(Limits):
-    """Bounds on each channel: a scalar, one per channel, or a row per step; ``inf`` for none."""
+    """Bounds on each channel, in its own units. None, or an infinite entry, sets no bound.
+
+    Args:
+        output_min, output_max: a scalar, q values, or (T+1) × q.
+        input_min, input_max: a scalar, m values, or (T+1) × m.
+
+    Raises:
+        InputError: if a value is not a number. Shapes, and that no minimum is above its maximum,
+            are checked by :class:`Problem`.
+
+    Example:
+        >>> problem = load_problem("tiny").replace(limits=BoxLimits(input_min=-0.5, input_max=0.5))
+        >>> bool(-0.5 < solve_joint(problem).p[0] < -0.45)  # u₀ keeps a margin from its limit
+        True
+    """
 
     output_min: ArrayLike | None = None
     output_max: ArrayLike | None = None
@@ -75,9 +89,16 @@ class BoxLimits(Limits):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RateLimits(Limits):
-    """Bounds on the input change uₜ − uₜ₋₁, given as for :class:`BoxLimits`.
+    """Bounds on the input change uₜ − uₜ₋₁.
 
     Step 0 counts when the problem knows the input before it.
+
+    Args:
+        input_rate_min, input_rate_max: in the inputs' units per step: a scalar, m values, or
+            (T+1) × m. None, or an infinite entry, sets no bound.
+
+    Raises:
+        InputError: if a value is not a number. Shapes are checked by :class:`Problem`.
     """
 
     input_rate_min: ArrayLike | None = None
@@ -99,9 +120,17 @@ class RateLimits(Limits):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PolytopeLimits(Limits):
-    """``outputs @ yₜ + inputs @ uₜ ≤ bounds`` at ``steps`` (all by default).
+    """``outputs @ yₜ + inputs @ uₜ ≤ bounds``, with y and u in their own units.
 
-    ``bounds`` is a scalar, one per row, or a row of them per step; ``inf`` for none.
+    Args:
+        bounds: for J inequalities, a scalar, J values, or (T+1) × J; ``inf`` for none.
+        outputs: J × q, or None for zero.
+        inputs: J × m, or None for zero.
+        steps: those at which they hold, from 0 to T. By default, all.
+
+    Raises:
+        InputError: if both matrices are None, or a value is not valid. Shapes are checked by
+            :class:`Problem`.
     """
 
     bounds: ArrayLike
@@ -140,7 +169,16 @@ class PolytopeLimits(Limits):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CostLimit(Limits):
-    """``cost ≤ bound`` for any cost, such as a budget on input effort. It is its own group."""
+    """``cost ≤ bound`` for any cost, such as a budget on input effort. It is its own group.
+
+    Args:
+        cost: the quantity that is limited.
+        bound: its largest value, in the units of that cost.
+        name: what reports call this limit.
+
+    Raises:
+        InputError: if ``cost`` is no cost, ``bound`` no finite number, or ``name`` is empty.
+    """
 
     cost: Cost
     bound: float

@@ -153,18 +153,22 @@ class Plant:
 
     @property
     def n_states(self) -> int:
+        """n, the number of states."""
         return len(self.A)
 
     @property
     def n_inputs(self) -> int:
+        """m, the number of inputs."""
         return int(self.B.shape[1])
 
     @property
     def n_outputs(self) -> int:
+        """q, the number of outputs."""
         return len(self.C)
 
     @property
     def n_disturbances(self) -> int:
+        """d, the number of measured disturbances."""
         return int(self.E.shape[1])
 
     def next_state(
@@ -285,14 +289,17 @@ class StackedPlant:
 
     @property
     def n_inputs(self) -> int:
+        """m, the number of inputs."""
         return int(self.G.shape[1]) // (self.horizon + 1)
 
     @property
     def n_outputs(self) -> int:
+        """q, the number of outputs."""
         return len(self.G) // (self.horizon + 1)
 
     @property
     def n_disturbances(self) -> int:
+        """d, the number of measured disturbances."""
         return 0
 
 
@@ -302,6 +309,9 @@ class InitialState:
 
     Args:
         state: n values, or one number for every state.
+
+    Raises:
+        InputError: if a value is not a finite number.
     """
 
     state: Array

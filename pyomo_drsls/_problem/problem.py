@@ -69,8 +69,9 @@ class Problem:
         calibration: the model error and the noise, as the calibrated bound needs them.
         feedback: its memory, delay and pattern. By default an input may use every earlier output.
 
-    ``stacked`` holds the nominal G, Θ and y₀ in the signals' own units, as deviations. Its y₀
-    includes the effect of the forecast.
+    Attributes:
+        stacked: the nominal G, Θ and y₀ in the signals' own units, as deviations. Its y₀ includes
+            the effect of the forecast.
 
     Raises:
         InputError: if an argument is wrong, or does not fit the others. The error names it.
@@ -179,18 +180,22 @@ class Problem:
 
     @property
     def n_outputs(self) -> int:
+        """q, the number of outputs."""
         return self.plant.n_outputs
 
     @property
     def n_inputs(self) -> int:
+        """m, the number of inputs."""
         return self.plant.n_inputs
 
     @property
     def n_disturbances(self) -> int:
+        """d, the number of measured disturbances."""
         return self.plant.n_disturbances
 
     @property
     def n_samples(self) -> int:
+        """N, the number of sampled noise sequences."""
         return len(self.samples)
 
     @cached_property

@@ -43,7 +43,9 @@ class Fold:
 class CrossValidation:
     """The outcome of :func:`cross_validate_kappa`, in the units of the bound's κ.
 
-    Each of ``folds`` has a ``status``, ``kappa``, ``distance`` and ``message``.
+    Attributes:
+        bound: the bound whose κ was estimated.
+        folds: for each fold, its ``status``, ``kappa``, ``distance`` and ``message``.
     """
 
     bound: str
@@ -68,6 +70,7 @@ class CrossValidation:
         return max((x.distance for x in self.folds if x.distance is not None), default=None)
 
     def to_dict(self) -> dict[str, Any]:
+        """The same figures, for JSON."""
         return {
             "bound": self.bound,
             "kappa": self.kappa,

@@ -45,7 +45,14 @@ _COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class Reproduction:
-    """The outcome of :func:`reproduce`. ``runs`` is the number of runs per model and method."""
+    """The outcome of :func:`reproduce`.
+
+    Attributes:
+        seed: of all its draws.
+        models: the number of perturbed models.
+        runs: the number of closed-loop runs for each model and method.
+        fresh_data: whether the samples and past windows were drawn anew.
+    """
 
     seed: int
     models: int
@@ -61,6 +68,7 @@ class Reproduction:
         return {method: self._summary(method) for method in self._names}
 
     def to_dict(self) -> dict[str, Any]:
+        """The settings and each method's figures, for JSON."""
         distances = [x.sample_distance for x in self._cases if x.sample_distance is not None]
         earlier, later = self._truth.samples[:, :-1].ravel(), self._truth.samples[:, 1:].ravel()
         return {
@@ -75,13 +83,33 @@ class Reproduction:
         }
 
     def plot(self, path: PathLike | None = None, *, method: str | None = None) -> Figure:
-        """The costs and violations of all methods, or the trajectories of one ``method``."""
+        """The costs and violations of all methods, or the trajectories of one ``method``.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+            method: a key of :attr:`methods`, or None for all.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the method is unknown, or the file has another suffix or cannot be
+                written.
+        """
         return self._drawing(method)(path=path)
 
     def save(self, folder: PathLike, *, jobs: int = 1) -> list[str]:
-        """Write the three figures, every run and the summary, and return the files' names.
+        """Write the three figures, every run and the summary: all of them, or none.
 
-        They are written by ``jobs`` local processes.
+        Args:
+            folder: where to write. It is made if need be, and files of the same names are replaced.
+            jobs: the number of local processes that write.
+
+        Returns:
+            The files' names.
+
+        Raises:
+            DRSLSError: if a file cannot be written.
         """
         writers: dict[str, Callable[..., object]] = {
             name: self._drawing(method) for name, method in _FIGURES.items()
@@ -162,9 +190,22 @@ def reproduce(
     same noise. The result depends on ``seed``, but not on ``jobs`` or ``scheduler``.
 
     Args:
+        models: the number of perturbed models.
+        runs: the number of closed-loop runs for each model and method.
+        seed: of all draws.
         fresh_data: draw new samples, and a new past window for each model. By default both are
             those of the bundled ``paper`` example.
         sample_average: add that baseline, which takes far longer than all the other designs.
+        jobs: the number of local worker processes.
+        scheduler: the address of a Dask cluster to use in their place.
+        progress: called now and then with a line of text.
+
+    Returns:
+        Each method's figures and runs. A model that fails is recorded, and the rest go on.
+
+    Raises:
+        InputError: if a count is out of range, or the cluster cannot be reached.
+        MissingExtraError: if a scheduler is given, and Dask is not installed.
     """
     models = as_integer(models, "models", minimum=1, maximum=_MAX_MODELS)
     runs = as_integer(runs, "runs", minimum=1, maximum=_MAX_RUNS_IN_ALL // models)

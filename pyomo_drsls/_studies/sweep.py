@@ -54,10 +54,13 @@ class SweepPoint:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The outcome of :func:`sweep`: for each value in rising order, a point for each bound.
+    """The outcome of :func:`sweep`.
 
-    A point has ``value``, ``bound``, ``status``, ``objective``, ``lower_bound``, ``cost_parts``
-    and ``message``. ``stated`` is the value in the problem itself.
+    Attributes:
+        radius: the name of what was varied.
+        stated: its value in the problem itself.
+        points: for each value in rising order, a point for each bound, with ``value``, ``bound``,
+            ``status``, ``objective``, ``lower_bound``, ``cost_parts`` and ``message``.
     """
 
     radius: str
@@ -65,11 +68,22 @@ class Sweep:
     points: tuple[SweepPoint, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """The same figures, for JSON."""
         points = [asdict(point) for point in self.points]
         return {"radius": self.radius, "stated": self.stated, "points": points}
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The guaranteed cost against the radius, and its split under each bound."""
+        """The guaranteed cost against the radius, and its split under each bound.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+        """
         curves = {
             bound: [(x.value, x.status, x.cost_parts) for x in self.points if x.bound == bound]
             for bound in dict.fromkeys(x.bound for x in self.points)

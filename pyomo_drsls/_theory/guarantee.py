@@ -26,8 +26,11 @@ _NO_DETAILS["epsilon_parts"] = {}
 class LimitValue:
     """One group of limits g(η) ≤ 0, in scaled units.
 
-    ``sample_value`` is its expectation or CVaR over the samples on the nominal plant, and
-    ``value`` the bound on the true one. It is ``met`` when that is at most zero, up to rounding.
+    Attributes:
+        name: the limit, or the group, in words.
+        sample_value: its expectation or CVaR over the samples, on the nominal plant.
+        value: the bound on the true one.
+        met: whether ``value`` is at most zero, up to rounding.
     """
 
     name: str

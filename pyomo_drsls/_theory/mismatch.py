@@ -60,6 +60,17 @@ def true_responses(problem: Problem, policy: Policy, plant: Plant | StackedPlant
 
     With Δ the error in G and R = (I − ΔΦu)⁻¹, they are ΦR and φ + ΦRΔφu. They act on the true
     plant's own w = y₀ + Θe.
+
+    Args:
+        problem: the problem, with the nominal model.
+        policy: a policy of the same horizon and channels.
+        plant: the true plant, in the signals' own units.
+
+    Returns:
+        Φy, Φu, φy and φu of the true closed loop.
+
+    Raises:
+        InputError: if the policy or the plant does not fit the problem.
     """
     check_policy_fits(problem, policy)
     return _under_error(responses_of(problem._scaled, policy), model_errors(problem, plant).G)
@@ -76,10 +87,20 @@ def distribution_shift(
     """Proposition 1's bound on the shift for one true ``plant``, and the shift itself.
 
     Args:
+        problem: the problem, with the nominal model and the samples.
+        policy: a policy of the same horizon and channels.
+        plant: the true plant, in the signals' own units.
         innovations: equally likely sequences that make up the true distribution, one a row, in
             the units of the problem's samples. With them the shift is also measured.
         kappa: without ``innovations``, the distance from the samples to the true distribution.
             By default it is the problem's κ.
+
+    Returns:
+        The bound's two parts, the measured shift and Theorem 3's ε, in scaled units.
+
+    Raises:
+        InputError: if the policy, the plant or the innovations do not fit the problem, or both
+            ``innovations`` and ``kappa`` are given.
     """
     check_policy_fits(problem, policy)
     if innovations is not None and kappa is not None:
@@ -116,8 +137,19 @@ def distribution_shift(
 def wasserstein_distance(samples_a: ArrayLike, samples_b: ArrayLike) -> float:
     """The exact 1-Wasserstein distance between two sets of equally likely samples.
 
-    Each row is a sample, and a flat list holds scalar samples. Moving mass costs the 1-norm of
-    the move, so [[0, 0]] and [[1, 1], [0, 3]] are 2.5 apart. The counts may differ.
+    Args:
+        samples_a: N × k, a sample to a row, or N values for scalar samples.
+        samples_b: M × k, in the same units. M may differ from N.
+
+    Returns:
+        The distance in those units, where moving mass costs the 1-norm of the move.
+
+    Raises:
+        InputError: if the widths differ, or the sets are too large to match exactly.
+
+    Example:
+        >>> round(wasserstein_distance([[0, 0]], [[1, 1], [0, 3]]), 9)
+        2.5
     """
     first, second = _as_rows(samples_a, "samples_a"), _as_rows(samples_b, "samples_b")
     if first.shape[1] != second.shape[1]:

@@ -14,8 +14,21 @@ _LONGEST = 10_000
 def past_window_length(plant: Plant, *, tolerance: float = 1e-3) -> int:
     """The least τ with ‖(A − LC)^τ‖ ≤ ``tolerance``.
 
-    A window of τ steps gives the predictor's state up to (A − LC)^τ times the state before the
-    window. With A − LC = 0.5 and the default tolerance, τ is 10.
+    A window of τ steps gives the predictor's state up to (A − LC)^τ times the state before it.
+
+    Args:
+        plant: the model, with its predictor's gain L.
+        tolerance: the share of that earlier state that may remain, above 0 and below 1.
+
+    Returns:
+        τ, in steps.
+
+    Raises:
+        InputError: if A − LC forgets too slowly or not at all, or the tolerance is out of range.
+
+    Example:
+        >>> past_window_length(Plant(A=0.9, B=1, C=1, L=0.4))
+        10
     """
     as_instance(plant, "plant", Plant)
     tolerance = as_number(tolerance, "tolerance")

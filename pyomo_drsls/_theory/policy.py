@@ -27,11 +27,23 @@ from .._problem.problem import Problem
 
 @dataclass(frozen=True, eq=False, init=False)
 class Policy:
-    """u = Ky + p over steps 0 to ``horizon``, in the signals' own units.
+    """u = Ky + p over steps 0 to ``horizon``, in the signals' own units, stacked step by step.
 
-    K is (T+1)m × (T+1)q and strictly block lower triangular, so uₜ uses outputs up to yₜ₋₁.
-    The operating point is already part of p. ``guarantee`` records what was promised when the
-    policy was designed, as :meth:`Guarantee.to_dict` gives it.
+    Args:
+        K: (T+1)m × (T+1)q and strictly block lower triangular, so uₜ uses outputs up to yₜ₋₁.
+        p: (T+1)m values. The operating point is already part of them.
+        horizon: T.
+        channels: the names of the outputs and inputs.
+        guarantee: what was promised when the policy was designed, as :meth:`Guarantee.to_dict`
+            gives it.
+
+    Raises:
+        InputError: if the shapes do not fit the horizon or each other, or K is not strictly causal.
+
+    Example:
+        >>> runner = Policy(K=[[0, 0], [-0.5, 0]], p=[1, 0], horizon=1).runner()
+        >>> runner.step(), runner.step(4.0)
+        (array([1.]), array([-2.]))
     """
 
     K: Array
@@ -67,10 +79,12 @@ class Policy:
 
     @property
     def n_outputs(self) -> int:
+        """q, the number of outputs."""
         return len(self.channels.outputs)
 
     @property
     def n_inputs(self) -> int:
+        """m, the number of inputs."""
         return len(self.channels.inputs)
 
     def runner(self) -> PolicyRunner:
@@ -79,9 +93,17 @@ class Policy:
 
 
 class PolicyRunner:
-    """One run of a policy: ``step()`` gives u₀, and ``step(yₜ)`` gives uₜ₊₁."""
+    """One run of a policy: ``step()`` gives u₀, and ``step(yₜ)`` gives uₜ₊₁.
+
+    Args:
+        policy: the policy to run. :meth:`Policy.runner` makes the same.
+
+    Raises:
+        InputError: if it is not a policy.
+    """
 
     def __init__(self, policy: Policy) -> None:
+        as_instance(policy, "policy", Policy)
         self._policy = policy
         self._outputs = np.zeros((policy.horizon + 1, policy.n_outputs))
         self._step = 0

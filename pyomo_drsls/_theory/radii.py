@@ -29,8 +29,11 @@ _ROUNDING = 1e-9
 class ModelRadii:
     """γ₁, γ₂ and γ₃ in a problem's scaled units, and how far to trust them.
 
-    ``method`` is ``"proved"`` if every plant within the entry-wise bounds is within these radii,
-    and ``"estimated"`` if they are the largest errors seen in a sample, and so may be too small.
+    Attributes:
+        gamma1, gamma2, gamma3: the 1-norms of the errors in G, Θ and y₀.
+        method: ``"proved"`` if every plant within the entry-wise bounds is within these radii, and
+            ``"estimated"`` if they are the largest errors seen in a sample, and so may be too
+            small.
     """
 
     gamma1: float
@@ -39,10 +42,18 @@ class ModelRadii:
     method: str
 
     def uncertainty(self, *, kappa: float) -> Uncertainty:
-        """These radii with a κ, ready for ``problem.replace(uncertainty=...)``."""
+        """Complete these radii with a κ.
+
+        Args:
+            kappa: the radius for the noise, in scaled units.
+
+        Returns:
+            All four, ready for ``problem.replace(uncertainty=...)``.
+        """
         return Uncertainty(self.gamma1, self.gamma2, self.gamma3, kappa)
 
     def to_dict(self) -> dict[str, Any]:
+        """The same figures, for JSON."""
         return asdict(self)
 
 
@@ -56,11 +67,24 @@ def estimate_radii(
     draws: int = 1000,
     seed: int = 0,
 ) -> ModelRadii:
-    """The largest errors among ``draws`` random plants. This is no upper bound.
+    """The largest errors among random plants within given bounds. This is no upper bound.
 
-    ``A`` to ``D`` bound the absolute error of each entry of that matrix: one number for all its
-    entries, or a matrix of its shape. L and the initial state or past window are taken as exact.
-    Three draws in four are corners of the box, where the errors tend to be largest.
+    Three draws in four are corners of the box, where the errors tend to be largest. L and the
+    initial state or past window are taken as exact.
+
+    Args:
+        problem: a problem with a state-space plant.
+        A, B, C, D: the largest absolute error of each entry of that matrix, in the matrix's own
+            units: one number for all its entries, or a matrix of its shape.
+        draws: how many plants to try.
+        seed: of the draws.
+
+    Returns:
+        γ₁, γ₂ and γ₃ in the problem's scaled units, marked ``"estimated"``.
+
+    Raises:
+        InputError: if the plant is stacked, or a bound is negative, of the wrong shape, or so wide
+            that the response overflows.
     """
     ranges = _ranges(problem, A=A, B=B, C=C, D=D)
     nominal, bounds = ranges.plant, ranges.bounds
@@ -91,10 +115,22 @@ def bound_radii(
     C: ArrayLike = 0.0,
     D: ArrayLike = 0.0,
 ) -> ModelRadii:
-    """Radii that contain every plant within the bounds, given as for :func:`estimate_radii`.
+    """Radii that are proved to contain every plant whose matrices are within given bounds.
 
     Each error is split into its part that is linear in the matrices' errors and a remainder,
-    which is bounded step by step.
+    which is bounded step by step. L and the initial state or past window are taken as exact.
+
+    Args:
+        problem: a problem with a state-space plant.
+        A, B, C, D: the largest absolute error of each entry of that matrix, in the matrix's own
+            units: one number for all its entries, or a matrix of its shape.
+
+    Returns:
+        γ₁, γ₂ and γ₃ in the problem's scaled units, marked ``"proved"``.
+
+    Raises:
+        InputError: if the plant is stacked, or a bound is negative, of the wrong shape, or so wide
+            that the response overflows.
     """
     ranges = _ranges(problem, A=A, B=B, C=C, D=D)
     ranges.check_effort(1, ", or use estimate_radii")

@@ -17,6 +17,17 @@ def policy_from_responses(problem: Problem, phi_u: ArrayLike, bias_u: ArrayLike)
 
     Any strictly causal Φu and any φu can be realised. They fix Φy = I + GΦu and φy = Gφu, and
     with them K = ΦuΦy⁻¹ and p = φu − Kφy.
+
+    Args:
+        problem: the problem, which gives G and the scales.
+        phi_u: Φu, (T+1)m × (T+1)q and strictly block lower triangular.
+        bias_u: φu, (T+1)m values.
+
+    Returns:
+        The policy, in the signals' own units.
+
+    Raises:
+        InputError: if a shape does not fit the problem, or Φu is not strictly causal.
     """
     as_instance(problem, "problem", Problem)
     outputs, inputs = problem.stacked.G.shape

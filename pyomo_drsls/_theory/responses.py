@@ -16,7 +16,13 @@ from .policy import Policy
 class Responses:
     """y = phi_y w + bias_y and u = phi_u w + bias_u, where w = y₀ + Θe.
 
-    These are the paper's Φy, Φu, φy and φu, for the scaled deviations from the operating point.
+    Signals are scaled deviations from the operating point, stacked step by step.
+
+    Attributes:
+        phi_y: the paper's Φy, (T+1)q × (T+1)q.
+        phi_u: Φu, (T+1)m × (T+1)q.
+        bias_y: φy, (T+1)q values.
+        bias_u: φu, (T+1)m values.
     """
 
     phi_y: Array
@@ -35,7 +41,14 @@ class Responses:
         return np.concatenate([self.bias_y, self.bias_u])
 
     def trajectories(self, disturbances: Array) -> Array:
-        """η = (y, u) for each column w of ``disturbances``."""
+        """The closed loop under each of N disturbances.
+
+        Args:
+            disturbances: (T+1)q × N, with one scaled w to a column.
+
+        Returns:
+            (T+1)(q + m) × N, with one scaled η = (y, u) to a column.
+        """
         return self.phi @ disturbances + self.bias[:, None]
 
 

@@ -37,6 +37,7 @@ class Simulation:
     """Closed-loop runs. Every plant meets every noise sequence, and runs are listed plant by plant.
 
     Attributes:
+        problem: the one that was simulated.
         n_plants: how many plants there were.
         trajectories: one run a row, (y₀ … y_T, u₀ … u_T) in the signals' own units.
         costs: the cost of each run.
@@ -68,6 +69,7 @@ class Simulation:
 
     @property
     def mean_cost(self) -> float:
+        """The mean cost of all runs."""
         return float(self.costs.mean())
 
     @property
@@ -96,7 +98,17 @@ class Simulation:
         return dict(zip(self.limit_names, self.violations.mean(axis=0).tolist(), strict=True))
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The closed-loop trajectories with their limits."""
+        """The closed-loop trajectories with their limits.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+        """
         title = f"Simulated closed loop: {self.violation_rate:.1%} of runs violate a limit"
         return plot_trajectories(self.problem, self.trajectories, title=title, path=path)
 

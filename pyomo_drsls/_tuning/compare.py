@@ -29,6 +29,7 @@ class Comparison:
     """The best grid point and the joint optimum.
 
     Attributes:
+        fixed: the result of the grid.
         joints: one result for each solver, in the order asked for.
         sharp: the joint result under the sharp bound, where a problem was compared under the
             theorem.
@@ -70,7 +71,17 @@ class Comparison:
         }
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The cost over the grid, with its infeasible points and the joint optimum marked."""
+        """The cost over the grid, with its infeasible points and the joint optimum marked.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+        """
         return plot_landscape(self.fixed, self.joint, path=path)
 
 
@@ -86,10 +97,29 @@ def compare(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Run :func:`solve_fixed`, then :func:`solve_joint` with each of ``solvers``.
+    """Run :func:`solve_fixed`, then :func:`solve_joint`, to see what a grid loses.
 
-    With ``solvers="highs"`` every solve is on HiGHS alone; otherwise the grid has its default.
-    ``time_limit`` is for each solve. Ctrl-C ends the comparison with what there is.
+    Args:
+        problem: a problem, or a model from :func:`build_model`.
+        solvers: one solver or several, for the joint solves. With ``"highs"`` alone every solve is
+            on HiGHS; otherwise the grid has its default.
+        rho, sigma, delta: the grid, as for :func:`solve_fixed`.
+        bound: as for :func:`solve_joint`.
+        gap: the relative gap that the joint solves prove.
+        time_limit: seconds for each solve. Ctrl-C ends the comparison with what there is.
+        progress: called now and then with a line of text.
+
+    Returns:
+        The results side by side. A solver that refuses the model is listed in ``refusals``.
+
+    Raises:
+        InputError: if an argument is wrong, or the bound cannot price the problem.
+        SolverError: if a solver is not installed, or all of them refuse the model.
+
+    Example:
+        >>> comparison = compare(load_problem("tiny"), rho=0.003, sigma=2)
+        >>> f"{comparison.gap:.1%}"
+        '1.3%'
     """
     bound, gap = bound_of(problem, bound), as_gap(gap)
     is_list = isinstance(solvers, Iterable) and not isinstance(solvers, str)

@@ -37,7 +37,13 @@ _MOST_NODES = 400
 class Shortfall:
     """A limit that must give way: ``subject ≤ bound``, or ``≥`` if it is not ``upper``.
 
-    ``amount`` is in the limit's own units. A limit on the whole trajectory has no ``step``.
+    Attributes:
+        name: the whole limit, in words.
+        subject: what it limits.
+        step: its step, or None for a limit on the whole trajectory.
+        upper: whether it is an upper limit.
+        bound: its stated value, in the subject's own units.
+        amount: by how much that must move, in the same units.
     """
 
     name: str
@@ -49,6 +55,7 @@ class Shortfall:
 
     @property
     def relaxed_bound(self) -> float:
+        """The bound, moved by ``amount``."""
         return self.bound + self.amount if self.upper else self.bound - self.amount
 
 
@@ -75,6 +82,7 @@ class Diagnosis:
     sharp_feasible: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes, and the words as ``summary``, for JSON."""
         listed = [asdict(x) | {"relaxed_bound": x.relaxed_bound} for x in self.shortfalls]
         return asdict(self) | {"shortfalls": listed, "summary": str(self)}
 

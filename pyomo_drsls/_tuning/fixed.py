@@ -35,12 +35,36 @@ def solve_fixed(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Solve at one point or on a grid, and return the best point.
+    """Solve the convex problem at one point or on a grid, and return the best point.
 
-    Each of ``rho`` and ``sigma``, or ``delta`` with ``bound="sharp"``, is a number or a list. One
-    that is left out runs over a default grid that is scaled to the problem, unless it is fixed in
-    a model that you pass. ``solver`` is ``"highs"`` (HiGHS alone) by default under Theorem 3, and
-    ``"auto"`` otherwise. It and the other arguments are those of :func:`solve_joint`.
+    Args:
+        problem: a problem, or a model from :func:`build_model` with constraints of your own.
+        rho: under Theorem 3, a value or a list of values of ρ, from 0 to below 1. Every combination
+            of the lists is solved. A tunable that is left out runs over a default grid that is
+            scaled to the problem, unless it is fixed in a model that you pass.
+        sigma: the same for σ, at least 1.
+        delta: the same for δ in scaled units, under the other bounds.
+        bound: as for :func:`solve_joint`.
+        solver: as for :func:`solve_joint`. The default is ``"highs"`` (HiGHS alone) under Theorem
+            3, and ``"auto"`` otherwise.
+        time_limit: seconds for the whole grid. At the limit, or on Ctrl-C, the best checked policy
+            is returned.
+        progress: called now and then with a line of text.
+
+    Returns:
+        The best point's result, with every point in ``grid``. Its status and lower bound speak only
+        of those points.
+
+    Raises:
+        InputError: if a value is out of range or belongs to another bound, or the solver is
+            unknown.
+        ModelError: if the solver cannot honour a part of the model, which is named.
+        SolverError: if the solver is not installed, or refuses the model.
+
+    Example:
+        >>> result = solve_fixed(load_problem("tiny"), rho=0.003, sigma=[1.5, 2])
+        >>> result.status, result.engines, len(result.grid)
+        ('optimal', ('highs',), 2)
     """
     bound = bound_of(problem, bound)
     given = checked_settings(bound, rho=rho, sigma=sigma, delta=delta)

@@ -30,13 +30,29 @@ def solve_joint(
     Args:
         problem: a problem, or a model from :func:`build_model` with constraints of your own.
             The model is left as it is, and what you fixed in it stays fixed.
-        solver: ``"auto"`` (our search, on HiGHS and our interior-point method), ``"highs"`` (the
-            same on HiGHS alone), ``"gurobi"`` or ``"scip"``, which prove a lower bound, or
-            ``"ipopt"``. Any other name, or solver object, is one of Pyomo's ``SolverFactory``.
-        bound: ``"theorem"`` (the default) or ``"sharp"``.
+        solver: ``"auto"`` (the fastest of our engines for the model), ``"highs"`` (HiGHS alone),
+            another name from :func:`list_solvers`, or any solver of Pyomo's ``SolverFactory``, as a
+            name or as an object with its options.
+        bound: ``"theorem"``, ``"sharp"`` or ``"calibrated"``. By default, the model's own, or the
+            first of these that can price the problem.
         gap: the relative distance to the lower bound at which a policy counts as optimal.
-        time_limit: seconds. At the limit, or on Ctrl-C, the best checked policy is returned.
+        time_limit: seconds, building the model included. At the limit, or on Ctrl-C, the best
+            checked policy is returned.
         progress: called now and then with a line of text.
+
+    Returns:
+        The status, and a policy with its guarantee if one passed the check in NumPy. Infeasibility
+        is a status, not an error.
+
+    Raises:
+        InputError: if an argument is wrong, or the bound cannot price the problem.
+        ModelError: if the solver cannot honour a part of the model, which is named.
+        SolverError: if the solver is not installed, or it or its licence refuses the model.
+
+    Example:
+        >>> result = solve_joint(load_problem("tiny"))
+        >>> result.status, round(result.objective, 2), result.K.shape
+        ('optimal', 1.64, (4, 4))
     """
     bound, gap = bound_of(problem, bound), as_gap(gap)
     budget = Budget(time_limit, progress)

@@ -25,7 +25,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class GridPoint:
-    """One solve of a grid. The values of the other bound, or that were left free, are None."""
+    """One solve of a grid.
+
+    Attributes:
+        rho, sigma, delta: the fixed values. Those of another bound, or that were left free, are
+            None.
+        status: as for a :class:`Result`, at this point alone.
+        objective: the guaranteed cost, or None without a policy.
+    """
 
     rho: float | None
     sigma: float | None
@@ -39,6 +46,8 @@ class Result:
     """A solve's outcome. Every number but the lower bound is recomputed in NumPy from K and p.
 
     Attributes:
+        problem: the one that was solved.
+        bound: the bound that the guarantee rests on.
         status: ``"optimal"`` (the gap is closed), ``"locally_optimal"``, ``"feasible"`` (stopped
             with a policy), ``"infeasible"`` (proved) or ``"unknown"``.
         policy, guarantee: None unless a policy passed the check.
@@ -48,6 +57,8 @@ class Result:
         engines: what did the work, such as ``("highs", "newton")``.
         message: what there is to know beyond the status.
         interrupted: whether Ctrl-C ended the solve.
+        seconds: the time on the clock, building the model included.
+        grid: each point that a fixed solve tried; empty in joint mode.
     """
 
     problem: Problem
@@ -76,30 +87,37 @@ class Result:
 
     @property
     def rho(self) -> float | None:
+        """ρ ≥ γ₁‖Φu‖, the loop gain through the model error, where the bound has one."""
         return None if self.guarantee is None else self.guarantee.rho
 
     @property
     def sigma(self) -> float | None:
+        """σ ≥ ‖Φy‖, under Theorem 3."""
         return None if self.guarantee is None else self.guarantee.sigma
 
     @property
     def delta(self) -> float | None:
+        """δ, the size of the error in the disturbance, in scaled units, where the bound has one."""
         return None if self.guarantee is None else self.guarantee.delta
 
     @property
     def epsilon(self) -> float | None:
+        """ε, the Wasserstein radius around the predicted trajectories, under Theorem 3."""
         return None if self.guarantee is None else self.guarantee.epsilon
 
     @property
     def responses(self) -> Responses | None:
+        """Φy, Φu, φy and φu, in scaled units. Like K and p, it is None without a policy."""
         return None if self.guarantee is None else self.guarantee.responses
 
     @property
     def K(self) -> Array | None:
+        """The gain of u = Ky + p, (T+1)m × (T+1)q, in the signals' own units."""
         return None if self.policy is None else self.policy.K
 
     @property
     def p(self) -> Array | None:
+        """The offset of u = Ky + p, (T+1)m values in the inputs' units."""
         return None if self.policy is None else self.policy.p
 
     @cached_property
@@ -131,14 +149,36 @@ class Result:
         }
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """The trajectories that the nominal model predicts for the samples, with the limits."""
+        """The trajectories that the nominal model predicts for the samples, with the limits.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+            SolverError: if the result has no policy.
+        """
         scaled = self.problem._scaled
         deviations = self._solved()[1].responses.trajectories(scaled.disturbances).T
         trajectories = scaled.layout.offset + scaled.layout.scale * deviations
         return plot_trajectories(self.problem, trajectories, title="Predicted", path=path)
 
     def plot_gain(self, path: PathLike | None = None) -> Figure:
-        """The structure of K."""
+        """The structure of K.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+            SolverError: if the result has no policy.
+        """
         policy = self._solved()[0]
         return plot_gain(policy.K, policy.channels, path=path)
 

@@ -113,6 +113,9 @@ class ClosedLoop:
 
         Args:
             path: the file, which is replaced.
+
+        Raises:
+            InputError: if the file cannot be written.
         """
         columns = self._columns()
         rows = enumerate(zip(*columns.values(), strict=True))
@@ -127,6 +130,9 @@ class ClosedLoop:
 
         Returns:
             The figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
         """
         from .picture import plot_closed_loop
 
