@@ -12,7 +12,23 @@ if TYPE_CHECKING:
     from .._problem.channels import Channels
 
 _KINDS = ("inputs", "outputs", "disturbances")
-_OPTIONS = ("time",)
+# Each is an argument of read_log, with its placeholder and its help.
+_OPTIONS = {
+    "start": (
+        "TIME",
+        "the first time to read, such as 2024-03-01T08:00, or a number as in the log",
+    ),
+    "end": ("TIME", "the last time to read; a date alone includes that day"),
+    "resample": ("STEP", "a coarser, even step, such as 15min, or a number in the log's unit"),
+    "delimiter": ("CHAR", "what separates the columns, or tab or space (default: found)"),
+    "decimal": ("MARK", "the decimal mark, . or , (default: found)"),
+    "time_format": (
+        "FORMAT",
+        "such as '%%d/%%m/%%Y %%H:%%M'; or what numbers count: ms, s, min, h, d, unix, excel or "
+        "matlab (default: found)",
+    ),
+    "sheet": ("NAME", "the worksheet, or the variable of a .mat file, that holds the log"),
+}
 
 
 def add_log_options(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
@@ -30,13 +46,25 @@ def add_log_options(parser: argparse.ArgumentParser, *, required: bool = True) -
             + ("" if required else " (default: the problem's names)"),
         )
     clock = group.add_mutually_exclusive_group()
-    clock.add_argument("--time", metavar="COL", help="the time column (default: found)")
+    clock.add_argument(
+        "--time", metavar="COL", help="the time column, or DATE,TIME for two (default: found)"
+    )
     clock.add_argument(
         "--no-time",
         dest="time",
         action="store_const",
         const=False,
         help="take the rows as evenly spaced",
+    )
+    for key, (metavar, words) in _OPTIONS.items():
+        group.add_argument("--" + key.replace("_", "-"), metavar=metavar, help=words)
+    group.add_argument(
+        "--missing",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="VALUE",
+        help="more words or numbers that stand for no value, such as -9999",
     )
 
 
@@ -46,7 +74,7 @@ def read_log_file(
     """Read a log as the options say, with ``channels`` naming the columns that they do not."""
     from .._identification.log_file import read_log
 
-    options = {key: getattr(arguments, key) for key in _OPTIONS}
+    options = {key: getattr(arguments, key) for key in ("time", "missing", *_OPTIONS)}
     for kind in _KINDS:
         options[kind] = getattr(arguments, kind) or getattr(channels, kind, ())
     try:

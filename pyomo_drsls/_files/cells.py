@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _DIGITS = r"(?:\d+(?:{0}\d*)?|{0}\d+|[1-9]\d{{0,2}}(?:{1}\d{{3}})+(?:{0}\d*)?)"
 _NUMBER = {
@@ -13,10 +13,28 @@ _NUMBER = {
 }
 _SAME_CHARACTERS = str.maketrans("−–\u00a0\u202f\u2009", "--   ")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
-_TIME = re.compile(r"(?=.*\d:\d\d)[\w :.,/+-]*\d.{0,6}|\d{1,4}([-./])\w{1,3}\1\d{1,4}")
+_TIME = re.compile(r"(?=.*\d:\d\d)[\w :.,/+-]*\d.{0,12}|\d{1,4}([-./])\w{1,3}\1\d{1,4}")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
-_MISSING = re.compile(r"[-+]?nan|n/?a|<na>|nat|null|none|-+|\?", re.IGNORECASE)
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# What spreadsheets, databases, C libraries and process historians write for no value.
+_MISSING = re.compile(
+    r"[-+]?nan(\(ind\))?|-?1\.#(qnan|ind)0*|n/?a|n\.a\.|<na>|nat|<?null>?|\(null\)|none|\\n"
+    r"|[-–—]+|-+[.,]-+|\?+|\*+|###+|missing|unknown|unavailable|invalid|offline|error|err"
+    r"|no ?(data|value|result)|bad( input| data| quality)?|i/o timeout|comm fail|calc failed"
+    r"|scan off|intf shut|shutdown|pt created",
+    re.IGNORECASE,
+)
+_SWITCH = {
+    **dict.fromkeys(("on", "true", "yes", "active", "open", "running", "ein", "wahr"), "1"),
+    **dict.fromkeys(("off", "false", "no", "inactive", "closed", "stopped", "aus", "falsch"), "0"),
+}
+_WITH_UNIT = re.compile(r"\s*([-+−]?[\d.,]*\d) ?([°%℃℉]\w?|[^\W\d_][^\d\s]{0,7}[23]?)\s*")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
+# Opened with another separator than ours, a cell may start after any of these. Quotes are no help,
+# since they count only at the start of a cell. Between spaces, a sign or a number is harmless.
+_INNER_FORMULA = (
+    r"""(?<=[;,|:\t\n\r]){0}(?=['"\s]*[-+=@＝＋－＠])"""
+    r"""|(?<= ){0}(?=['"]*(?:[=@＝＋－＠]|[-+](?![\d.]*(?: |$))))"""
+)
 _LONGEST_VALUE = 400
 
 
@@ -59,26 +77,57 @@ def is_missing(cell: str) -> bool:
     return not text or bool(_MISSING.fullmatch(text) or SPREADSHEET_ERROR.fullmatch(text))
 
 
+def switch_value(cell: str) -> str:
+    """1 or 0, as text, for a word such as on or off. Empty for any other."""
+    return _SWITCH.get(cell.strip().lower(), "")
+
+
+def is_switch(cell: str) -> bool:
+    return bool(switch_value(cell))
+
+
+def has_unit(cell: str) -> bool:
+    return bool(_WITH_UNIT.fullmatch(cell))
+
+
+def as_plain_numbers(cells: Sequence[str]) -> Sequence[str]:
+    """A column of on and off as 1 and 0, or one whose values all have one unit without it."""
+    distinct = [cell for cell in set(cells) if not is_missing(cell)]
+    if all(is_switch(cell) or cell.strip() in ("0", "1") for cell in distinct):
+        plain = {cell: switch_value(cell) or cell for cell in distinct}
+    else:
+        found = [match for cell in distinct if (match := _WITH_UNIT.fullmatch(cell))]
+        is_one_unit = len(found) == len(distinct) and len({match[2] for match in found}) == 1
+        plain = {match[0]: match[1] for match in found if is_one_unit}
+    return [plain.get(cell, cell) for cell in cells] if plain else cells
+
+
 def name_key(name: str) -> str:
     """A name without its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def guard_text(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
+    """Text that a spreadsheet will not run as a formula, whichever separator it expects."""
+    return _guard_start(re.sub(_INNER_FORMULA.format(""), "'", text))
 
 
 def guard_name(name: str) -> str:
     """A name that will also not be taken for a value or a comment. See :func:`read_name`."""
+    guarded = guard_text(name)
     needs_guard = name.lstrip().startswith(("'", "#", "%", "//")) or name.lstrip(".,")[:1].isdigit()
-    if needs_guard or is_value(name) or (name and is_missing(name)):
-        return f"'{name}"
-    return guard_text(name)
+    needs_guard = needs_guard or is_value(name) or bool(name and is_missing(name))
+    return f"'{guarded}" if needs_guard and _guard_start(name) == name else guarded
 
 
 def read_name(cell: str) -> str:
     name = " ".join(cell.split("\n")).strip()
-    if name.startswith("'") and guard_name(name[1:]) == name:
-        return name[1:]
+    plain = re.sub(_INNER_FORMULA.format("'"), "", name)
+    for candidate in (plain[1:], plain):
+        if candidate != name and guard_name(candidate) == name:
+            return candidate
     return name[1:-1] if len(name) > 2 and name[0] == name[-1] == "'" else name
+
+
+def _guard_start(text: str) -> str:
+    return f"'{text}" if text.lstrip(' "').startswith(_FORMULA_STARTS) else text

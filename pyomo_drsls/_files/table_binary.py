@@ -1,27 +1,25 @@
-"""NumPy, MATLAB and Excel files. Nothing is unpickled, and sizes are checked before loading."""
+"""NumPy and Excel files. Nothing is unpickled, and sizes are checked before loading."""
 
 from __future__ import annotations
 
 import datetime
 import io
 import math
-import subprocess
-import sys
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from .cells import is_number, name_key
+from .cells import is_switch, is_value, name_key
 from .reading import MAX_FILE_BYTES, MEGABYTE
 from .table_text import MAX_PREAMBLE, Grid, check_table_size
 
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
+_COMMENT = re.compile(r"(#+|%+|//)(\s+|$)")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
     b"\x89HDF": "an HDF5 file; save the table as CSV or .npy",
@@ -41,7 +39,7 @@ def refuse_other_formats(data: bytes) -> None:
 
 
 @contextmanager
-def _decoding(kind: str) -> Iterator[None]:
+def decoding(kind: str) -> Iterator[None]:
     """These libraries fail on a damaged file with errors of every type."""
     try:
         with warnings.catch_warnings():
@@ -56,7 +54,7 @@ def _decoding(kind: str) -> Iterator[None]:
 
 def read_npy(data: bytes, max_rows: int, max_values: int) -> dict[str, np.ndarray]:
     """The array under the name "", or each field of a record array."""
-    with _decoding("a .npy file"):
+    with decoding("a .npy file"):
         file, npy = io.BytesIO(data), np.lib.format
         is_first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
@@ -70,53 +68,23 @@ def read_npy(data: bytes, max_rows: int, max_values: int) -> dict[str, np.ndarra
         if math.prod(shape) * dtype.itemsize > len(data):
             raise EOFError("it is shorter than its header says")
         array = np.load(io.BytesIO(data), allow_pickle=False)
-    return {name: array[name] for name in dtype.names} if dtype.names else {"": array}
+    return dict(_fields("", array))
 
 
-def read_mat(
-    data: bytes, wanted: str | None, max_rows: int, max_values: int
-) -> dict[str, np.ndarray]:
-    """One variable under the name "", or several that are equally long under their own."""
-    from scipy import io as matlab
-
-    with _decoding("a .mat file"):
-        if matlab.matlab.matfile_version(io.BytesIO(data))[0] == 2:
-            raise InputError("expected a .mat file up to version 7, got 7.3; save it with -v7")
-        listed = matlab.whosmat(io.BytesIO(data))
-        shapes = {name: shape for name, shape, kind in listed if kind.startswith(_MATLAB_NUMBERS)}
-        matrices = [name for name in shapes if math.prod(shapes[name]) > 1]
-        names = [name for name in shapes if name == wanted] or matrices or list(shapes)
-        if not names:
-            kinds = ", ".join(f"{name!r} ({kind})" for name, _, kind in listed) or "no variable"
-            raise InputError(f"expected a matrix of numbers, got {kinds}")
-        values = sum(math.prod(shapes[name]) for name in names)
-        check_table_size(max(shapes[name][0] for name in names), values, max_rows, max_values)
-        arrays = _load_variables(data, names)
-    if len(names) == 1:
-        return {"": arrays[names[0]]}
-    arrays = {name: array.T if len(array) == 1 else array for name, array in arrays.items()}
-    if wanted not in (None, "past") or len({len(array) for array in arrays.values()}) > 1:
-        sizes = ", ".join(f"{x!r} ({' × '.join(map(str, shapes[x]))})" for x in names)
-        choice = f"one named {wanted}" if wanted else "several of equal length"
-        raise InputError(f"expected one variable, or {choice}, got {sizes}")
-    return arrays
+def _fields(path: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    for name in array.dtype.names or ():
+        yield from _fields(f"{path}.{name}" if path else name, array[name])
+    if not array.dtype.names:
+        yield path, array
 
 
-def _load_variables(data: bytes, names: list[str]) -> dict[str, np.ndarray]:
-    command = [sys.executable, "-P", str(Path(__file__).with_name("mat_loader.py")), *names]
-    loader = subprocess.run(command, input=data, capture_output=True, check=False)
-    if loader.returncode:
-        lines = loader.stderr.decode(errors="replace").splitlines()
-        raise ValueError(lines[-1] if lines and loader.returncode == 1 else "its reader crashed")
-    arrays = io.BytesIO(loader.stdout)
-    return {name: np.load(arrays, allow_pickle=False) for name in names}
-
-
-def read_xlsx(data: bytes, wanted: str | None, max_rows: int, max_values: int) -> Grid:
-    """The sheet named ``wanted``, or else the only one with numbers."""
+def read_xlsx(
+    data: bytes, wanted: str | None, columns: Sequence[str], max_rows: int, max_values: int
+) -> Grid:
+    """The sheet named ``wanted``, or else the only one with numbers, or with the ``columns``."""
     import openpyxl
 
-    with _decoding("an .xlsx workbook"):
+    with decoding("an .xlsx workbook"):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if "[Content_Types].xml" not in archive.namelist():
                 raise InputError(
@@ -128,12 +96,16 @@ def read_xlsx(data: bytes, wanted: str | None, max_rows: int, max_values: int) -
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         named = [sheet for sheet in sheets if wanted and name_key(sheet.title) == name_key(wanted)]
+        if wanted and columns and not named:
+            listed = ", ".join(repr(sheet.title) for sheet in sheets)
+            raise InputError(f"expected a sheet named {wanted}, got {listed}")
         grids = {sheet.title: _read_sheet(sheet, max_rows, max_values) for sheet in named or sheets}
     # A sheet of notes may hold a number here and there.
     for least in (0.5, 0):
         tables = [title for title, grid in grids.items() if _share_of_numbers(grid) > least]
+        tables = [title for title in tables if _has_names(grids[title], columns)] or tables
         if len(tables) > 1:
-            choice = f", or one named {wanted}" if wanted else ""
+            choice = f", or one named {wanted}" if wanted else ", or --sheet" * bool(columns)
             listed = ", ".join(map(repr, tables))
             raise InputError(f"expected one sheet with numbers{choice}, got {listed}")
         if tables:
@@ -144,17 +116,21 @@ def read_xlsx(data: bytes, wanted: str | None, max_rows: int, max_values: int) -
 def _read_sheet(sheet: Any, max_rows: int, max_values: int) -> Grid:
     # Some programs record a sheet's size wrongly.
     sheet.reset_dimensions()
-    rows, numbers, width = [], [], 0
+    rows, numbers, comments, width = [], [], {}, 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [_as_text(value) for value in values]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith(("# ", "% ")):
+        first = next((index for index, cell in enumerate(cells) if cell), 0)
+        if cells and (mark := _COMMENT.match(cells[first])):
+            cells[first] = cells[first][mark.end() :]
+            comments[number] = cells
+        elif cells:
             rows.append(cells)
             numbers.append(number)
             width = max(width, len(cells))
         check_table_size(number - MAX_PREAMBLE, len(rows) * width, max_rows, max_values)
-    return Grid([row + [""] * (width - len(row)) for row in rows], numbers)
+    return Grid([row + [""] * (width - len(row)) for row in rows], numbers, comments=comments)
 
 
 def _as_text(value: object) -> str:
@@ -166,6 +142,11 @@ def _as_text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
+def _has_names(grid: Grid, columns: Sequence[str]) -> bool:
+    names = {name_key(cell) for row in (*grid.rows[:20], *grid.comments.values()) for cell in row}
+    return bool(columns) and all(name_key(column) in names for column in columns)
+
+
 def _share_of_numbers(grid: Grid) -> float:
     cells = [cell for row in grid.rows[-20:] for cell in row[:50] if cell]
-    return sum(map(is_number, cells)) / max(len(cells), 1)
+    return sum(is_value(cell) or is_switch(cell) for cell in cells) / max(len(cells), 1)

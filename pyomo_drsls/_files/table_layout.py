@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 from .._errors import InputError
-from .cells import is_missing, is_number, is_value, read_name
-from .table_text import MAX_PREAMBLE, Grid, split_line
+from .cells import is_missing, is_number, is_switch, is_value, read_name
+from .table_text import MAX_PREAMBLE, Grid
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"\s*\d{1,18}\s*")
@@ -33,18 +34,22 @@ class Body:
     remark: str
 
 
-def find_body(grid: Grid) -> Body:
+def find_body(grid: Grid, *, is_log: bool = False) -> Body:
+    """A log may repeat its header where exports were joined, and end in the middle of a row."""
     start = _first_full_row(grid.rows)
     width = _usual_length(grid.rows[start:])
     filled = _usual_length([_trimmed(row) for row in _spread(grid.rows[start:])])
     header, header_at = _find_header(grid, start, filled, width)
     # A damaged first row is data all the same, to be reported rather than skipped.
     above = [x for x in range(header_at + 1, start) if not (header and _is_legend(grid.rows[x]))]
-    start = next((x for x in above if _is_damaged_data(grid.rows[x], filled)), start)
+    is_data = partial(_is_data_under_header if header else _is_damaged_data, width=filled)
+    start = next((x for x in above if is_data(grid.rows[x])), start)
     rows, numbers = grid.rows[start:], grid.numbers[start:]
     counts = header is None and _counts_columns(rows)
     if counts:
         header, rows, numbers = _trimmed(rows[0]), rows[1:], numbers[1:]
+    if is_log:
+        rows = _as_one_log(rows, grid.rows[:start])
     remark = _unmatched_header(grid, start, filled) if header is None and start else ""
     columns = _columns(rows, numbers, max(width, len(header or ())), len(header or ()))
     names = [read_name(cell) for cell in header or ()]
@@ -95,12 +100,28 @@ def _first_full_row(rows: list[list[str]]) -> int:
 def _is_damaged_data(row: list[str], width: int) -> bool:
     cells = [cell for cell in row[:_GLANCE] if cell.strip()]
     values = sum(is_value(cell) or bool(_STARTS_AS_NUMBER.match(cell)) for cell in cells)
+    values += sum(map(is_switch, cells)) if values else 0
     gaps = sum(map(is_missing, cells))
     if len(cells) == 1 and width > 1:
         return is_number(cells[0]) or bool(gaps and len(row) > 1 and "-" not in cells[0])
     if len(_trimmed(row)) != width and not (is_number(cells[0]) or is_missing(cells[0])):
         return False
     return bool(cells) and (is_number(cells[0]) or 2 * (values + gaps) >= len(cells))
+
+
+def _is_data_under_header(row: list[str], width: int) -> bool:
+    return (len(row) >= width and is_value(row[0])) or _is_damaged_data(row, width)
+
+
+def _as_one_log(rows: list[list[str]], preamble: list[list[str]]) -> list[list[str]]:
+    """The rows with each repeat of the header, and a last one that is cut short, made blank."""
+    width = _usual_length(rows)
+    repeats = {tuple(row) for row in preamble}
+    if repeats:
+        rows = [[""] * width if tuple(row) in repeats else row for row in rows]
+    if len(rows[-1]) < min(map(len, rows[-20:-1]), default=0):
+        rows = [*rows[:-1], [""] * width]
+    return rows
 
 
 def _find_header(grid: Grid, start: int, filled: int, width: int) -> tuple[list[str] | None, int]:
@@ -120,10 +141,12 @@ def _find_header(grid: Grid, start: int, filled: int, width: int) -> tuple[list[
         if not any(len(x) >= filled and all(map(is_number, x[:2])) for x in grid.rows[:last]):
             return found[-1][0], last
     # NumPy and MATLAB users write the header as a comment.
-    comments = [text for number, text in grid.comments.items() if number < grid.numbers[start]]
-    if comments and grid.separator:
-        row = split_line(comments[-1], grid.separator)
-        names = _as_names(row, comments[-1], grid, start, filled, width)
+    comments = [number for number in grid.comments if number < grid.numbers[start]]
+    if len(comments) > 1 and _is_units(grid.comments[comments[-1]]):
+        comments.pop()
+    if comments:
+        row, line = grid.comments[comments[-1]], grid.lines[comments[-1] - 1] if grid.lines else ""
+        names = _as_names(row, line, grid, start, filled, width)
         if names and len(names) <= width:
             return names, -1
     return None, -1

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from .._errors import InputError
-from .cells import SPREADSHEET_ERROR, is_number, is_value
+from .cells import SPREADSHEET_ERROR, has_unit, is_number, is_value
 
 # A space stands for any run of white space. Of two that fit equally well, the first wins.
 _SEPARATORS = (";", "\t", "|", ",", " ")
@@ -31,7 +31,7 @@ class Grid:
     numbers: list[int]
     separator: str | None = None
     lines: list[str] = field(default_factory=list)
-    comments: dict[int, str] = field(default_factory=dict)
+    comments: dict[int, list[str]] = field(default_factory=dict)
 
 
 def check_table_size(rows: int, values: int, max_rows: int, max_values: int) -> None:
@@ -41,7 +41,13 @@ def check_table_size(rows: int, values: int, max_rows: int, max_values: int) -> 
         raise InputError(f"expected at most {max_values:,} values, got more")
 
 
-def split_text(text: str, max_rows: int, max_values: int) -> Grid:
+def split_text(
+    text: str,
+    max_rows: int,
+    max_values: int,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Grid:
     # Every other line may be empty.
     if text.count("\n") > 2 * (max_rows + MAX_PREAMBLE):
         check_table_size(text.count("\n"), 0, max_rows, max_values)
@@ -54,7 +60,8 @@ def split_text(text: str, max_rows: int, max_values: int) -> Grid:
     used = [line for line in lines if line and not line.isspace()]
     # The second half is clear of titles.
     sample = used[len(used) // 2 :: len(used) // 50 + 1] + used[-1:]
-    separator = declared[1] if declared else _find_separator([line[:1000] for line in sample], used)
+    separator = delimiter or (declared and declared[1])
+    separator = separator or _find_separator([line[:1000] for line in sample], used, decimal)
     if separator == " ":
         per_line = sum(len(line.split(maxsplit=max_values // len(used))) for line in sample)
         count = per_line * len(used) // max(len(sample), 1)
@@ -66,7 +73,12 @@ def split_text(text: str, max_rows: int, max_values: int) -> Grid:
         if cells and (cells[0].strip() or "".join(cells).strip()):
             rows.append(cells)
             numbers.append(number)
-    return Grid(rows, numbers, separator, lines, comments)
+    # One of the first comments may be the header.
+    first = {x: comment for x, comment in comments.items() if x <= 2 * MAX_PREAMBLE}
+    for number, comment in first.items():
+        lines[number - 1] = comment
+    cut = {number: split_line(comment, separator) for number, comment in first.items()}
+    return Grid(rows, numbers, separator, lines, cut)
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -100,18 +112,21 @@ def _take_comments(lines: list[str]) -> dict[int, str]:
     return comments
 
 
-def _find_separator(sample: list[str], lines: list[str]) -> str:
+def _find_separator(sample: list[str], lines: list[str], decimal: str | None) -> str:
     """The separator that leaves the most digits in cells that are values."""
 
     def digits(separator: str) -> int:
         split = [split_line(line, separator) for line in sample]
-        values = [cell for cells in split if len(cells) > 1 for cell in cells if is_value(cell)]
+        cells = [cell for cells in split if len(cells) > 1 for cell in cells]
+        values = [cell for cell in cells if is_value(cell) or has_unit(cell)]
         return sum(character.isdigit() for character in "".join(values))
 
     scores = {separator: digits(separator) for separator in _SEPARATORS}
+    if decimal == "," and '"' not in "".join(sample):
+        del scores[","]
     best = max(scores, key=scores.__getitem__)
     whole = sum(sum(map(str.isdigit, line)) for line in sample if is_number(line.strip('"')))
-    if best == "," and sample:
+    if best == "," and sample and decimal is None:
         # 1,25 311,5 is two numbers with decimal commas, not three with a space for thousands.
         words = sample[-1].split()
         is_tie = scores[" "] == scores[","] and all(map(is_number, words))

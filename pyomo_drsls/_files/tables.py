@@ -6,8 +6,9 @@ import csv
 import difflib
 import re
 import reprlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -16,17 +17,49 @@ import numpy as np
 from .._errors import InputError
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, Indices, describe_shape, read_only
 from .atomic import PathLike, writing
-from .cells import decimal_marks, guard_name, guard_text, is_missing, is_number, name_key, readings
+from .cells import (
+    as_plain_numbers,
+    decimal_marks,
+    guard_name,
+    guard_text,
+    is_missing,
+    is_number,
+    name_key,
+    readings,
+)
 from .reading import as_path, decode, naming, read_bytes
-from .table_binary import read_mat, read_npy, read_xlsx, refuse_other_formats
+from .table_binary import read_npy, read_xlsx, refuse_other_formats
+from .table_dates import TimeError, read_dates
 from .table_layout import find_body
+from .table_mat import read_mat
 from .table_text import Grid, check_table_size, split_text
-from .table_times import TimeError, Times, read_times
+from .times import Times, counts_time, from_dates, from_numbers
 
 MAX_ROWS = 2_000_000
 MAX_VALUES = 20_000_000
 
 _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_FIELD = re.compile(r"([^\W\d]\w*(\(\d+\))?\.)+[^\W\d][^.]*")
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?")
+
+# Text, or an array of floats or of dates.
+Column = Sequence[str] | np.ndarray
+
+
+@dataclass(frozen=True)
+class LogFormat:
+    """What a user has said about a log's file. What is None is found from its content.
+
+    Attributes:
+        columns: those that will be asked for, which pick among sheets and variables.
+        missing: more words and numbers that stand for no value.
+    """
+
+    columns: tuple[str, ...] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+    missing: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +77,14 @@ class Table:
     header: tuple[str, ...] | None
     row_numbers: Indices
     shape: tuple[int, ...]
-    _columns: Sequence[Sequence[str]] | Array
+    _columns: Sequence[Column]
     header_is_numbers: bool = False
     _separator: str | None = None
     _remark: str = ""
+    # In a .mat file, the whole path of each name, and the variables that cannot be read.
+    _paths: tuple[str, ...] = ()
+    unread: Mapping[str, str] = field(default_factory=dict)
+    _format: LogFormat = LogFormat()
 
     @property
     def n_rows(self) -> int:
@@ -66,6 +103,7 @@ class Table:
         for names, wanted in (
             (header, name),
             (map(name_key, header), key),
+            (map(name_key, self._paths), key),
             ((_UNIT_SUFFIX.sub("", name_key(x)) for x in header), key),
         ):
             if key and (found := [index for index, x in enumerate(names) if x == wanted]):
@@ -85,7 +123,7 @@ class Table:
             return int(text) - 1
         choices = f"a position from 1 to {self.n_columns}"
         if self.header is None:
-            cause = f" ({self._remark})" if self._remark else ""
+            cause = f" ({self._remark})" if self._remark and not self.unread else ""
             hint = f"there is no header{cause}, so expected {choices}"
         else:
             by_key = {name_key(name): name for name in self.header}
@@ -93,12 +131,28 @@ class Table:
             listed = ", ".join(map(repr, self.header[:20])) + ", …" * (self.n_columns > 20)
             hint = f"did you mean {by_key[nearest[0]]!r}? It has" if nearest else "expected one of"
             hint += f" {listed}" + ("" if nearest else f", or {choices}")
+        hint += f"; {self._remark}" * bool(self.unread)
         raise InputError(f"{self.path}: no column {text!r}; {hint}")
+
+    def take(self, rows: Indices) -> Table:
+        """The same table with only these rows."""
+        listed = rows.tolist()
+        columns = [
+            cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in listed]
+            for cells in self._columns
+        ]
+        return replace(self, row_numbers=self.row_numbers[rows], _columns=columns)
+
+    def first_cell(self, index: int) -> str:
+        """The first cell of a column that is not missing, as text."""
+        return next((x for x in map(str, self._columns[index]) if not self._is_missing(x)), "")
 
     def has_numbers(self, index: int) -> bool:
         """Whether any cell of a column is a number."""
         cells = self._columns[index]
-        return isinstance(cells, np.ndarray) or any(map(is_number, cells))
+        return (
+            cells.dtype.kind == "f" if isinstance(cells, np.ndarray) else any(map(is_number, cells))
+        )
 
     def counts_rows(self, index: int) -> bool:
         """Whether a column is 0, 1, 2, … or 1, 2, 3, …, and too long for that to be chance."""
@@ -118,84 +172,126 @@ class Table:
         chosen = list(range(self.n_columns) if indices is None else indices)
         values = np.empty((self.n_rows, len(chosen)))
         for position, index in enumerate(chosen):
-            values[:, position] = self._parse(index)
-        bad = ~(np.abs(values) <= LARGEST_MAGNITUDE)
+            cells = self._columns[index]
+            if allow_missing and not (isinstance(cells, np.ndarray) or is_number(cells[-1])):
+                cells = as_plain_numbers(["" if self._is_missing(x) else x for x in cells])
+            values[:, position] = self._parse(cells, index)
+        is_marked = np.isin(values, self._missing_numbers)
+        values[is_marked] = np.nan
+        bad = ~(np.abs(values) <= LARGEST_MAGNITUDE) & ~is_marked
         if allow_inf:
             bad &= ~np.isinf(values)
         if allow_missing:
-            for row, position in np.argwhere(np.isnan(values)).tolist():
-                bad[row, position] = not is_missing(str(self._columns[chosen[position]][row]))
+            for row, position in np.argwhere(np.isnan(values) & bad).tolist():
+                bad[row, position] = not self._is_missing(str(self._columns[chosen[position]][row]))
         if bad.any():
             row, position = divmod(int(bad.argmax()), len(chosen))
             expected = "a number" if np.isnan(values[row, position]) else "a finite number"
             if np.isfinite(values[row, position]):
                 expected = f"a magnitude of at most {LARGEST_MAGNITUDE:g}"
-            raise self._refusal(row, chosen[position], expected)
+            remedy = "; if it stands for no value, give it as --missing" * allow_missing
+            raise self._refusal(row, chosen[position], expected, remedy)
         return values
 
-    def times(self, index: int) -> Times:
-        """A column of numbers, dates or clock times, of which some may be missing."""
-        cells = self._columns[index]
-        first = next((cell for cell in map(str, cells) if not is_missing(cell)), None)
-        if first is None:
+    def times(self, index: int, clock: int | None = None) -> Times:
+        """A column of numbers, dates or clock times, of which some may be missing.
+
+        ``clock`` is the column with the time of day, where that is apart from the date.
+        """
+        cells, first, form = self._columns[index], self.first_cell(index), self._format.time_format
+        if not first:
             raise self._refusal(0, index, "a time")
-        if isinstance(cells, np.ndarray) or readings(first):
+        if clock is not None:
+            cells = [
+                ""
+                if self._is_missing(date) or self._is_missing(time)
+                else f"{date.strip().removesuffix(' 00:00:00')} {time.strip()}"
+                for date, time in zip(map(str, cells), map(str, self._columns[clock]), strict=True)
+            ]
+        elif isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
+            return from_dates(cells)
+        elif counts_time(form) if form else is_number(first):
             values = read_only(self.numbers([index], allow_missing=True)[:, 0])
-            return Times(values, values)
+            return _compact_dates(values, form) or from_numbers(values, self.name(index), form)
+        elif is_number(first) and (isinstance(cells, np.ndarray) or "e+" in first):
+            # A workbook keeps 20240315 as a number.
+            cells = [f"{x:.0f}" for x in self.numbers([index], allow_missing=True)[:, 0]]
         try:
-            return read_times(cells)
+            return read_dates(["" if self._is_missing(x) else x for x in cells], form)
         except TimeError as error:
             raise self._refusal(error.index, index, error.expected) from None
 
-    def _parse(self, index: int) -> Array:
+    def _is_missing(self, cell: str) -> bool:
+        return is_missing(cell) or (
+            bool(self._missing_words) and name_key(cell) in self._missing_words
+        )
+
+    @cached_property
+    def _missing_words(self) -> set[str]:
+        return set(map(name_key, self._format.missing))
+
+    @property
+    def _missing_numbers(self) -> list[float]:
+        return [next(iter(x.values())) for x in map(readings, self._format.missing) if x]
+
+    def _parse(self, cells: Column, index: int) -> Array:
         """A column's values, with NaN for each cell that is not a number."""
-        cells = self._columns[index]
         if isinstance(cells, np.ndarray):
-            return cells
+            return cells if cells.dtype.kind == "f" else from_dates(cells).values
+        stated = self._format.decimal
         text = "\n".join(cells)
         mark = "," if "," in text else "."
         # Most columns are plain. Python would also take 1_000, which no table means as a number.
         if "_" not in text and not (mark == "," and "." in text):
             try:
-                values = np.array(text.replace(",", ".").split("\n"), dtype=float)
+                values = np.array([x or "nan" for x in text.replace(",", ".").split("\n")], float)
             except ValueError:
                 pass
             else:
-                is_clear = mark not in text or (mark == "." and "," not in self._marks)
-                if len(values) == len(cells) and (is_clear or decimal_marks(cells[:50]) == {mark}):
+                is_clear = mark not in text or mark == stated
+                if not is_clear and not stated:
+                    is_clear = mark == "." and "," not in self._marks
+                    is_clear = is_clear or decimal_marks(cells[:50]) == {mark}
+                if len(values) == len(cells) and is_clear:
                     return values
-        marks, values = decimal_marks(cells), np.full(len(cells), np.nan)
-        for row, cell in enumerate(cells):
+        distinct = dict.fromkeys(cells, np.nan)
+        marks = decimal_marks(distinct)
+        for cell in distinct:
             found = readings(cell)
-            if len(set(found.values())) > 1:
-                values[row] = found[self._decimal_mark(marks, row, index)]
+            if stated:
+                distinct[cell] = found.get(stated, np.nan)
+            elif len(set(found.values())) > 1:
+                distinct[cell] = found[self._decimal_mark(marks, cell, cells, index)]
             elif found:
-                values[row] = next(iter(found.values()))
-        return values
+                distinct[cell] = next(iter(found.values()))
+        return np.array([distinct[cell] for cell in cells])
 
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that the table is seen to use, if it has commas at all."""
-        cells = [x for column in self._columns for x in column[:: self.n_rows // 50 + 1]]
+        texts = [column for column in self._columns if not isinstance(column, np.ndarray)]
+        cells = [x for column in texts for x in column[:: self.n_rows // 50 + 1]]
         return decimal_marks(cells[:5000]) if "," in "".join(cells) else set()
 
-    def _decimal_mark(self, in_column: set[str], row: int, index: int) -> str:
+    def _decimal_mark(
+        self, in_column: set[str], cell: str, cells: Sequence[str], index: int
+    ) -> str:
         """The mark in a cell such as 1,234, from the rest of its column or of the table."""
         if len(in_column) == 1:
             return next(iter(in_column))
         marks = in_column or self._marks
-        if "," not in self._columns[index][row]:
+        if "," not in cell:
             if "," not in marks:
                 return "."
         elif marks == {","} or (not marks and self._separator == ";"):
             return ","
         elif marks == {"."} and self._separator != ";":
             return "."
-        raise self._refusal(
-            row, index, "a number whose mark cannot be both a decimal and a thousands mark"
-        )
+        expected = "a number whose mark cannot be both a decimal and a thousands mark"
+        remedy = "; say which with --decimal" * bool(self._format.columns)
+        raise self._refusal(cells.index(cell), index, expected, remedy)
 
-    def _refusal(self, row: int, index: int, expected: str) -> InputError:
+    def _refusal(self, row: int, index: int, expected: str, remedy: str = "") -> InputError:
         cell = str(self._columns[index][row]).strip()
         got = reprlib.repr(cell)
         if is_missing(cell):
@@ -203,31 +299,43 @@ class Table:
         name = f" ({self.header[index]})" if self.header and self.header[index] else ""
         return InputError(
             f"{self.path}: row {self.row_numbers[row]}, column {index + 1}{name}: "
-            f"expected {expected}, got {got}"
+            f"expected {expected}, got {got}{remedy}"
         )
 
 
-def read_table(path: PathLike, *, part: str | None = None, max_rows: int = MAX_ROWS) -> Table:
+def read_table(
+    path: PathLike,
+    *,
+    part: str | None = None,
+    max_rows: int = MAX_ROWS,
+    log: LogFormat | None = None,
+) -> Table:
     """Read delimited text, .npy, .mat or .xlsx, told apart by content.
 
     ``part`` is the variable or the sheet to prefer where a file has several.
     """
-    file = as_path(path)
+    file, stated = as_path(path), log or LogFormat()
     with naming(file):
         data = read_bytes(file)
         refuse_other_formats(data)
-        if data.startswith(b"\x93NUMPY"):
-            return _from_arrays(file, read_npy(data, max_rows, MAX_VALUES))
         # Version 4 has no signature, and MATLAB users also save text under this suffix.
         is_mat = data.startswith(b"MATLAB") or file.suffix.lower() == ".mat"
-        if is_mat and b"\0" in data[:128] and not data.startswith((b"\xff\xfe", b"\xfe\xff")):
-            return _from_arrays(file, read_mat(data, part, max_rows, MAX_VALUES))
-        if data.startswith(b"PK\x03\x04"):
-            table = _from_grid(file, read_xlsx(data, part, max_rows, MAX_VALUES))
+        if data.startswith(b"\x93NUMPY"):
+            table = _from_arrays(file, read_npy(data, max_rows, MAX_VALUES))
+        elif is_mat and b"\0" in data[:128] and not data.startswith((b"\xff\xfe", b"\xfe\xff")):
+            found = read_mat(data, part, stated.columns, max_rows, MAX_VALUES)
+            table = replace(
+                _from_arrays(file, found.arrays), unread=found.unread, _remark=found.remark
+            )
+        elif data.startswith(b"PK\x03\x04"):
+            grid = read_xlsx(data, part, stated.columns, max_rows, MAX_VALUES)
+            # A workbook's numbers are numbers, whichever mark it shows them with.
+            table, stated = _from_grid(file, grid, bool(log)), replace(stated, decimal=None)
         else:
-            table = _from_grid(file, split_text(decode(data), max_rows, MAX_VALUES))
+            grid = split_text(decode(data), max_rows, MAX_VALUES, stated.delimiter, stated.decimal)
+            table = _from_grid(file, grid, bool(log))
         check_table_size(table.n_rows, table.n_rows * table.n_columns, max_rows, MAX_VALUES)
-        return table
+        return replace(table, _format=stated)
 
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
@@ -252,8 +360,8 @@ def _as_cell(value: object) -> object:
     return guard_text(value) if isinstance(value, str) and not is_number(value) else value
 
 
-def _from_grid(path: Path, grid: Grid) -> Table:
-    body = find_body(grid)
+def _from_grid(path: Path, grid: Grid, is_log: bool) -> Table:
+    body = find_body(grid, is_log=is_log)
     shape = (len(body.row_numbers), len(body.columns))
     return Table(
         path,
@@ -269,18 +377,44 @@ def _from_grid(path: Path, grid: Grid) -> Table:
 
 def _from_arrays(path: Path, arrays: dict[str, np.ndarray]) -> Table:
     """One array with no name, or several with names side by side."""
-    names, blocks = [], []
+    paths: list[str] = []
+    columns: list[Column] = []
     for name, array in arrays.items():
-        if array.dtype.kind in "mM":
-            array = (array - array.ravel()[:1]) / np.timedelta64(1, "s")
-        if array.dtype.kind not in "biuf" or not array.size:
+        if not array.size or (not name and array.dtype.kind not in "biufmM"):
             got = f"{array.dtype.name} values" if array.size else describe_shape(array.shape)
             raise InputError(f"expected real numbers, got {got}" + (name and f" in {name!r}"))
-        with np.errstate(all="ignore"):
-            block = array.reshape(len(array) if array.ndim else 1, -1).astype(float)
-        count = block.shape[1]
-        names += [name] if count == 1 else [f"{name}{index + 1}" for index in range(count)]
-        blocks.append(block)
-    values = np.hstack(blocks)
-    header, shape = (None, arrays[""].shape) if "" in arrays else (tuple(names), values.shape)
-    return Table(path, header, np.arange(len(values)) + 1, shape, values.T)
+        block = array.reshape(len(array) if array.ndim else 1, -1).T
+        paths += [name] if len(block) == 1 else [f"{name}{x + 1}" for x in range(len(block))]
+        if array.dtype.kind in "biuf":
+            with np.errstate(all="ignore"):
+                columns += list(block.astype(float))
+        elif array.dtype.kind in "mM":
+            columns += list(block)
+        else:
+            columns += [[_as_text(cell) for cell in cells] for cells in block.tolist()]
+    rows = np.arange(len(columns[0])) + 1
+    if "" in arrays:
+        return Table(path, None, rows, arrays[""].shape, columns)
+    # A field goes by its own name, without that of its struct, unless another has it too.
+    short = [x.rpartition(".")[2] if _FIELD.fullmatch(x) else x for x in paths]
+    counts = Counter(short)
+    header = tuple(x if counts[x] == 1 else whole for x, whole in zip(short, paths, strict=True))
+    return Table(path, header, rows, (len(rows), len(columns)), columns, _paths=tuple(paths))
+
+
+def _as_text(cell: object) -> str:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+def _compact_dates(values: Array, time_format: str | None) -> Times | None:
+    """Numbers such as 20240315103000, which would seem to jump at every minute."""
+    known = values[~np.isnan(values)]
+    if time_format or not len(known) or known.min() < 1.9e7 or np.any(known % 1):
+        return None
+    if not all(_COMPACT_DATE.fullmatch(f"{x:.0f}") for x in known):
+        return None
+    form = "%Y%m%d%H%M%S"[: len(f"{known[0]:.0f}") - 2]
+    try:
+        return read_dates([f"{x:.0f}" for x in values], form)
+    except TimeError:
+        return None

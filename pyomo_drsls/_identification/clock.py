@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputError
-from .._files.table_times import Times
+from .._files.times import Times
 from .._problem.arrays import Array, Mask
 
 # In sample times. An odd interval is jitter if the rows around it stay on the same beat.
@@ -24,6 +24,11 @@ _RAREST_ROUNDING = 0.045
 # So many odd intervals in a row are another rate, which may take up this share of a log.
 _ANOTHER_RATE = 20
 _SHARE_AT_ANOTHER_RATE = 0.1
+# A smaller change of the mean interval, as a share of it, is left unsaid.
+_CHANGE_OF_RATE = 0.03
+# In standard errors. The range of many means is about five of them by chance alone.
+_BEYOND_JITTER = 8
+_EVEN_OUT = "choose a range of time (--start, --end), or resample (--resample)"
 # In seconds: how far a local clock goes back when summer time ends.
 _CLOCK_CHANGE = 3600
 
@@ -63,16 +68,17 @@ def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rh
     def refuse(wrong: Mask, what: str, remedy: str) -> None:
         for index in np.flatnonzero(wrong)[:1]:
             raise InputError(
-                f"{what} in {place(rows[index + 1])}, which is {intervals[index]:g} after the "
-                f"row before it; {remedy}"
+                f"{what} in {place(rows[index + 1])}, which is "
+                f"{times.span_text(intervals[index])} after the row before it; {remedy}"
             )
 
     backwards = intervals < 0
     is_clock_change = times.has_dates and backwards.mean() < 0.01
     refuse(
-        backwards & ~(is_clock_change & (intervals >= -_CLOCK_CHANGE)),
+        backwards & ~(is_clock_change & (intervals * (times.unit or 1) >= -_CLOCK_CHANGE)),
         "time runs backwards",
-        "sort the rows, or split the log there and give the parts as separate logs",
+        "sort the rows, as --resample STEP does, or split the log there and give the parts as "
+        "separate logs",
     )
     if not intervals.any():
         refuse(intervals == 0, "time stands still", "choose another time column")
@@ -84,7 +90,7 @@ def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rh
         refuse(
             other_rate | broken.all(),
             "the sample time changes",
-            f"the usual interval is {usual:g}, so choose a range of time, or resample",
+            f"the usual interval is {times.span_text(usual)}, so {_EVEN_OUT}",
         )
 
     def at_rows(marked: Mask) -> Mask:
@@ -96,7 +102,39 @@ def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rh
         "too short an interval": at_rows(broken & (intervals > 0) & (intervals <= usual)),
         "the clock goes back": at_rows(backwards),
     }
-    return Rhythm(float(intervals[~broken].mean()), left_out, breaks)
+    even, concerns = intervals[~broken], []
+    if change := _change_of_rate(even):
+        before, after = (times.span_text(x.mean()) for x in change[1:])
+        concerns.append(
+            f"The interval between rows goes from {before} to {after} near "
+            f"{place(rows[1:][~broken][change[0]])}. The model has one sample time, "
+            f"{times.span_text(even.mean())}, and its margins do not cover that error; {_EVEN_OUT}."
+        )
+    return Rhythm(float(even.mean()), left_out, breaks, tuple(concerns))
+
+
+def _change_of_rate(intervals: Array) -> tuple[int, Array, Array] | None:
+    """Where the mean interval moves by more than jitter explains, and the intervals either side."""
+    count = len(intervals)
+    if count < 2 * _ANOTHER_RATE:
+        return None
+    usual = intervals.mean()
+    lateness = np.r_[0, np.cumsum(intervals - usual)]
+    # From the differences of short blocks, which a few changes of rate hardly affect.
+    blocks = np.diff(lateness[::_NEIGHBOURS], 2) / _NEIGHBOURS
+    jitter = np.sqrt(_NEIGHBOURS * np.mean(np.minimum(blocks**2, np.quantile(blocks**2, 0.9))))
+    for width in (count // 3, count // 8, count // 20):
+        if width < _ANOTHER_RATE // 2:
+            break
+        means = (lateness[width:] - lateness[:-width]) / width
+        # A late row or a rounded clock moves a mean by up to one interval's oddness.
+        chance = max(_BEYOND_JITTER * jitter / np.sqrt(width), 2 * np.ptp(intervals) / width)
+        if np.ptp(means) > max(_CHANGE_OF_RATE * usual, chance):
+            first, second = sorted((int(means.argmin()), int(means.argmax())))
+            between = intervals[first : second + width]
+            turn = int(np.abs(np.cumsum(between - between.mean()))[:-1].argmax()) + 1
+            return first + turn, between[:turn][:width], between[turn:][-width:]
+    return None
 
 
 def repeated_rows(times: Array, signals: Array) -> Mask:

@@ -38,15 +38,18 @@ class UsableRows:
 
     @property
     def summary(self) -> str:
-        """How many rows were left out, why and where. Empty for a log with no holes."""
+        """How the log was read, and how many rows were left out, why and where. It may be empty."""
+        read = [self.log._times.note] if self.log._times else []
+        notes = [note for note in (*read, *self.log._notes) if note]
         if not self.holes:
-            return ""
+            return " ".join(notes)
         by_reason: dict[str, list[Hole]] = {}
         for hole in self.holes:
             by_reason.setdefault(hole.reason, []).append(hole)
         count = len(self.stretches)
         return " ".join(
             [
+                *notes,
                 f"Left out {self.n_left_out:,} of {len(self.log):,} rows, which leaves {count:,} "
                 f"unbroken stretch{'es' * (count != 1)}; nothing is filled in.",
                 *(self._sentence(reason, holes) for reason, holes in by_reason.items()),
@@ -60,6 +63,7 @@ class UsableRows:
             by_reason[hole.reason] += hole.stop - hole.start
         return {
             "rows": len(log),
+            "summary": self.summary,
             "rows_left_out": self.n_left_out,
             "rows_by_reason": dict(+by_reason),
             "stretches": [[stretch.start, stretch.stop] for stretch in self.stretches],

@@ -5,13 +5,17 @@ from __future__ import annotations
 import re
 import reprlib
 from collections.abc import Collection, Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
 from .._errors import InputError
 from .._files.atomic import PathLike
-from .._files.tables import Table, read_table
-from .._problem.arrays import set_fields
+from .._files.cells import is_number, is_value
+from .._files.tables import LogFormat, Table, read_table
+from .._files.times import Times, counts_time
+from .._problem.arrays import as_choice, set_fields
+from .given_times import Instant, Span, rows_between
 from .logs import Log
 
 Column = str | int
@@ -20,6 +24,8 @@ Column = str | int
 _TIME_NAME = re.compile(
     r"(date.?|elapsed.?)?time(.?stamp)?([\W_].*)?|elapsed([\W_].*)?|seconds", re.IGNORECASE
 )
+_TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 # In a wider table, only the outer columns are read in search of a clock with no telling name.
 _MOST_COLUMNS_SEARCHED = 20
 
@@ -30,33 +36,111 @@ def read_log(
     inputs: Column | Sequence[Column],
     outputs: Column | Sequence[Column],
     disturbances: Column | Sequence[Column] | None = (),
-    time: Column | bool | None = None,
+    time: Column | Sequence[Column] | bool | None = None,
+    start: Instant | None = None,
+    end: Instant | None = None,
+    resample: Span | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    time_format: str | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    sheet: str | None = None,
 ) -> Log:
-    """Read a log, choosing each column by its header name or its position from 1.
+    """Read a log from delimited text, .xlsx, .mat or .npy. What is not stated is found.
 
-    The ``time`` column is found unless it is given. With ``time=False``, rows are taken to be
-    evenly spaced.
+    Args:
+        path: the file.
+        inputs: their columns, each by its name or by its position from 1.
+        outputs: their columns.
+        disturbances: the columns of what is measured but cannot be chosen.
+        time: the time column, or those of the date and the time of day. With False, rows are
+            taken to be evenly spaced.
+        start: the first time to read, as in :meth:`Log.between`.
+        end: the last.
+        resample: a coarser step, such as ``"15min"``, as in :meth:`Log.resample`. The rows may
+            then come at any rate and in any order.
+        delimiter: one character, or ``"tab"``, or ``"space"`` for runs of spaces.
+        decimal: the decimal mark, ``"."`` or ``","``.
+        time_format: a ``strptime`` format such as ``"%d/%m/%Y %H:%M"``; or what numbers count:
+            ``"ms"``, ``"s"``, ``"min"``, ``"h"``, ``"d"``, ``"unix"``, ``"excel"`` or ``"matlab"``.
+        missing: more words or numbers that stand for no value, such as -9999.
+        sheet: the worksheet, or the variable of a .mat file, that holds the log.
+
+    Returns:
+        The log, with NaN where a value is missing. :func:`identify` and :func:`backtest` use the
+        stretches between its holes.
+
+    Raises:
+        InputError: if the file cannot be read, is ambiguous, or has no one sample time. The
+            message gives the row and the remedy.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import pyomo_drsls as drsls
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "room.csv")
+        ...     _ = path.write_text("time;heater;room\\n08:00;on;20,5\\n08:15;off;21,0\\n")
+        ...     log = drsls.read_log(path, inputs="heater", outputs="room")
+        >>> log.sample_time, log.inputs.ravel(), log.outputs.ravel()
+        (900.0, array([1., 0.]), array([20.5, 21. ]))
     """
-    table = read_table(path)
-    chosen = [
-        _find(table, inputs, "inputs"),
-        _find(table, outputs, "outputs"),
-        [] if disturbances is None else _find(table, disturbances, "disturbances"),
-    ]
-    used = [index for indices in chosen for index in indices]
-    clock = None
-    if time is not None and not isinstance(time, bool):
-        clock = _find(table, [time], "time")[0]
+    chosen = {"inputs": inputs, "outputs": outputs, "disturbances": disturbances}
+    listed = {key: _as_list(() if x is None else x) for key, x in chosen.items()}
+    stated = LogFormat(
+        tuple(x.strip() for column in chain(*listed.values()) for x in str(column).split(",")),
+        _as_delimiter(delimiter),
+        None if decimal is None else as_choice(decimal, "decimal", (".", ",")),
+        _as_time_format(time_format),
+        tuple(map(str, _as_list(missing))),
+    )
+    table = read_table(path, part=None if sheet is None else str(sheet), log=stated)
+    columns = {key: _find(table, listed[key], key) for key in chosen}
+    used = list(chain(*columns.values()))
+    is_guessed = time is None or time is True
+    clock = [] if is_guessed or time is False else _find(table, _as_list(time), "time")
     for place, index in enumerate(used):
-        if index in used[:place] or index == clock:
+        if index in used[:place] or index in clock:
             raise InputError(f"{table.path}: {table.name(index)!r} is chosen twice")
+    if len(clock) > 2:
+        raise InputError("expected one column, or those of the date and the time of day", "time")
+    hint = " (if this column is not the clock, give --time COL or --no-time)" * is_guessed
+    try:
+        if is_guessed:
+            clock, times = _find_clock(table, used)
+        else:
+            times = table.times(*clock) if clock else None
+    except InputError as error:
+        raise InputError(f"{error}{hint}") from None
+    if is_guessed and time_format and times is None:
+        raise InputError(
+            f"no column of {table.path} has such times; name it with --time", "time_format"
+        )
+    if start is not None or end is not None:
+        numbers = table.row_numbers.astype(float)
+        rows = rows_between(times or Times(numbers, numbers), start, end)
+        table, times = table.take(rows), times and times.take(rows)
+    log = _as_log(table, columns)
+    if is_guessed and times is None:
+        set_fields(log, _concerns=_unread_clock(table, used))
+    if resample is not None:
+        return log._resampled(times, resample, "resample")
+    try:
+        if times is not None:
+            log._set_clock(times)
+    except InputError as error:
+        raise InputError(f"{table.path}: {table.name(clock[-1])!r}: {error}{hint}") from None
+    return log
+
+
+def _as_log(table: Table, columns: dict[str, list[int]]) -> Log:
+    used = list(chain(*columns.values()))
     names = [table.name(index) for index in used]
     names = [
         name if names.count(name) == 1 else f"{name} (column {index + 1})"
         for name, index in zip(names, used, strict=True)
     ]
-    values, first, second = table.numbers(used, allow_missing=True), len(chosen[0]), len(used)
-    second -= len(chosen[2])
+    values, first = table.numbers(used, allow_missing=True), len(columns["inputs"])
+    second = first + len(columns["outputs"])
     log = Log(
         values[:, :first],
         values[:, first:second],
@@ -67,51 +151,91 @@ def read_log(
         source=str(table.path),
     )
     set_fields(log, _row_numbers=table.row_numbers)
-    is_guessed = time is None or time is True
-    hint = " (if this column is not the clock, give --time COL or --no-time)" * is_guessed
-    try:
-        clock = _find_time_column(table, used) if is_guessed else clock
-        if clock is None:
-            return log
-        times = table.times(clock)
-    except InputError as error:
-        raise InputError(f"{error}{hint}") from None
-    try:
-        log._set_clock(times)
-    except InputError as error:
-        raise InputError(f"{table.path}: {table.name(clock)!r}: {error}{hint}") from None
     return log
 
 
-def _find_time_column(table: Table, used: Collection[int]) -> int | None:
-    """The column that is named like a time, or else an outer one that rises like one."""
+def _find_clock(table: Table, used: Collection[int]) -> tuple[list[int], Times | None]:
+    """The column that is named like a time, or else an outer one that reads or rises like one."""
     free = [index for index in range(table.n_columns) if index not in used]
     for index in free:
-        is_named = table.header and _TIME_NAME.fullmatch(table.name(index))
-        if is_named and np.ptp(table.times(index).known) > 0:
-            return index
-    counter = None
+        if table.header and _TIME_NAME.fullmatch(table.name(index)):
+            clock = _with_date(table, index, free)
+            if np.ptp((times := table.times(*clock)).known) > 0:
+                return clock, times
+    counter: tuple[list[int], Times | None] = [], None
     for index in free:
         is_outer = index < 2 or index == table.n_columns - 1 or table.name(index) == "t"
         if not is_outer and table.n_columns > _MOST_COLUMNS_SEARCHED:
             continue
         try:
-            times = table.times(index)
+            times = table.times(*(clock := _with_date(table, index, free)))
         except InputError:
             continue
         intervals = np.diff(times.known)
         usual = np.median(intervals) if len(intervals) else 0.0
+        if usual and not is_number(table.first_cell(index)):
+            return clock, times
         if usual > 0 and np.mean(np.abs(intervals - usual) < usual / 4) > 0.7:
-            if np.any(intervals != 1):
-                return index
+            if np.any(intervals != 1) or times.has_dates:
+                return clock, times
             # Row numbers count evenly across a gap, so a real clock is the better witness.
-            counter = index
+            counter = clock, times
     return counter
 
 
-def _find(table: Table, columns: Column | Sequence[Column], key: str) -> list[int]:
-    is_list = isinstance(columns, Iterable) and not isinstance(columns, str)
-    listed = list(columns) if is_list else [columns]  # type: ignore[arg-type]
+def _with_date(table: Table, index: int, free: Collection[int]) -> list[int]:
+    """The columns of the date and the time of day, if this is one of such a pair."""
+    for other in (index - 1, index + 1):
+        for date, clock in ((other, index), (index, other)) if other in free else ():
+            day = table.first_cell(date).strip().removesuffix(" 00:00:00")
+            is_day = is_value(day) and not is_number(day) and ":" not in day
+            if is_day and _TIME_OF_DAY.match(table.first_cell(clock)):
+                return [date, clock]
+    return [index]
+
+
+def _unread_clock(table: Table, used: Collection[int]) -> tuple[str, ...]:
+    """A concern, if the file seems to have times that could not be read."""
+    unread = "so the rows are taken as evenly spaced, and a gap would go unseen"
+    for name, kind in table.unread.items():
+        if kind in ("datetime", "duration"):
+            mend = "posixtime" if kind == "datetime" else "seconds"
+            return (f"{table.path}: {name!r} is a MATLAB {kind}, {unread}. Save {mend}({name}).",)
+    for index in range(min(table.n_columns, _MOST_COLUMNS_SEARCHED)):
+        first = table.first_cell(index)
+        if index not in used and is_value(first) and not is_number(first):
+            try:
+                table.times(index)
+            except InputError as error:
+                return (f"{error}, {unread}. Give --time-format, or --no-time.",)
+    return ()
+
+
+def _as_delimiter(value: str | None) -> str | None:
+    mark = _DELIMITERS.get(value, value) if isinstance(value, str) else value
+    if mark is None or (isinstance(mark, str) and re.fullmatch(r'[^\w."\r\n+-]', mark)):
+        return mark
+    raise InputError(
+        f"expected a character such as ';', or 'tab' or 'space', got {reprlib.repr(value)}",
+        "delimiter",
+    )
+
+
+def _as_time_format(value: str | None) -> str | None:
+    if value is None or (isinstance(value, str) and ("%" in value or counts_time(value))):
+        return value
+    raise InputError(
+        "expected a format such as '%d/%m/%Y %H:%M', a unit (ms, s, min, h, d), or unix, excel or "
+        f"matlab, got {reprlib.repr(value)}",
+        "time_format",
+    )
+
+
+def _as_list(value: object) -> list[object]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _find(table: Table, listed: list[object], key: str) -> list[int]:
     found = []
     for column in listed:
         if isinstance(column, bool) or not isinstance(column, str | int | np.integer):

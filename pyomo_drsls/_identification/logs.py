@@ -6,35 +6,55 @@ import copy
 import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._files.table_times import Times
-from .._problem.arrays import (
-    Array,
-    Indices,
-    Mask,
-    as_array,
-    describe_shape,
-    read_only,
-    set_fields,
-)
-from .._problem.channels import Channels
+from .._files.times import Times
+from .._plots.notebook import summary_html
+from .._problem.arrays import Array, Indices, Mask, read_only, set_fields
+from .._problem.frames import as_dataframe, channel_columns
 from .clock import find_rhythm
+from .given_signals import as_named_signals, index_breaks, shared_index
+from .given_times import Instant, Span, as_step, as_times, rows_between
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _SAME_SAMPLE_TIME = 0.05
-_KINDS = {"output": "y", "input": "u", "disturbance": "v"}
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Log:
-    """Inputs (rows × m) and outputs (rows × q) at a constant rate, oldest row first.
+    """One experiment, at a constant rate and oldest row first.
 
-    A flat list is one channel. A row holds an output and the input applied at that instant.
-    ``times``, if given, are checked for gaps and set ``sample_time``. ``source`` is what messages
-    call this log.
+    A row holds the outputs at one instant, and the inputs applied from then on. NaN is a missing
+    value. A flat list is one channel. pandas objects bring their names, and their index serves as
+    ``times`` if it holds times. Booleans, and words such as on and off, are 1 and 0.
+
+    Args:
+        inputs: rows × m, in their own units.
+        outputs: rows × q.
+        disturbances: rows × d, for what is measured but cannot be chosen.
+        input_names: m names; by default those of the columns, or u1, u2, …
+        output_names: q names, or y1, y2, …
+        disturbance_names: d names, or v1, v2, …
+        times: each row's time, as numbers or dates. They show gaps and repeated rows, and set
+            ``sample_time``, which is in their unit, or in seconds for dates.
+        source: what messages call this log.
+
+    Raises:
+        InputError: if the lengths differ, a name repeats, or the times have no one rate.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> log = drsls.Log([0, 1, 1, 1], [20.0, 20.0, 20.4, 20.7], times=[0, 30, 60, 90])
+        >>> log.sample_time
+        30.0
+        >>> log.resample(60).inputs.ravel()
+        array([0.5, 1. ])
     """
 
     inputs: Array
@@ -51,6 +71,8 @@ class Log:
     _left_out: Mapping[str, Mask] = field(init=False)
     _breaks: Mapping[str, Mask] = field(init=False)
     _concerns: tuple[str, ...] = field(init=False)
+    # How the log was read or changed, as sentences for a report.
+    _notes: tuple[str, ...] = field(init=False)
 
     def __init__(
         self,
@@ -64,38 +86,94 @@ class Log:
         times: ArrayLike | None = None,
         source: str | None = None,
     ) -> None:
-        applied = _as_signals(inputs, "inputs")
         given = {
+            "input": (inputs, input_names),
             "output": (outputs, output_names),
-            "input": (applied, input_names),
             "disturbance": (disturbances, disturbance_names),
         }
-        for kind, (values, names) in given.items():
-            signals = _as_signals(values, f"{kind}s", len(applied))
-            set_fields(self, **{f"{kind}s": signals, f"{kind}_names": _names(names, signals, kind)})
-        if twice := [name for name in self._names if self._names.count(name) > 1]:
-            raise InputError(f"expected distinct names, got {twice[0]!r} twice")
+        set_fields(self, **as_named_signals(given))
+        index, concerns = shared_index({kind: values for kind, (values, _) in given.items()})
         set_fields(
             self,
             sample_time=None,
             source=source,
             _times=None,
-            _row_numbers=np.arange(1, len(applied) + 1),
+            _row_numbers=np.arange(1, len(self) + 1),
             _left_out={},
             _breaks={},
-            _concerns=(),
+            _concerns=concerns,
+            _notes=(),
         )
         if times is not None:
-            stamps = as_array(times, "times", allow_nan=True)
-            if stamps.shape != (len(applied),):
-                got = describe_shape(stamps.shape)
-                raise InputError(f"expected a list of {len(applied)}, got {got}", "times")
-            self._set_clock(Times(stamps, stamps))
+            self._set_clock(as_times(times, len(self), "times"))
+        elif index is not None and (breaks := index_breaks(index)) is not None:
+            set_fields(self, _breaks={"a gap in the index": breaks})
+        elif index is not None:
+            try:
+                self._set_clock(as_times(index, len(self), "times"))
+            except InputError as error:
+                raise InputError(
+                    f"{error.reason} (to take the rows as evenly spaced, pass .to_numpy())", "index"
+                ) from None
 
     @property
     def times(self) -> Array | None:
         """Each row's time: numbers as given, dates in seconds from the first. None if unknown."""
         return None if self._times is None else self._times.values
+
+    def between(self, start: Instant | None = None, end: Instant | None = None) -> Log:
+        """The rows in a range of time, with both ends included.
+
+        Args:
+            start: a date, text such as ``"2024-03-01 08:00"``, or a number as in ``times``. In a
+                log with no times it is a row's number, from 1. None is the log's own start.
+            end: likewise. A date alone includes the whole of that day.
+
+        Returns:
+            A new log.
+
+        Raises:
+            InputError: if no row is in the range.
+        """
+        numbers = self._row_numbers.astype(float)
+        rows = rows_between(self._times or Times(numbers, numbers), start, end)
+        log = self._with_rows(self._signals[rows], rows)
+        if self._times is None:
+            set_fields(log, _breaks={reason: x[rows] for reason, x in self._breaks.items()})
+        else:
+            log._set_clock(self._times.take(rows))
+        return log
+
+    def resample(self, step: Span) -> Log:
+        """The log at a coarser, even step, as a controller at that step would see it.
+
+        Outputs are taken at the start of each step, between the two nearest readings if none is
+        there. Inputs and disturbances are averaged over it. Readings that are lost for under half
+        a step are bridged, and the report counts those steps. Longer losses stay holes.
+
+        Args:
+            step: text such as ``"15min"``, a timedelta, or a number in the unit of
+                ``sample_time``. In a log with no times it counts rows.
+
+        Returns:
+            A new log.
+
+        Raises:
+            InputError: if the step is finer than the log's own, or longer than the log.
+        """
+        return self._resampled(self._times, step, "step")
+
+    def to_dataframe(self) -> DataFrame:
+        """The log as a pandas table.
+
+        Returns:
+            A column per output, input and disturbance, indexed by time or by row.
+
+        Raises:
+            MissingExtraError: if pandas is not installed.
+        """
+        axis = {"row": self._row_numbers} if self._times is None else {"time": self._times.shown}
+        return as_dataframe(channel_columns(self._names, self._signals), **axis)
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -106,6 +184,31 @@ class Log:
             f"Log({len(self)} rows, inputs={self.input_names}, outputs={self.output_names}"
             f"{measured})"
         )
+
+    def _repr_html_(self) -> str:
+        from .holes import usable_rows
+
+        kinds = ["output"] * len(self.output_names) + ["input"] * len(self.input_names)
+        kinds += ["disturbance"] * len(self.disturbance_names)
+        signals = self._signals
+        ends = (extreme.reduce(signals).tolist() for extreme in (np.fmin, np.fmax))
+        rows = zip(self._names, kinds, *ends, np.isnan(signals).sum(axis=0), strict=True)
+        return summary_html(
+            f"Log of {len(self):,} rows",
+            {
+                "file": self.source,
+                "from": self._time_text(0),
+                "to": self._time_text(-1),
+                "sample time": self._sample_time_text,
+            },
+            (("channel", "kind", "least", "greatest", "missing"), rows),
+            notes=(usable_rows(self).summary, *self._concerns),
+        )
+
+    @property
+    def _sample_time_text(self) -> str | None:
+        """The sample time, with its unit where that is known."""
+        return self._times.span_text(self.sample_time) if self._times and self.sample_time else None
 
     @property
     def _signals(self) -> Array:
@@ -139,17 +242,60 @@ class Log:
         set_fields(log, _left_out={**self._left_out, reason: marked})
         return log
 
+    def _with_rows(self, signals: Array, sources: Indices) -> Log:
+        """The same channels with other rows, each from one of ``sources``, and no clock yet."""
+        log, q, m = copy.copy(self), len(self.output_names), len(self.input_names)
+        parts = (read_only(part.copy()) for part in np.split(signals, [q, q + m], axis=1))
+        set_fields(
+            log,
+            **dict(zip(("outputs", "inputs", "disturbances"), parts, strict=True)),
+            _row_numbers=self._row_numbers[sources],
+            _left_out={},
+            _breaks={},
+            _concerns=(),
+        )
+        return log
+
+    def _resampled(self, times: Times | None, step: Span, key: str) -> Log:
+        # SciPy's filters are slow to import.
+        from .resampling import resample
+
+        # Rows count from 0, and a break among them is a long gap.
+        counts = np.arange(len(self)) + len(self) * np.cumsum(
+            sum(self._breaks.values(), np.zeros(len(self)))
+        )
+        clock = times or Times(counts, counts)
+        length = as_step(step, clock, key)
+        found = resample(clock, self._signals, len(self.output_names), length, key)
+        log = self._with_rows(found.signals, found.sources)
+        intervals = np.diff(found.times.values, prepend=found.times.values[0] - length) / length
+        bridged = f" In {found.n_bridged:,} step(s), readings were lost for under half the step, "
+        note = (
+            f"Resampled {len(self):,} rows to steps of {clock.span_text(length)}"
+            f"{' rows' * (times is None)}, with outputs at the start of each step and the rest "
+            "averaged over it."
+            + f"{bridged}and those beside them stand in."
+            * bool(found.n_bridged)
+        )
+        set_fields(
+            log,
+            sample_time=times and length,
+            _times=times and found.times,
+            _breaks={"a gap in time": intervals > 1.5, "the clock goes back": intervals < 0.5},
+            _notes=(*self._notes, note),
+        )
+        return log
+
     def _set_clock(self, times: Times) -> None:
         set_fields(self, _times=times)
         rhythm = find_rhythm(times, self._signals, self._place)
+        concerns = (f"{self.source}: {text}" if self.source else text for text in rhythm.concerns)
         set_fields(
             self,
             sample_time=rhythm.sample_time,
             _left_out=rhythm.left_out,
             _breaks=rhythm.breaks,
-            _concerns=tuple(
-                f"{self.source}: {text}" if self.source else text for text in rhythm.concerns
-            ),
+            _concerns=(*self._concerns, *concerns),
         )
 
 
@@ -186,32 +332,6 @@ def as_logs(value: Log | Sequence[Log], like: Log | None = None) -> tuple[Log, .
 def label(logs: Sequence[Log], index: int) -> str:
     """What a message calls one of the logs."""
     return logs[index].source or f"log {index + 1}"
-
-
-def _as_signals(value: ArrayLike | None, key: str, rows: int | None = None) -> Array:
-    is_optional = key == "disturbances"
-    array = as_array(() if value is None and is_optional else value, key, allow_nan=True)
-    if is_optional and not array.size:
-        return read_only(np.empty((rows or 0, 0)))
-    if array.ndim > 2 or not array.size:
-        raise InputError(f"expected a matrix, got {describe_shape(array.shape)}", key)
-    signals = array.reshape(-1, 1) if array.ndim < 2 else array
-    if rows not in (None, len(signals)):
-        raise InputError(f"expected {rows} rows, as in inputs, got {len(signals)}", key)
-    return signals
-
-
-def _names(names: Sequence[str], signals: Array, kind: str) -> tuple[str, ...]:
-    count = signals.shape[1]
-    try:
-        checked = Channels(names).outputs
-    except InputError as error:
-        raise InputError(error.reason, f"{kind}_names") from None
-    if len(checked) not in (0, count):
-        raise InputError(
-            f"expected {count} name(s), one per channel, got {len(checked)}", f"{kind}_names"
-        )
-    return checked or tuple(f"{_KINDS[kind]}{index + 1}" for index in range(count))
 
 
 def __getattr__(name: str) -> object:

@@ -125,6 +125,10 @@ WITH_HEADER = {
         Notes=[["Measured on rig", 2, "by hand"]],
         Data=[["Rig 2"], [], *([None, *row] for row in [NAMES, *VALUES.tolist()])],
     ),
+    "xlsx with its header as a comment": xlsx(
+        Sheet=[["# rig 2"], ["# " + NAMES[0], *NAMES[1:]], *VALUES.tolist()]
+    ),
+    "mat from importdata": mat({"s": {"data": VALUES, "colheaders": np.array(NAMES, object)}}),
     "npy records": npy(np.rec.fromarrays(VALUES.T, names=list(NAMES))),
 }
 WITHOUT_HEADER = {
@@ -138,6 +142,8 @@ WITHOUT_HEADER = {
     "pandas column numbers": labelled("", range(4), header=["0", "1", "2"]),
     "npy": npy(VALUES),
     "npy in Fortran order": npy(np.asfortranarray(VALUES).astype(">f8")),
+    "mat with a struct": mat({"run": {"data": VALUES, "name": "rig 2"}}),
+    "mat with settings": mat({"data": VALUES, "settings": {"gains": [1, 2]}}),
     "mat": mat({"data": VALUES, "Ts": 0.1}, do_compression=True),
     "xlsx": xlsx(Sheet=VALUES.tolist()),
 }
@@ -219,7 +225,7 @@ def test_a_temperature_named_t_is_not_dropped_as_a_time_column(tmp_path):
         (npy(VALUES * 1j), "expected real numbers, got complex128"),
         (npy(VALUES)[:-8], "expected a .npy file, but it is damaged"),
         (mat({"a": VALUES, "b": np.eye(2)}), "got 'a' (4 × 3), 'b' (2 × 2)"),
-        (mat({"a": {"b": VALUES}}), "expected a matrix of numbers, got 'a' (struct)"),
+        (mat({"a": np.array([VALUES, 1], object)}), "run a = cell2mat(a); save("),
         (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), "save it with -v7"),
         (xlsx(A=VALUES.tolist(), B=VALUES.tolist()), "expected one sheet with numbers"),
         (xlsx(A=[NAMES, [1, 2, 3], [], [4, None, 6]]), "row 4, column 2"),
@@ -412,3 +418,14 @@ def test_written_text_is_never_a_formula_and_names_read_back(tmp_path):
     assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in header + row[:5])
     assert row[5:] == ["-1.5", "0.1", "", "fine"]
     assert read_table(path).header == names
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "|", " "])
+def test_no_separator_turns_a_name_into_a_formula(tmp_path, separator):
+    names = ["x", "a;=1+1;b", 'a;"@b', "a, +cmd", "a|-2+3", "a =b", "a;'=b", "=a;=b", "'a;+b", "a;"]
+    write_table(path := tmp_path / "runs.csv", names, [["x", "a\t=1", "a\n=1"] + ["x"] * 7])
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
+    write_table(path, names, [np.arange(10) / 3] * 2)
+    assert list(read_table(path).header) == names

@@ -1,0 +1,260 @@
+"""Simulated logs, saved as building systems, controllers, MATLAB and spreadsheets export them."""
+
+import io
+import struct
+from datetime import datetime, timedelta
+
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+
+from pyomo_drsls import InputError, read_log
+from pyomo_drsls._identification.holes import usable_rows
+
+ROWS = np.arange(200)
+RANDOM = np.random.default_rng(0)
+U, Y = RANDOM.integers(0, 2, 200).astype(float), RANDOM.uniform(18, 24, 200).round(2)
+# Every 15 minutes, but for a whole day that is missing after row 120.
+SECONDS = 900 * ROWS + 86_400 * (ROWS >= 120)
+DATES = [datetime(2024, 3, 1, 22) + timedelta(seconds=int(x)) for x in SECONDS]
+SERIAL = 45_352 + 22 / 24 + SECONDS / 86_400
+
+
+def spelt(form):
+    return [date.strftime(form) for date in DATES]
+
+
+def text(columns, separator=","):
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows).encode()
+
+
+def timed(times, name="time", **columns):
+    return text({name: times, "u": U, "y": Y} | columns, ";")
+
+
+def xlsx(columns, number_format=None, epoch=None):
+    book = openpyxl.Workbook()
+    book.epoch = epoch or book.epoch
+    for row in [list(columns), *zip(*columns.values(), strict=True)]:
+        book.active.append(row)
+    for cell in book.active["A"][1:] if number_format else ():
+        cell.number_format = number_format
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def mat(variables, **options):
+    scipy.io.savemat(file := io.BytesIO(), variables, **options)
+    return file.getvalue()
+
+
+def npy(**fields):
+    np.save(file := io.BytesIO(), np.rec.fromarrays(list(fields.values()), names=list(fields)))
+    return file.getvalue()
+
+
+def element(kind, content):
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def matrix(code, name, shape, content):
+    head = element(6, struct.pack("<II", code, 0)) + element(5, struct.pack("<ii", *shape))
+    return element(14, head + element(1, name) + content)
+
+
+def matlab_object(name, kind):
+    """As MATLAB saves a string, a datetime or a timetable: a reference to bytes at the end."""
+    reference = matrix(13, b"", (6, 1), element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1)))
+    names = b"".join(element(1, x) for x in (name, b"MCOS", kind))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + reference)
+
+
+OBJECT_BYTES = matrix(9, b"", (1, 200), element(2, bytes(200)))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (path := tmp_path / "log").write_bytes(content)
+        return read_log(path, **{"inputs": "u", "outputs": "y"} | options)
+
+    return read
+
+
+def stretches(log):
+    return [(stretch.start, stretch.stop) for stretch in usable_rows(log).stretches]
+
+
+SIGNALS = np.array([(U[:, None], "u"), (Y[:, None], "y")], [("values", "O"), ("label", "O")])
+EXPORTS = {
+    "date and time apart": text(
+        {"Date": spelt("%d.%m.%Y"), "Time": spelt("%H:%M:%S"), "u": U, "y": Y}
+    ),
+    "the same in German": text(
+        {"Datum": spelt("%d.%m.%y"), "Uhrzeit": spelt("%H:%M"), "u": U, "y": Y}
+    ),
+    "the same in a workbook": xlsx(
+        {"Date": [x.date() for x in DATES], "Time": [x.time() for x in DATES], "u": U, "y": Y}
+    ),
+    "zone's name": timed(spelt("%d-%b-%y %I:%M:%S %p EST")),
+    "weekday": timed(spelt("%a, %d %b %Y %H:%M:%S +0100")),
+    "milliseconds after a colon": timed(spelt("%Y/%m/%d %H:%M:%S:000")),
+    "compact dates": timed(spelt("%Y%m%d%H%M%S")),
+    "serial dates": timed(SERIAL),
+    "rounded serial dates": timed(SERIAL.round(5), "x"),
+    "serial dates in a workbook": xlsx({"time": SERIAL, "u": U, "y": Y}),
+    "Unix time": timed(1_709_330_400 + SECONDS),
+    "on and off": timed(DATES, u=np.where(U, "ON", "Off")),
+    "true and false in a workbook": xlsx({"time": DATES, "u": (U > 0).tolist(), "y": Y}),
+    "units in the cells": timed(DATES, u=[f"{x:.0f} %" for x in U], y=[f"{x} °C" for x in Y]),
+    "clock past midnight": xlsx({"time": SERIAL - 45_352, "u": U, "y": Y}, "hh:mm:ss"),
+    "the same from 1904": xlsx(
+        {"time": SERIAL - 45_352, "u": U, "y": Y}, "hh:mm", datetime(1904, 1, 1)
+    ),
+    "struct": mat({"run": {"t": SECONDS, "u": U, "y": Y, "name": "rig", "gains": [1, 2]}}),
+    "struct in a struct, and datenum": mat(
+        {"a": {"time": SERIAL + 693_960, "io": {"u": U > 0, "y": Y[:, None]}}}, do_compression=True
+    ),
+    "struct for each row": mat(
+        {"rows": np.rec.fromarrays([spelt("%d-%b-%Y %H:%M:%S"), U, Y], names="time,u,y")}
+    ),
+    "Simulink's structure with time": mat({"out": {"time": SECONDS, "signals": SIGNALS}}),
+    "variables of other sizes": mat({"A": np.eye(3), "t": SECONDS, "u": U, "y": Y, "z": Y[:9]}),
+    "objects": mat({"t": SECONDS, "u": U, "y": Y})
+    + matlab_object(b"note", b"string")
+    + matlab_object(b"TT", b"timetable")
+    + OBJECT_BYTES,
+    "records with dates": npy(time=np.array(DATES, "M8[ns]"), u=U > 0, y=Y, note=["ok"] * 200),
+    "records with text": npy(time=np.array(spelt("%Y-%m-%dT%H:%M"), "S"), u=U, y=Y),
+}
+
+
+@pytest.mark.parametrize("form", EXPORTS)
+def test_each_export_gives_the_same_log(read, form):
+    log = read(EXPORTS[form])
+    np.testing.assert_array_equal(np.c_[log.inputs, log.outputs], np.c_[U, Y])
+    assert log.sample_time == pytest.approx(900, rel=1e-4)
+    assert stretches(log) == [(0, 120), (120, 200)]
+    assert not log._concerns
+
+
+def test_serial_dates_are_named_and_other_numbers_are_left_alone(read):
+    assert "serial dates, which count days" in usable_rows(read(timed(SERIAL))).summary
+    since_midnight = read(timed(45_000 + ROWS / 10))
+    assert since_midnight.sample_time == pytest.approx(0.1)
+    assert "the sample time is in days" in usable_rows(since_midnight).summary
+    assert read(timed(45_000 + ROWS / 10), time_format="excel").sample_time == pytest.approx(8640)
+    assert read(timed(SERIAL), time_format="s").sample_time == pytest.approx(1 / 96)
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_records_with_any_name_and_monthly_dates(read):
+    log = read(npy(time=np.datetime64("2024-01") + ROWS, u=U, θ=Y), outputs="θ")
+    assert log.sample_time == pytest.approx(365.25 * 86_400 / 12, rel=1e-3)
+    assert stretches(log) == [(0, 200)]
+
+
+def test_what_only_matlab_can_read_is_refused_with_the_command_that_saves_it(read):
+    timetable = matlab_object(b"note", b"string") + matlab_object(b"TT", b"timetable")
+    for variables in ({}, {"Ts": 1}):
+        with pytest.raises(InputError, match=r"writetimetable\(TT, 'log.csv'\)"):
+            read(mat(variables) + timetable + OBJECT_BYTES)
+    clock = matlab_object(b"t", b"datetime")
+    fields = element(5, struct.pack("<i", 8)) + element(1, b"t".ljust(8, b"\0"))
+    inside = matrix(2, b"s", (1, 1), fields + matlab_object(b"", b"datetime"))
+    for content, name in ((clock, "t"), (inside, "s.t")):
+        log = read(mat({"u": U, "y": Y}) + content + OBJECT_BYTES)
+        assert f"Save posixtime({name})" in log._concerns[0]
+
+
+def test_one_of_several_runs_is_chosen_by_its_path_or_as_the_sheet(read):
+    runs = mat({"a": {"u": U, "y": Y}, "b": {"u": U[:50], "y": -Y[:50]}})
+    for options in ({"inputs": "b.u", "outputs": "b.y"}, {"sheet": "b"}):
+        np.testing.assert_array_equal(read(runs, **options).outputs[:, 0], -Y[:50])
+    with pytest.raises(InputError, match=r"'a.u' \(1 × 200\)"):
+        read(runs)
+    with pytest.raises(InputError, match="expected a sheet named b, got 'Sheet'"):
+        read(xlsx({"u": U, "y": Y}), sheet="b")
+
+
+def test_a_logger_s_own_faults_become_holes(read):
+    y = Y.astype(object)
+    y[[0, 20, 30, 40, 50]] = "I/O Timeout", "Bad", "unavailable", -9999, "Ausfall"
+    lines = timed(DATES, y=y).splitlines(keepends=True)
+    content = b"".join([*lines[:121], lines[0], *lines[121:]])[:-9]
+    with pytest.raises(InputError, match=r"row 52.*'Ausfall'.*--missing"):
+        read(content)
+    log = read(content, missing=[-9999, "ausfall"])
+    assert np.flatnonzero(np.isnan(log.outputs)).tolist() == [0, 20, 30, 40, 50, 120, 200]
+
+
+def test_rows_before_an_unused_column_begins_are_kept(read):
+    assert len(read(timed(DATES, late=[""] * 60 + [1] * 140, later=[""] * 70 + [1] * 130))) == 200
+
+
+def test_stated_marks_and_formats_settle_what_is_ambiguous(read):
+    days = [f"01/{month:02}/2024" for month in (1, 2, 3)]
+    content = text({"time": days, "u": ["1,250"] * 3, "y": ["2,500"] * 3}, "\t")
+    with pytest.raises(InputError, match="--time-format"):
+        read(content)
+    with pytest.raises(InputError, match="--decimal"):
+        read(content, time=False)
+    log = read(content, decimal=",", time_format="%m/%d/%Y")
+    assert (log.inputs[0, 0], log.sample_time) == (1.25, 86_400)
+    log = read(content, decimal=".", time_format="%d/%m/%Y")
+    assert (log.inputs[0, 0], log.sample_time) == (1250, 30 * 86_400)
+    assert read(b"u~y\n1~2\n3~4\n", delimiter="~").outputs.tolist() == [[2], [4]]
+    with pytest.raises(InputError, match=r"row 2.*got '1\.5'"):
+        read(b"u;y\n1.5;2\n3;4\n", decimal=",")
+    hours = [" 02/28  23:00:00", " 02/28  24:00:00", " 03/01  01:00:00"]
+    log = read(text({"t": hours, "u": U[:3], "y": Y[:3]}), time_format="%m/%d %H:%M:%S")
+    assert log.times.tolist() == [0, 3600, 7200]
+
+
+def test_a_clock_that_cannot_be_read_is_a_concern(read):
+    log = read(timed(spelt("%d. Mär %Y %H:%M"), "Zeit"))
+    assert log.sample_time is None
+    assert "a gap would go unseen" in log._concerns[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "rows"),
+    [
+        ({"start": "2024-03-02", "end": "2024-03-02"}, slice(8, 104)),
+        ({"start": "2024-03-01T23:00", "end": datetime(2024, 3, 2)}, slice(4, 9)),
+        ({"start": "2024-03-01T22:00Z", "end": 9000}, slice(4, 11)),
+    ],
+)
+def test_a_range_of_time(read, options, rows):
+    content = timed(spelt("%Y-%m-%d %H:%M+01:00"), y=[*Y[:-1], "broken"])
+    np.testing.assert_array_equal(read(content, **options).outputs[:, 0], Y[rows])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": "2025-01-01"}, "start: no row is in this range; the log runs from 2024-03-01"),
+        ({"end": "1/2/24"}, "end: expected a date such as"),
+        ({"resample": "1min"}, "resample: expected at least the log's own interval, 900 s"),
+        ({"resample": "9d"}, "resample: expected a step well below"),
+        ({"resample": "soon"}, "resample: expected a step above 0"),
+        ({"delimiter": "ab"}, "delimiter: expected a character"),
+        ({"decimal": ";"}, "decimal: expected one of"),
+        ({"time_format": "dd/mm"}, "time_format: expected a format"),
+        ({"time_format": "%Q"}, "row 2.*expected a time in the format '%Q'"),
+    ],
+)
+def test_bad_options(read, options, message):
+    with pytest.raises(InputError, match=message):
+        read(timed(DATES), **options)
+
+
+def test_resampling_takes_rows_in_any_order_and_keeps_a_gap(read):
+    header, *lines = timed(DATES).splitlines(keepends=True)
+    log = read(b"".join([header, *lines[::-1]]), resample="1h")
+    np.testing.assert_allclose(log.inputs[:, 0], U.reshape(-1, 4).mean(axis=1), atol=1e-12)
+    np.testing.assert_array_equal(log.outputs[:, 0], Y[::4])
+    assert (log.sample_time, stretches(log)) == (3600, [(0, 30), (30, 50)])
+    assert log._time_text(1) == "2024-03-01 23:00:00"
