@@ -225,7 +225,8 @@ class LinearProgram:
         if status == _Model.kTimeLimit:
             raise OutOfTimeError
         if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
-            return Solution("unbounded")
+            ends = np.where(self.cost > 0, self.lower, self.upper)[self.cost != 0]
+            return Solution("unknown" if np.isfinite(ends).all() else "unbounded")
         if status == _Model.kInfeasible:
             return self._check_ray(cutoff)
         if status not in (_Model.kOptimal, _Model.kObjectiveBound):
