@@ -113,9 +113,9 @@ def problem_document(
         "samples": {"file": writer.sequences("samples", outputs, problem.samples)},
         "forecast": _forecast(problem, writer),
         "uncertainty": {key: getattr(problem.uncertainty, key) for key in RADII},
-        "calibration": problem.calibration and _calibration(problem.calibration, outputs, writer),
+        "calibration": _calibration(problem.calibration, outputs, writer),
         "cost": _cost(problem.cost),
-        "feedback": problem.feedback and _feedback(problem.feedback),
+        "feedback": None if problem.feedback is None else _feedback(problem.feedback),
         "constraints": _constraints(problem),
     }.items():
         if content is not None:
@@ -260,8 +260,10 @@ def _forecast(problem: Problem, writer: _Writer) -> dict[str, Any] | None:
 
 
 def _calibration(
-    calibration: Calibration, outputs: Sequence[str], writer: _Writer
-) -> dict[str, Any]:
+    calibration: Calibration | None, outputs: Sequence[str], writer: _Writer
+) -> dict[str, Any] | None:
+    if calibration is None:
+        return None
     content: dict[str, Any] = {"kappa": calibration.kappa}
     if calibration.errors is not None:
         content["errors"] = writer.sequences("calibration-errors", outputs, calibration.errors)

@@ -17,7 +17,7 @@ from .true_plant import noise_samples
 
 def prediction_errors(problem: Problem) -> Array:
     """The samples of w, one a row, with the effect of the forecast's errors."""
-    given = problem.calibration and problem.calibration.errors
+    given = None if problem.calibration is None else problem.calibration.errors
     Theta = problem.stacked.Theta
     own = problem.samples @ Theta.T if given is None else given[:, : len(Theta)]
     samples, forecast_errors = noise_samples(problem, own)
@@ -35,7 +35,7 @@ def error_ellipsoids(problem: Problem) -> Array:
         ellipsoids[..., :-1] = calibration.on_inputs[:rows, :, :inputs]
     if calibration.constant is not None:
         ellipsoids[..., -1] += calibration.constant[:rows]
-    if calibration.on_state is not None:
+    if calibration.on_state is not None and problem._state is not None:
         ellipsoids[..., -1] += calibration.on_state[:rows] @ problem._state
     if calibration.on_forecast is not None:
         forecast = np.ravel(problem._forecast - channels.disturbance_offset)

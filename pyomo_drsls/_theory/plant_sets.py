@@ -7,6 +7,7 @@ must contain, and its noise is moved by ΔM(ζ − ζ̄), which κ must cover.
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -178,6 +179,10 @@ def plants_in_ranges(
         raise InputError(f"expected a function, got {type(model).__name__}", "model")
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError("expected a dictionary with a range for each parameter", "ranges")
+    try:
+        inspect.signature(model).bind(**ranges)
+    except TypeError as error:
+        raise InputError(f"expected the parameters of the model: {error}", "ranges") from None
     low, high = np.transpose([_as_range(x, f"ranges[{name!r}]") for name, x in ranges.items()])
     as_integer(count, "count", minimum=2, maximum=MAX_LISTED)
     random, width = np.random.default_rng(as_integer(seed, "seed", minimum=0)), len(ranges)

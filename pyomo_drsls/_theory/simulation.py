@@ -225,15 +225,16 @@ def judging_bound(problem: Problem, policy: Policy | None, bound: str | None) ->
 
 def default_innovations(problem: Problem, bound: str) -> Array:
     """The noise that ``bound`` rests on, with one sequence for each forecast error at least."""
-    errors = problem.calibration and problem.calibration.errors
+    errors = None if problem.calibration is None else problem.calibration.errors
     if bound != "calibrated" or errors is None:
         return noise_samples(problem)[0]
     Theta = problem.stacked.Theta
     try:
-        return noise_samples(problem, np.linalg.solve(Theta, errors[:, : len(Theta)].T).T)[0]
+        innovations = np.linalg.solve(Theta, errors[:, : len(Theta)].T).T
     except np.linalg.LinAlgError:
         reason = "expected some: Θ is singular, so the calibration's errors do not determine them"
         raise InputError(reason, "innovations") from None
+    return noise_samples(problem, innovations.astype(float))[0]
 
 
 def check_runs(problem: Problem, plants: int, sequences: int, key: str) -> None:

@@ -66,7 +66,7 @@ def start_plant(
     ):
         raise InputError(
             f"the problem has no initial condition for a plant with {plant.n_states} state(s); "
-            "pass plant.stacked(horizon, state)",
+            "start the problem from a PastWindow, or pass plant.stacked(horizon, state)",
             "plant",
         )
     own, stacked = _start(plant, initial, problem.channels, problem.horizon)
@@ -104,7 +104,9 @@ def joined_samples(problem: Problem) -> Array:
 def forecast_as_innovations(problem: Problem) -> Array:
     """The map from forecast errors to the innovations with the same effect on the nominal plant."""
     on_forecast = problem._free_maps[1]
-    return np.linalg.solve(problem.stacked.Theta, on_forecast) if on_forecast.size else on_forecast
+    if not on_forecast.size:
+        return on_forecast
+    return np.asarray(np.linalg.solve(problem.stacked.Theta, on_forecast), dtype=float)
 
 
 def model_errors(problem: Problem, plant: Plant | StackedPlant) -> ModelErrors:

@@ -73,9 +73,9 @@ class CalibratedSearch:
         runs = min(_RUNS_IN_TAIL / (problem.cvar_tail or 1.0), _MOST_REPEATED)
         self._samples = np.tile(samples, (math.ceil(runs / len(samples)), 1)).T
         self._centred = (samples - samples.mean(axis=0)) / math.sqrt(len(samples))
-        self._spread = np.linalg.qr(self._centred, mode="r")
+        self._spread = np.asarray(np.linalg.qr(self._centred, mode="r"))
         # The same norms, from no more directions than there are columns.
-        self._ellipsoids = np.linalg.qr(error_ellipsoids(problem), mode="r")
+        self._ellipsoids = np.asarray(np.linalg.qr(error_ellipsoids(problem), mode="r"))
 
     def maximise(self, function: ConvexFunction, tail: float, starts: int) -> CalibratedWitness:
         """The worst case found for the CVaR of ``function`` over the worst fraction ``tail``."""

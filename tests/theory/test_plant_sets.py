@@ -178,4 +178,5 @@ def test_mistakes_are_named():
     few = problem.replace(samples=problem.samples[:2])
     assert "2 sample(s) do not vary" in refusal(cover, few, [drsls.Plant(1, 1, 1, 0.1)])
     assert "no measured disturbances" in refusal(drsls.calibration_from_ranges, problem, E=0.1)
-    assert "ranges['a']" in refusal(drsls.plants_in_ranges, print, {"a": (2, 1)})
+    assert "ranges['a']" in refusal(drsls.plants_in_ranges, lambda a: plant, {"a": (2, 1)})
+    assert "argument: 'a'" in refusal(drsls.plants_in_ranges, lambda a: plant, {"b": (1, 2)})
