@@ -47,7 +47,8 @@ class Compiled:
         with self._tunables_freed():
             rows = self._reader.read(ledger.rows, added)
         self._take_hints()
-        bounds = np.array([bounds_of(variable) for variable in self.variables], dtype=float)
+        self._bounds = [bounds_of(variable) for variable in self.variables]
+        bounds = np.array(self._bounds, dtype=float)
         lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T / self.sizes
         cost, offset = self._read_objective(None)
         linear, quadratic, row_lower, row_upper = self._scale_rows(rows)
@@ -72,14 +73,14 @@ class Compiled:
         self.roles = np.array(roles)
 
     def columns(self, variables: Iterable[Any]) -> Indices:
-        return np.array([self._reader.column(x) for x in variables], dtype=np.intp)
+        return np.array(list(map(self._reader.column, variables)), dtype=np.intp)
 
     @cached_property
     def edited(self) -> np.ndarray:
         """Which columns a user added, fixed, bounded or used in a row."""
-        own = zip(self.ledger.variables, self.ledger.variable_bounds, strict=True)
+        own = zip(self.variables, self._bounds, self.ledger.variable_bounds, strict=False)
         edited = np.ones(len(self.variables), dtype=bool)
-        edited[: len(self.ledger.variables)] = [x.fixed or x.bounds != built for x, built in own]
+        edited[: len(self.ledger.variables)] = [x.fixed or now != built for x, now, built in own]
         if "user" in self.roles:
             edited[self._user_rows.linear.indices] = edited[self._user_rows.pairs.ravel()] = True
         return edited

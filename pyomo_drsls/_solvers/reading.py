@@ -67,10 +67,10 @@ class Reader:
         self._columns = {id(variable): index for index, variable in enumerate(variables)}
 
     def column(self, variable: Any) -> int:
-        if id(variable) not in self._columns:
-            self._columns[id(variable)] = len(self.variables)
+        column = self._columns.setdefault(id(variable), len(self.variables))
+        if column == len(self.variables):
             self.variables.append(variable)
-        return self._columns[id(variable)]
+        return column
 
     def read(self, own: list[Any], users: list[Any]) -> Rows:
         rows = Rows()
@@ -107,9 +107,9 @@ class Reader:
                 if type(term) is VarData:
                     values.append(factor)
                     columns.append(known[id(term)])
-                elif type(term) is MonomialTermExpression and type(term.args[0]) in _NUMBERS:
-                    values.append(factor * term.args[0])
-                    columns.append(known[id(term.args[1])])
+                elif type(term) is MonomialTermExpression and type((x := term.args)[0]) in _NUMBERS:
+                    values.append(factor * x[0])
+                    columns.append(known[id(x[1])])
                 else:
                     constant += self._add(term, factor, rows)
             return constant
