@@ -14,6 +14,19 @@ from .._problem.problem import Problem
 _FORGOTTEN = 0.05
 
 
+def starting_point(problem: Problem) -> InitialState | PastWindow:
+    """The problem's own; but a plant at rest gets the past window that its calibration reads."""
+    initial, calibration, channels = problem.initial, problem.calibration, problem.channels
+    assert initial is not None
+    if calibration is None or calibration.on_past is None:
+        return initial
+    if isinstance(initial, PastWindow) or initial.state.any():
+        return initial
+    rest = channels.input_offset, channels.output_offset, channels.disturbance_offset
+    length = max(calibration.on_past.shape[2] // sum(map(len, rest)), 1)
+    return PastWindow(*(np.tile(offset, (length, 1)) for offset in rest))
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Where the next horizon starts.

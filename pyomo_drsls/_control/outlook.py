@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from .._problem.functions import ConvexFunction
 from .._problem.groups import LimitGroup, group_limits
 from .._problem.limits import Inequality
 from .._problem.problem import Problem
-from .._problem.scaled import ScaledProblem
 from .._theory.certificates.certificate import TOLERANCE, Caps, Certificate
 from .._theory.responses import Responses
 
@@ -39,8 +38,7 @@ def look_ahead(
     trajectories = responses.trajectories(scaled.disturbances)
 
     def bounds(groups: tuple[LimitGroup, ...], tail: float) -> Array:
-        probe: ScaledProblem = replace(scaled, cost=ConvexFunction(()), groups=groups, tail=tail)
-        found = certificate.assess(probe, responses, trajectories, Caps())
+        found = certificate.assess(scaled.probe(groups, tail), responses, trajectories, Caps())
         return np.array(found.limit_values)
 
     sides = tuple(_side(row, sign) for sign in (-1.0, 1.0) for row in range(q))

@@ -23,7 +23,7 @@ from .._theory.certificates import certificate_of, choose_bound
 from .._theory.policy import PolicyRunner, as_measurement
 from .._theory.responses import Responses
 from .._tuning.budget import Budget, as_gap, as_time_limit
-from .estimator import Estimate
+from .estimator import Estimate, starting_point
 from .outlook import Outlook, look_ahead
 from .plan import Plan
 from .planners import planner_for
@@ -105,6 +105,15 @@ class RecedingHorizonController:
         self._load_gain = gain if as_flag(offset_free, "offset_free") else 0.0
         self._wanted_bound, self._bound, self._has_warned = bound, "", False
         self.reset()
+        calibration = problem.calibration if self._bound == "calibrated" else None
+        if calibration is not None and calibration.on_state is not None:
+            warnings.warn(
+                "this calibration takes the state as known, but a controller only estimates it, "
+                "and that error is not covered; start the problem from a PastWindow and "
+                "calibrate again",
+                DRSLSWarning,
+                stacklevel=2,
+            )
 
     @property
     def problem(self) -> Problem:
@@ -131,11 +140,10 @@ class RecedingHorizonController:
     def reset(self) -> None:
         """Go back to the first problem's initial condition, cost and limits, and a new watch."""
         first = self._first
-        assert first.initial is not None
         self._use_bound(choose_bound(first, self._wanted_bound))
         self._task, self._base = Task.of(first), first
         load = self._mean_errors[: first.n_outputs] * (self._load_gain > 0)
-        self._estimate = Estimate(first.initial, load, self._load_gain)
+        self._estimate = Estimate(starting_point(first), load, self._load_gain)
         self._watch = new_watch(first.n_outputs, first.cvar_tail)
         self._last: _Given | None = None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from .arrays import Array, describe_shape
 from .calibration import Calibration
 from .forecast import joined
 from .functions import ConvexFunction
+from .groups import LimitGroup
 from .plant import PastWindow, causal_mask
 from .scalars import Scalars, as_scalars
 from .scaled import ScaledProblem
@@ -66,6 +67,9 @@ class CalibratedProblem(ScaledProblem):
     s: Array
     # Shared by the problems of a running controller, whose cost and limits seldom change.
     _splits: dict[str, tuple[Any, float, Scalars]] = field(repr=False)
+
+    def probe(self, groups: tuple[LimitGroup, ...], tail: float) -> CalibratedProblem:
+        return replace(self, cost=ConvexFunction(()), groups=groups, tail=tail, _splits={})
 
     @cached_property
     def disturbances(self) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,10 @@ class ScaledProblem:
     groups: tuple[LimitGroup, ...]
     tail: float
     feedback_mask: Mask
+
+    def probe(self, groups: tuple[LimitGroup, ...], tail: float) -> ScaledProblem:
+        """The same plant with no cost, to ask a bound about other limits."""
+        return replace(self, cost=ConvexFunction(()), groups=groups, tail=tail)
 
     @cached_property
     def disturbances(self) -> Array:
