@@ -20,6 +20,7 @@ _SOURCES = {
     "gamma2": "γ₂, error in Θ",
     "gamma3": "γ₃, error in y₀",
     "kappa": "κ, noise distribution",
+    "model_error": "δ, model error",
     "unused": "δ that the policy leaves unused",
 }
 _MOST_LIMITS = 5

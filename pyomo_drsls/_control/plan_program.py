@@ -167,9 +167,9 @@ class PlanProgram:
             inequalities=sum(map(len, self._rows)),
             cones=[len(cone) for cone in self._cones],
         )
-        found = solve_with_clarabel(program, budget.seconds_left, refine=False)
+        found = solve_with_clarabel(program, budget.seconds_left, accuracy=1e-6)
         if found.outcome == "failed":
-            found = solve_with_clarabel(program, budget.seconds_left)
+            found = solve_with_clarabel(program, budget.seconds_left, accuracy=1e-9)
         budget.note(found.outcome)
         if found.outcome != "solved":
             return None

@@ -57,9 +57,7 @@ class PlanTerms:
 
     def piece_rows(self) -> Array:
         """Forms that must not be negative: each piece alone, which is all that one limit needs."""
-        scalars = self.scalars
-        is_new = scalars.slopes != scalars.slopes[:, :1]
-        is_new[:, 0] = True
+        scalars, is_new = self.scalars, self.scalars.is_piece
         branch = np.nonzero(is_new)[0]
         along, slopes = scalars.branch_directions[branch], scalars.slopes[is_new][:, None]
         rows = slopes * self.means[along] - self.slacks[branch]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problem.problem import Problem
 from .._tuning.budget import Budget
-from .._tuning.elastic import ElasticModel, relax_limits
+from .._tuning.elastic import compile_elastic, relax_limits, relaxations_at
 from .._tuning.live import Checked, LiveModel, compile_source
 from .held_feedback import HeldFeedback
 from .plan import Plan
@@ -26,7 +26,7 @@ class SearchPlanner:
     def __init__(self, bound: str, gap: float, prove: bool) -> None:
         self._bound, self._gap, self._prove = bound, gap, prove
         self._live: LiveModel | None = None
-        self._elastic: ElasticModel | None = None
+        self._elastic: LiveModel | None = None
         self._last: Checked | None = None
         self._held = HeldFeedback(bound, gap)
 
@@ -62,14 +62,14 @@ class SearchPlanner:
 
     def recover(self, problem: Problem, budget: Budget) -> Plan | None:
         """Relax the limits as little as possible, then minimise the cost within them."""
-        elastic = self._elastic = restarted(self._elastic, problem) or ElasticModel(
-            problem, self._bound, input_price=_INPUT_PRICE
+        elastic = self._elastic = restarted(self._elastic, problem) or LiveModel(
+            compile_elastic(problem, self._bound, input_price=_INPUT_PRICE)
         )
         best = elastic.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best
         self._pass_on_interrupt(budget)
         if best is None:
             return None
-        amounts = elastic.amounts(best)
+        amounts = relaxations_at(elastic.compiled, best.x)
         relaxed = relax_limits(problem, [1.001 * amount for amount in amounts])
         if not budget.stop:
             # The first node brings a descent, and a cost with no guarantee needs no proof.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
 
@@ -13,9 +13,12 @@ from .._problem.arrays import Array
 from .._problem.functions import ConvexFunction
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
-from .algebra import SplitMatrix, Variable
+from .algebra import Expression, SplitMatrix, Variable
 from .bounds import Formulation, formulation_of
 from .hints import Hints
+
+if TYPE_CHECKING:
+    from .margins import Scalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,21 @@ class Average:
     origin: tuple[int, int] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class ScalarAverage:
+    """``variable`` ≥ the mean over the samples of maxⱼ (slopes[j]·scalar + rests[j]).
+
+    It belongs to a CVaR at ``tail``, and its pieces have the typical magnitude ``scale``.
+    """
+
+    variable: Variable
+    scalar: Scalar
+    slopes: Array
+    rests: Sequence[Expression]
+    tail: float
+    scale: float
+
+
 @dataclass(eq=False)
 class Ledger:
     """What a model was built from, and what it held when it was built. It is copied with it.
@@ -44,6 +62,7 @@ class Ledger:
         held_feedback: a Φu that is given, so that only the plan is left to choose.
         phi: Φ = [Φy; Φu].
         averages: the sample averages that the samples block, or cuts, bound from below.
+        scalar_averages: those of the calibrated bound, where cells of samples stand in.
     """
 
     problem: Problem
@@ -54,6 +73,7 @@ class Ledger:
     held_feedback: Array | None = None
     hints: Hints = field(default_factory=Hints)
     averages: list[Average] = field(default_factory=list)
+    scalar_averages: list[ScalarAverage] = field(default_factory=list)
     phi: SplitMatrix = field(init=False)
 
     @property

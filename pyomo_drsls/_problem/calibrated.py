@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .uncertainty import RADII
 
 if TYPE_CHECKING:
     from .problem import Problem
+
+_MOST_SPLITS_KEPT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,11 @@ class ErrorModel:
         """R, lower triangular, with RRᵀ the covariance of the samples."""
         return np.linalg.qr(self.deviations.T / np.sqrt(len(self.samples)), mode="r").T
 
+    def whitened(self) -> Array:
+        """ξᵢ with Rξᵢ = ŵᵢ − w̄, one per row."""
+        root = np.sqrt(len(self.samples))
+        return root * np.linalg.qr(self.deviations.T / root)[0]
+
     @cached_property
     def sensitivity(self) -> Array:
         """‖Sᵣ[:, i]‖₂: how fast the model error in row r can grow with input i."""
@@ -66,7 +73,7 @@ class CalibratedProblem(ScaledProblem):
     errors: ErrorModel
     s: Array
     # Shared by the problems of a running controller, whose cost and limits seldom change.
-    _splits: dict[str, tuple[Any, float, Scalars]] = field(repr=False)
+    _splits: dict[tuple[int, float], tuple[object, Scalars]] = field(repr=False)
 
     def probe(self, groups: tuple[LimitGroup, ...], tail: float) -> CalibratedProblem:
         return replace(self, cost=ConvexFunction(()), groups=groups, tail=tail, _splits={})
@@ -86,12 +93,17 @@ class CalibratedProblem(ScaledProblem):
 
     @property
     def cost_scalars(self) -> Scalars:
-        return self._split("cost", self.cost, [self.cost], ["cost"], 1.0)
+        return self._split(self.cost, [self.cost], ["cost"], 1.0)
 
     @property
     def limit_scalars(self) -> Scalars:
         names = [group.name for group in self.groups]
-        return self._split("limits", self.groups, self.functions[1:], names, self.tail)
+        return self._split(self.groups, self.functions[1:], names, self.tail)
+
+    @cached_property
+    def tuned_rows(self) -> np.ndarray:
+        """The output rows that may be fed back and whose δ depends on the policy."""
+        return self.feedback_mask.any(axis=0) & self.errors.sensitivity.any(axis=1)
 
     def feedback_entries(self, directions: Array) -> np.ndarray:
         """Which entries of ``directions @ Φ`` depend on the feedback."""
@@ -101,19 +113,25 @@ class CalibratedProblem(ScaledProblem):
         """For each row, the least that ‖Sᵣu + sᵣ‖₂ can be, whatever u is."""
         return np.linalg.norm(self.s * ~self.errors.S.any(axis=2), axis=1)
 
+    def typical_model_errors(self) -> Array:
+        """For each row, a guess at δ for inputs of a typical size."""
+        inputs = self.signal_sizes[len(self.y0) :]
+        typical = np.hypot(
+            np.linalg.norm(self.s, axis=1), np.linalg.norm(self.errors.S * inputs, axis=(1, 2))
+        )
+        return np.maximum(typical, 1e-6 * self.signal_sizes[: len(self.y0)])
+
     def _split(
-        self,
-        key: str,
-        source: object,
-        functions: Sequence[ConvexFunction],
-        names: Sequence[str],
-        tail: float,
+        self, source: object, functions: Sequence[ConvexFunction], names: Sequence[str], tail: float
     ) -> Scalars:
-        known = self._splits.get(key)
-        if known is None or known[0] is not source or known[1] != tail:
-            known = source, tail, as_scalars(functions, names, self.layout.size, tail)
-            self._splits[key] = known
-        return known[2]
+        # After unpickling, a key may be the address of another object.
+        known = self._splits.pop((id(source), tail), None)
+        if known is None or known[0] is not source:
+            known = source, as_scalars(functions, names, self.layout.size, tail)
+        self._splits[id(source), tail] = known
+        for oldest in list(self._splits)[:-_MOST_SPLITS_KEPT]:
+            self._splits.pop(oldest, None)
+        return known[1]
 
 
 def calibrate(problem: Problem) -> CalibratedProblem:

@@ -103,6 +103,11 @@ class Calibration:
                 return part.shape[0], part.shape[1]
         return (0 if self.errors is None else self.errors.shape[1]), 0
 
+    def _scaled_by(self, factor: float) -> Calibration:
+        """The same samples, with κ and the model error multiplied."""
+        parts = {key: factor * x for key in PARTS if (x := getattr(self, key)) is not None}
+        return Calibration(kappa=factor * self.kappa, errors=self.errors, **parts)
+
     def __repr__(self) -> str:
         rows, directions = self._shape
         samples = "" if self.errors is None else f", {len(self.errors)} error samples"

@@ -13,6 +13,9 @@ from .arrays import Array, Indices
 from .atoms import Atom, Maximum, Norm1, Norm2, Square
 from .functions import ConvexFunction
 
+# Its slope, offset and number.
+_Piece = tuple[float, float, int]
+
 
 @dataclass(frozen=True, eq=False)
 class Squares:
@@ -39,6 +42,7 @@ class Scalars:
         directions: a row for each scalar, with 1 as its largest entry. No two are parallel.
         constants: one for each function.
         slopes, offsets: branches × pieces. A branch with fewer pieces repeats its first.
+        origins: branches × pieces; the number of each piece within its maximum.
         branch_directions: the scalar of each branch.
         branch_maxima: the maximum of each branch, in rising order.
         maximum_functions: the function of each maximum.
@@ -48,6 +52,7 @@ class Scalars:
     constants: Array
     slopes: Array
     offsets: Array
+    origins: Indices
     branch_directions: Indices
     branch_maxima: Indices
     maximum_functions: Indices
@@ -57,6 +62,11 @@ class Scalars:
     def steepness(self) -> Array:
         """Each branch's Lipschitz constant."""
         return np.abs(self.slopes).max(axis=1)
+
+    @cached_property
+    def is_piece(self) -> np.ndarray:
+        """Which entries of ``slopes`` and ``offsets`` are not repeats."""
+        return np.diff(self.origins, axis=1, prepend=-1) > 0
 
     def branch_values(self, scalars: Array) -> Array:
         """A row for each branch, from a row of samples for each scalar."""
@@ -90,7 +100,7 @@ def as_scalars(
     atoms = [(index, atom) for index, function in enumerate(functions) for atom in function.atoms]
     directions, along, factors = _distinct_directions([atom for _, atom in atoms], size)
     constants = np.zeros(len(functions))
-    maxima: list[tuple[int, dict[int, dict[float, float]]]] = []
+    maxima: list[tuple[int, dict[int, list[_Piece]]]] = []
     squares = []
     start = 0
     for index, atom in atoms:
@@ -110,18 +120,19 @@ def as_scalars(
                 _refusal(atom, names[index]), "cost" if names == ["cost"] else "limits"
             )
     branches = [
-        (place, direction, list(pieces.items()))
+        (place, direction, pieces)
         for place, (_, by_direction) in enumerate(maxima)
         for direction, pieces in by_direction.items()
     ]
     width = max((len(pieces) for *_, pieces in branches), default=1)
     padded = [pieces + pieces[:1] * (width - len(pieces)) for *_, pieces in branches]
-    table = np.reshape(padded, (len(branches), width, 2))
+    table = np.reshape(padded, (len(branches), width, 3))
     return Scalars(
         directions=directions,
         constants=constants,
         slopes=table[..., 0],
         offsets=table[..., 1],
+        origins=table[..., 2].astype(np.intp),
         branch_directions=np.array([branch[1] for branch in branches], dtype=np.intp),
         branch_maxima=np.array([branch[0] for branch in branches], dtype=np.intp),
         maximum_functions=np.array([index for index, _ in maxima], dtype=np.intp),
@@ -149,13 +160,12 @@ def _distinct_directions(atoms: Sequence[Atom], size: int) -> tuple[Array, list[
     return directions, along.tolist(), factors.tolist()
 
 
-def _branches(pieces: Sequence[tuple[int, float, float]]) -> dict[int, dict[float, float]]:
-    """The largest offset for each direction and slope. Constant pieces join the first branch."""
+def _branches(pieces: Sequence[tuple[int, float, float]]) -> dict[int, list[_Piece]]:
+    """The pieces along each direction. Constant ones join the first branch."""
     first = next((direction for direction, slope, _ in pieces if slope), 0)
-    branches: dict[int, dict[float, float]] = {}
-    for direction, slope, offset in pieces:
-        offsets = branches.setdefault(direction if slope else first, {})
-        offsets[slope] = max(offset, offsets.get(slope, offset))
+    branches: dict[int, list[_Piece]] = {}
+    for number, (direction, slope, offset) in enumerate(pieces):
+        branches.setdefault(direction if slope else first, []).append((slope, offset, number))
     return branches
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -26,7 +26,7 @@ class Compiled:
     the program's. Each of the model's own inequalities becomes left side − right side ≤ 0.
 
     Attributes:
-        tunables: the column of each tunable that is a scalar.
+        tunable_columns: the columns of each tunable; ``tunables`` has those that are a scalar.
         roles: of each row: ``"core"``, ``"lazy"``, ``"sampled"`` or ``"user"``.
         defined: the column that each row defines or bounds from below, by the hints; or −1.
         is_sampled: which columns cuts can replace.
@@ -39,6 +39,7 @@ class Compiled:
         self.variables = self._reader.variables
         tunables = {name: model.component(name) for name in ledger.formulation.tunables}
         self._tuned = [x for variable in tunables.values() for x in variable.values()]
+        self.tunable_columns = {name: self.columns(x.values()) for name, x in tunables.items()}
         self.tunables = {
             name: self._reader.column(x) for name, x in tunables.items() if not x.is_indexed()
         }
@@ -75,6 +76,22 @@ class Compiled:
     def columns(self, variables: Iterable[Any]) -> Indices:
         return np.array(list(map(self._reader.column, variables)), dtype=np.intp)
 
+    def rows(self, constraints: Iterable[Any]) -> Indices:
+        return np.array([self._row_of[id(row)] for row in constraints], dtype=np.intp)
+
+    def bounds_at(self, fixed: Mapping[str, float]) -> Array:
+        """The columns' bounds, 2 × n, with tunables held. They cross at a value out of range."""
+        bounds = np.array([self.program.lower, self.program.upper])
+        for name, value in fixed.items():
+            for column in self.tunable_columns[name]:
+                low, high = self.variables[column].bounds
+                ends = (
+                    max(value, value if low is None else low),
+                    min(value, value if high is None else high),
+                )
+                bounds[:, column] = np.divide(ends, self.sizes[column])
+        return bounds
+
     @cached_property
     def edited(self) -> np.ndarray:
         """Which columns a user added, fixed, bounded or used in a row."""
@@ -94,8 +111,12 @@ class Compiled:
 
     @property
     def fixed_tunables(self) -> dict[str, float]:
-        variables = {name: self.variables[column] for name, column in self.tunables.items()}
-        return {name: float(x.value) for name, x in variables.items() if x.fixed}
+        """Those that the user fixed; for one with several entries, the largest."""
+        return {
+            name: max(float(self.variables[column].value) for column in columns)
+            for name, columns in self.tunable_columns.items()
+            if len(columns) and all(self.variables[column].fixed for column in columns)
+        }
 
     def responses(self, x: Array) -> tuple[Array, Array]:
         """Φu and φu at a point of the program."""
@@ -143,7 +164,7 @@ class Compiled:
 
     def reread(self, constraints: list[Any]) -> Indices:
         """Take up new coefficients of some of the model's own rows, and return those rows."""
-        rows = np.array([self._row_of[id(constraint)] for constraint in constraints])
+        rows = self.rows(constraints)
         with self._tunables_freed():
             new = self._scale_rows(self._reader.read(constraints, []))
         old = self.program

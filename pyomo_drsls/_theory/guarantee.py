@@ -56,7 +56,7 @@ class Guarantee:
             adds ``unused``.
         rho, sigma: ρ and σ; None under the calibrated bound.
         delta: δ, in scaled units; None under Theorem 3. The calibrated bound has one for each
-            output and step, and this is the largest of those that may be fed back.
+            output and step, and this is the largest of those that fixed mode would hold.
         epsilon: the Wasserstein radius around the predicted trajectories; None under the
             calibrated bound.
         epsilon_parts: its split into the radii.

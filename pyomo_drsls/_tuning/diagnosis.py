@@ -13,13 +13,14 @@ import numpy as np
 from .._errors import InputError
 from .._problem.arrays import Array
 from .._problem.problem import Problem
-from .._problem.uncertainty import RADII
+from .._theory.certificates import certificate_of
 from .._theory.guarantee import certify
 from .budget import Budget
-from .elastic import ElasticModel, relax_limits
-from .live import Checked, LiveModel, compile_source
+from .elastic import compile_elastic, relax_limits, relaxations_at
+from .live import Checked, compile_source
+from .models import load_model
 
-_SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ"}
+_SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ", "model_error": "δ"}
 _CAUSES = {
     "limits": "The limits fail even with no uncertainty, so smaller radii cannot help.",
     "margin": "With no uncertainty the limits can be met: they fail only through the margin.",
@@ -101,7 +102,12 @@ class Diagnosis:
             share = self.margin_shares[name]
             lines.append(f"{_SYMBOLS[name]} ({name}) costs most: {share:.0%} of that margin.")
         if self.feasible_scale is not None:
-            lines.append(f"It is feasible with all radii scaled by {self.feasible_scale:.3g}.")
+            what = (
+                "κ and the model error"
+                if "model_error" in (self.margin_shares or ())
+                else "all radii"
+            )
+            lines.append(f"It is feasible with {what} scaled by {self.feasible_scale:.3g}.")
         if self.sharp_feasible is not None:
             lines.append(
                 "The sharp bound is feasible: use --bound sharp."
@@ -141,7 +147,9 @@ def diagnose(problem: Problem, bound: str, solve: Circumstances) -> Diagnosis:
         shortfalls=shortfalls,
         costliest_radius=max(shares, key=shares.__getitem__) if shares else None,
         margin_shares=shares or None,
-        sharp_feasible=bound == "theorem" and _is_feasible(problem, "sharp", {}, budget),
+        sharp_feasible=None
+        if bound == "calibrated"
+        else bound == "theorem" and _is_feasible(problem, "sharp", {}, budget),
         feasible_scale=_largest_scale(problem, bound, budget),
     )
 
@@ -151,7 +159,7 @@ def _is_feasible(
 ) -> bool | None:
     if budget.stop:
         return None
-    live = LiveModel(compile_source(problem, bound))
+    live = load_model(compile_source(problem, bound))
     try:
         search = live.search(fixed, math.inf, budget, most_nodes=_MOST_NODES)
     except InputError:  # The cost has no minimum, which takes feasible points.
@@ -164,7 +172,7 @@ def _least_relaxation(
 ) -> tuple[tuple[Shortfall, ...], dict[str, float]]:
     if not problem._scaled.groups or budget.stop:
         return (), {}
-    elastic = ElasticModel(problem, bound)
+    elastic = load_model(compile_elastic(problem, bound))
     best = elastic.search(fixed, _GAP, budget, most_nodes=_MOST_NODES).best
     if best is None:
         return (), {}
@@ -172,10 +180,10 @@ def _least_relaxation(
     # Rounded up, so that the amounts as printed are enough.
     amounts = [
         np.array([_rounded(x * (1 + 1e-5), ROUND_CEILING) for x in scaled * group.units])
-        for group, scaled in zip(groups, elastic.amounts(best), strict=True)
+        for group, scaled in zip(groups, relaxations_at(elastic.compiled, best.x), strict=True)
     ]
     relaxed = relax_limits(problem, [x / g.units for x, g in zip(amounts, groups, strict=True)])
-    if not certify(relaxed._scaled, best.policy, bound, fixed).holds:
+    if not certify(certificate_of(bound).scaled(relaxed), best.policy, bound, fixed).holds:
         return (), {}
     shortfalls = tuple(
         Shortfall(limit.name, limit.subject, limit.step, limit.upper, limit.bound, float(amount))
@@ -190,13 +198,18 @@ def _margin_shares(
     problem: Problem, bound: str, best: Checked, amounts: list[Array]
 ) -> dict[str, float]:
     """A limit's margin splits as the cost's would, if the limit's function were the cost."""
-    scaled, parts = problem._scaled, np.zeros(len(RADII))
+    scaled, parts = certificate_of(bound).scaled(problem), {}
     for group, own in zip(scaled.groups, amounts, strict=True):
         if own.any():
             as_cost = replace(scaled, cost=group.function, groups=())
-            split = certify(as_cost, best.policy, bound, {}).cost_parts
-            parts += [split.get(name, 0.0) for name in RADII]
-    return dict(zip(RADII, (parts / parts.sum()).tolist(), strict=True)) if parts.any() else {}
+            split = dict(certify(as_cost, best.policy, bound, {}).cost_parts)
+            if bound == "calibrated":
+                split["kappa"] /= math.sqrt(scaled.tail)
+            parts = {
+                key: parts.get(key, 0.0) + x for key, x in split.items() if key != "sample_mean"
+            }
+    total = sum(parts.values())
+    return {key: x / total for key, x in parts.items()} if total else {}
 
 
 def _largest_scale(problem: Problem, bound: str, budget: Budget) -> float | None:
@@ -214,7 +227,8 @@ def _largest_scale(problem: Problem, bound: str, budget: Budget) -> float | None
 
 
 def _scaled_by(problem: Problem, factor: float) -> Problem:
-    return problem.replace(uncertainty=problem.uncertainty.scaled(factor))
+    calibration = problem.calibration and problem.calibration._scaled_by(factor)
+    return problem.replace(uncertainty=problem.uncertainty.scaled(factor), calibration=calibration)
 
 
 def _rounded(value: float, direction: str) -> float:

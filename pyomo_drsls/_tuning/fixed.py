@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._formulation.settings import bound_of, checked_settings
 from .._problem.problem import Problem
-from .._solvers.search.tree import Search
 from .budget import Budget, Progress
-from .elastic import ElasticModel
+from .elastic import compile_elastic
 from .grid import Grid, Settings
-from .live import Checked, LiveModel
+from .live import Checked
+from .models import Model, Outcome, load_model
 from .outcome import search_result, status_of, unproved_message
 from .result import GridPoint, Result
 from .solvers import find_solver
@@ -74,7 +74,7 @@ def solve_fixed(
     return find_solver(solver, bound).solve_fixed(problem, bound, given, budget)
 
 
-def solve_grid(live: LiveModel, given: Mapping[str, Sequence[float]], budget: Budget) -> Result:
+def solve_grid(live: Model, given: Mapping[str, Sequence[float]], budget: Budget) -> Result:
     run = GridRun(live, given, budget)
     searches = list(run.searches.values())
     best = min(searches, key=lambda search: search.value, default=None)
@@ -107,14 +107,14 @@ class GridRun:
 
     def __init__(
         self,
-        live: LiveModel,
+        live: Model,
         given: Mapping[str, Sequence[float]],
         budget: Budget,
         *,
         refine: bool = True,
     ) -> None:
         self._live, self._budget = live, budget
-        self.searches: dict[tuple[tuple[str, float], ...], Search[Checked]] = {}
+        self.searches: dict[tuple[tuple[str, float], ...], Outcome] = {}
         self.is_cut_short = False
         held = live.compiled.fixed_tunables
         values = {**checked_settings(live.bound, **held), **given}
@@ -153,7 +153,9 @@ class GridRun:
 
     def _find_narrow_region(self, grid: Grid) -> None:
         """Feasible points can hide between coarse ones, so follow the shortfall down to them."""
-        elastic = ElasticModel(self._live.problem, self._live.bound)
+        elastic = load_model(
+            compile_elastic(self._live.problem, self._live.bound), self._live.solver
+        )
         shortfalls: dict[tuple[float, ...], float] = {}
 
         def shortfall(settings: Settings) -> float:
@@ -183,7 +185,7 @@ class GridRun:
                 self.searches[key] = fine if fine.value <= rough.value or fine.is_closed else rough
 
 
-def _grid_point(settings: Settings, search: Search[Checked]) -> GridPoint:
+def _grid_point(settings: Settings, search: Outcome) -> GridPoint:
     objective = None if search.best is None else search.best.guarantee.cost
     rho, sigma, delta = map(settings.get, ("rho", "sigma", "delta"))
     return GridPoint(rho, sigma, delta, status_of(search), objective)

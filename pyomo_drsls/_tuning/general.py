@@ -16,7 +16,7 @@ from .._solvers.compiler import Compiled
 from .budget import Budget
 from .general_run import GeneralRun
 from .grid import Grid, Settings
-from .live import LiveModel
+from .models import Model, load_model
 from .outcome import make_result, stop_message
 from .result import GridPoint, Result
 from .solver import Solver, Values
@@ -24,7 +24,7 @@ from .solver import Solver, Values
 _FIXED_GAP = 1e-5
 
 # The extensive model, and the same in our own search where that can take it.
-Loaded = tuple[Compiled, LiveModel | None]
+Loaded = tuple[Compiled, Model | None]
 
 
 def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) -> Result:
@@ -86,12 +86,12 @@ def load_extensive(source: Any, bound: str) -> Loaded:
         model = build_model(source, bound=bound) if isinstance(source, Problem) else source
         compiled = Compiled(model)
         try:
-            return compiled, LiveModel(compiled)
+            return compiled, load_model(compiled)
         except ModelError:  # A user's row that only a general solver takes.
             return compiled, None
 
 
-def _engines(solver: Solver, live: LiveModel | None, runs: Sequence[GeneralRun]) -> tuple[str, ...]:
+def _engines(solver: Solver, live: Model | None, runs: Sequence[GeneralRun]) -> tuple[str, ...]:
     called = [solver.name] if any(run.has_called for run in runs) else []
     return tuple(dict.fromkeys([*called, *(live.engines if live else ())]))
 

@@ -16,7 +16,8 @@ from .._solvers.general.messages import Answer
 from .._solvers.program import Program
 from .budget import Budget
 from .fixed import GridRun
-from .live import Checked, LiveModel, check_point
+from .live import Checked, check_point
+from .models import Model
 from .solver import Solver
 
 # In the scaled program, general solvers meet rows to about the first and a bound to the second.
@@ -35,7 +36,7 @@ class GeneralRun:
         self,
         solver: Solver,
         compiled: Compiled,
-        live: LiveModel | None,
+        live: Model | None,
         fixed: Mapping[str, float],
         gap: float,
         budget: Budget,
@@ -107,14 +108,8 @@ class GeneralRun:
         return status
 
     def _program(self) -> Program:
-        compiled = self.compiled
-        lower, upper = compiled.program.lower.copy(), compiled.program.upper.copy()
-        for name, value in self._fixed.items():
-            column = compiled.tunables[name]
-            low, high = compiled.variables[column].bounds
-            lower[column] = (value if low is None else max(value, low)) / compiled.sizes[column]
-            upper[column] = (value if high is None else min(value, high)) / compiled.sizes[column]
-        return replace(compiled.program, lower=lower, upper=upper)
+        lower, upper = self.compiled.bounds_at(self._fixed)
+        return replace(self.compiled.program, lower=lower, upper=upper)
 
     @contextmanager
     def _briefly(self) -> Iterator[Budget]:

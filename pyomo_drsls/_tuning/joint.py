@@ -8,9 +8,8 @@ import pyomo.environ as pyo
 
 from .._formulation.settings import bound_of
 from .._problem.problem import Problem
-from .._solvers.search.tree import Search
 from .budget import Budget, Progress, as_gap
-from .live import Checked, LiveModel
+from .models import Model, Outcome
 from .outcome import search_result, status_of, unproved_message
 from .result import Result
 from .solvers import find_solver
@@ -59,10 +58,10 @@ def solve_joint(
     return find_solver(solver, bound).solve_joint(problem, bound, gap, budget)
 
 
-def tune(live: LiveModel, gap: float, budget: Budget) -> Result:
+def tune(live: Model, gap: float, budget: Budget) -> Result:
     scale = live.compiled.objective_size
 
-    def report(search: Search[Checked]) -> None:
+    def report(search: Outcome) -> None:
         best = "none yet" if search.best is None else f"{search.value * scale:.6g}"
         budget.say(
             f"node {search.nodes}: best {best}, lower bound {search.lower_bound * scale:.6g}"

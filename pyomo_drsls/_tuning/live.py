@@ -48,6 +48,14 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one_blas_thread() -> Any:
+    """NumPy and SciPy each bring a BLAS. On matrices this small their threads only contend.
+
+    That made a search six times slower on two cores.
+    """
+    return _blas().limit(limits=1, user_api="blas")
+
+
 def compile_source(source: Any, bound: str, *, elastic: bool = False) -> Compiled:
     """Compile a user's model, or the core model of a problem."""
     with PauseGC():
@@ -59,10 +67,10 @@ def check_point(compiled: Compiled, x: Array, fixed: Mapping[str, float]) -> Che
     """The policy at a point of the program, whatever its guarantee turns out to be."""
     scaled = compiled.ledger.scaled
     # A user's row may rest on the values that the tunables have here, so those are kept.
-    held = {
-        name: float(x[column] * compiled.sizes[column])
-        for name, column in compiled.tunables.items()
-        if compiled.edited[column]
+    held: dict[str, Any] = {
+        name: (x * compiled.sizes)[compiled.tunables.get(name, columns)].tolist()
+        for name, columns in compiled.tunable_columns.items()
+        if compiled.edited[columns].any()
     }
     with np.errstate(all="ignore"):
         try:
@@ -72,7 +80,7 @@ def check_point(compiled: Compiled, x: Array, fixed: Mapping[str, float]) -> Che
         return Checked(policy, certify(scaled, policy, compiled.ledger.bound, held | {**fixed}), x)
 
 
-def _warn_of_growth(scaled: ScaledProblem) -> None:
+def warn_of_growth(scaled: ScaledProblem) -> None:
     layout = scaled.layout
     by_step = np.abs(scaled.G[:, : layout.n_inputs]).reshape(layout.steps, -1).max(axis=1)
     # The first few steps of the response, since the very first can be all but zero.
@@ -91,7 +99,7 @@ class LiveModel:
 
     def __init__(self, compiled: Compiled, solver: str = "auto") -> None:
         self.compiled, self.solver = compiled, solver
-        _warn_of_growth(compiled.ledger.scaled)
+        warn_of_growth(compiled.ledger.scaled)
         self.relaxation = Relaxation(compiled, solver)
         self.signal_sizes = compiled.ledger.scaled.signal_sizes
         self.names = tuple(compiled.tunables)
@@ -109,6 +117,10 @@ class LiveModel:
     def engines(self) -> tuple[str, ...]:
         """Those that have worked on this model so far."""
         return tuple(sorted(self.relaxation.engines))
+
+    @property
+    def has_faster_engine(self) -> bool:
+        return self.relaxation.prefers_newton
 
     @cached_property
     def fixed_gap(self) -> float:
@@ -158,9 +170,7 @@ class LiveModel:
             widest_gap=_WIDEST_GAP if fixed else 0.0,
             rounding=COST_ROUNDING / max(self.compiled.objective_size, 1.0),
         )
-        # NumPy and SciPy each bring a BLAS. On matrices this small their threads only contend,
-        # which made a search six times slower on two cores.
-        with _blas().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             if near is not None:
                 core = self.relaxation.core
                 search.descend(near.x[core.columns[core.factors]])
@@ -172,6 +182,11 @@ class LiveModel:
     def _check(self, point: Point, fixed: Mapping[str, float]) -> tuple[float, Checked] | None:
         compiled = self.compiled
         x = self.relaxation.core.in_model(point.repaired)
+        if compiled.ledger.is_elastic:
+            checked = check_point(compiled, x, fixed) if point.violation <= TOLERANCE / 2 else None
+            if checked is None or not np.isfinite(checked.guarantee.cost):
+                return None
+            return float(compiled.program.cost @ x), checked
         is_edited = compiled.edited.any()
         # The guarantee knows nothing of a user's rows, so the model's own point must be feasible.
         if is_edited and (point.violation > TOLERANCE or compiled.user_violation(x) > TOLERANCE):

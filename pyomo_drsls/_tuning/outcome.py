@@ -6,11 +6,12 @@ import math
 from collections.abc import Mapping
 
 from .._solvers.compiler import Compiled
-from .._solvers.search.tree import Search
 from .._theory.policy import Policy
 from .budget import Budget
+from .conic import ConicSearch
 from .diagnosis import Circumstances
-from .live import Checked, LiveModel
+from .live import Checked
+from .models import Model, Outcome
 from .result import GridPoint, Result
 from .vetting import vetted
 
@@ -18,31 +19,40 @@ from .vetting import vetted
 _SLOW = 5.0
 
 
-def status_of(search: Search[Checked]) -> str:
+def status_of(search: Outcome) -> str:
     if search.best is None:
         return "infeasible" if search.is_closed else "unknown"
-    return "optimal" if search.is_closed else "feasible"
+    if search.is_closed:
+        return "optimal"
+    return (
+        "locally_optimal"
+        if isinstance(search, ConicSearch) and search.is_stationary
+        else "feasible"
+    )
 
 
 def stop_message(status: str, budget: Budget) -> str:
     if status in ("optimal", "infeasible"):
         return ""
+    if status == "locally_optimal":
+        return "the lower bound leaves out the model error that feedback passes on"
     left = "before a policy was found" if status == "unknown" else "before the gap was closed"
     return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
 
 
 def unproved_message(status: str, budget: Budget) -> str:
-    """For a search in which HiGHS closed a box without a proof that holds."""
-    if status in ("optimal", "infeasible") or budget.stop:
+    """For a search that its solver ended without a proof that holds."""
+    if status in ("optimal", "infeasible", "locally_optimal") or budget.stop:
         return stop_message(status, budget)
     return (
-        f"HiGHS finds no {'policy' if status == 'unknown' else 'better policy'}, but its proof "
-        "does not rule out one with huge inputs; limits or weights on the inputs would settle it"
+        f"the solver finds no {'policy' if status == 'unknown' else 'better policy'}, but its "
+        "proof does not rule out one with huge inputs; limits or weights on the inputs would "
+        "settle it"
     )
 
 
 def search_result(
-    live: LiveModel,
+    live: Model,
     status: str,
     best: Checked | None,
     lower_bound: float,
@@ -55,7 +65,7 @@ def search_result(
     """The result of our own search. ``message`` replaces the one that the status would get."""
     notes = [message or stop_message(status, budget)]
     is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
-    if live.solver == "highs" and is_slow and live.relaxation.prefers_newton:
+    if live.solver == "highs" and is_slow and live.has_faster_engine:
         notes.append(
             'HiGHS alone is slow on this model: solver="auto" (--solver auto) may be faster'
         )

@@ -115,9 +115,10 @@ class SearchSolver(Solver):
     """Our own search, on the engines that its name allows."""
 
     def load(self, source: Any, bound: str, budget: Budget) -> Any:
-        from .live import LiveModel, compile_source
+        from .live import compile_source
+        from .models import load_model
 
-        return LiveModel(compile_source(source, bound), self.name)
+        return load_model(compile_source(source, bound), self.name)
 
     def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
         from .fixed import solve_grid

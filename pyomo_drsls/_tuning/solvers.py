@@ -14,6 +14,7 @@ from .._solvers.routes import ADAPTERS, FactoryRoute, IpoptExecutable, Route
 from .solver import GeneralSolver, SearchSolver, Solver
 
 _HIGHS = (Route("highspy", install="pip install highspy"),)
+_CLARABEL = (Route("clarabel", install="pip install clarabel"),)
 _GUROBI = (Route("gurobipy", f"{ADAPTERS}.gurobi", substitutes=True),)
 _SCIP = (Route("pyscipopt", f"{ADAPTERS}.scip", retries=True),)
 _IPOPT = (
@@ -30,6 +31,7 @@ SOLVERS: dict[str, Solver] = {
         GeneralSolver("ipopt", "EPL 2.0", _IPOPT, is_global=False),
         GeneralSolver("scip", "Apache 2.0", _SCIP),
         SearchSolver("auto", "MIT", _HIGHS),
+        SearchSolver("clarabel", "Apache 2.0", _CLARABEL, bounds=("calibrated",)),
     )
 }
 

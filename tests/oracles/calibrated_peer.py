@@ -63,9 +63,12 @@ class CalibratedPeer:
         mask = self.mask & feedback
         given = np.broadcast_to(delta, len(self.data.G)).astype(float)
         phi_u, bias_u = cp.multiply(mask, cp.Variable(mask.shape)), cp.Variable(len(mask))
+        # A row whose error no input changes keeps its own δ.
+        moves = self.S.any(axis=(1, 2))
+        given = np.where(moves, given, np.linalg.norm(self.s, axis=1))
         needed = cp.Variable(len(given))
         constraints = [self._model_errors(phi_u, bias_u, given) <= needed]
-        if capped and (fed_back := mask.any(axis=0)).any():
+        if capped and (fed_back := mask.any(axis=0) & moves).any():
             constraints.append(needed[fed_back] <= given[fed_back])
         cost, *groups = _Bounds(self, phi_u, bias_u, mask, given, needed).of_all()
         program = cp.Problem(cp.Minimize(cost), constraints + [x <= 0 for x in groups])

@@ -46,9 +46,11 @@ class Formulation(ABC):
 
     Attributes:
         tunables: by their names in the model. With them fixed, the model is convex.
+        is_conic: whether it is mostly cones, and so goes to a cone solver and not to the search.
     """
 
     tunables: ClassVar[Mapping[str, Tunable]] = {}
+    is_conic: ClassVar[bool] = False
 
     @abstractmethod
     def build(self, model: Any, ledger: Ledger) -> None:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
-from ..._problem.arrays import Array
+from ..._problem.arrays import Array, Indices, sums_at
 
 _OUTCOMES = {
     "Solved": "solved",
@@ -39,8 +39,22 @@ class ConeProgram:
     inequalities: int
     cones: Sequence[int]
 
-    def objective(self, x: Array) -> float:
-        return float(self.cost @ x + self.squares @ np.square(x))
+    @cached_property
+    def cone_places(self) -> tuple[Indices, Indices, Indices]:
+        """The value that leads each cone, the cones' other values, and the cone of each."""
+        lengths, first = np.array(self.cones, dtype=np.intp), self.equalities + self.inequalities
+        leaders = first + np.cumsum(lengths) - lengths
+        sides = np.setdiff1d(np.arange(first, len(self.constant)), leaders)
+        return leaders, sides, np.repeat(np.arange(len(lengths)), lengths - 1)
+
+    def into_dual_cones(self, duals: Array) -> Array:
+        """``duals``, raised as far as weak duality needs."""
+        (leaders, sides, owners), z = self.cone_places, duals.copy()
+        signed = slice(self.equalities, self.equalities + self.inequalities)
+        z[signed] = np.maximum(z[signed], 0.0)
+        lengths = np.sqrt(sums_at(owners, np.square(z[sides]), len(leaders)))
+        z[leaders] = np.maximum(z[leaders], lengths)
+        return z
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +69,14 @@ class ConeSolution:
     duals: Array
 
 
-def solve_with_clarabel(
-    program: ConeProgram, seconds: float = math.inf, tolerance: float = 1e-8, refine: bool = True
-) -> ConeSolution:
-    """``refine`` asks for iterative refinement of each step, which can double the time."""
+def solve_with_clarabel(program: ConeProgram, seconds: float, accuracy: float) -> ConeSolution:
+    """``accuracy`` is for the duality gap. Rows are met to that, and to 1e-8 at least."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, seconds
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    settings.iterative_refinement_enable = refine
+    settings.tol_gap_abs = settings.tol_gap_rel = accuracy
+    settings.tol_feas = min(accuracy, 1e-8)
+    # Refining each step down to rounding, as by default, takes a third of the time.
+    settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = accuracy / 1000
     cones = [
         clarabel.ZeroConeT(program.equalities),
         clarabel.NonnegativeConeT(program.inequalities),

@@ -20,6 +20,11 @@ from .relaxation import Relaxation
 
 Found = TypeVar("Found")
 
+NO_MINIMUM = (
+    "has no minimum: it keeps falling as the inputs grow; add limits on the inputs, or a cost on "
+    "them"
+)
+
 # Gaps below this, in the program's objective, are within the LP's tolerance.
 _LEAST_GAP = 2e-8
 # A policy may use its limits' tolerance, and so cost this much less than a true lower bound.
@@ -261,11 +266,7 @@ class Search(Generic[Found]):
             is_due = point.violation <= _NEARLY_FEASIBLE and error <= max(enough, last_error / 30)
             if is_due or not point.can_improve:
                 if point.is_unbounded and is_convex and point.violation <= 1e-3:
-                    raise InputError(
-                        "has no minimum: it keeps falling as the inputs grow; add limits on the "
-                        "inputs, or a cost on them",
-                        "cost",
-                    )
+                    raise InputError(NO_MINIMUM, "cost")
                 last_error = error
                 if self._try_incumbent(point) and not is_node and error <= enough:
                     break

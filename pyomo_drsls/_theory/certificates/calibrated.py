@@ -69,7 +69,7 @@ class CalibratedCertificate(Certificate):
             details=dict.fromkeys(("rho", "sigma", "epsilon"))
             | {
                 "epsilon_parts": {},
-                "delta": float(charged[-1][1][scaled.feedback_mask.any(axis=0)].max(initial=0.0)),
+                "delta": float(charged[-1][1][scaled.tuned_rows].max(initial=0.0)),
                 "model_errors": delta.reshape(layout.steps, -1) * layout.channels.output_scale,
             },
         )
@@ -113,8 +113,9 @@ def bound_functions(scalars: Scalars, samples: Array, margins: Array, tail: floa
 
 
 def _settle(scaled: CalibratedProblem, caps: Caps, needed: Array) -> Array:
-    """The fixed δ of each row that may be fed back, raised to what is needed."""
-    given = np.where(scaled.feedback_mask.any(axis=0), caps.fixed["delta"], needed)
+    """The fixed δ of each tuned row, raised to what is needed."""
+    given = needed.copy()
+    given[scaled.tuned_rows] = caps.fixed["delta"]
     slack = 10 * TOLERANCE * (given + scaled.signal_sizes[: len(needed)])
     caps.are_met &= bool(np.all(needed <= given + slack))
     return np.maximum(given, needed)

@@ -1,0 +1,65 @@
+"""From a solver's multipliers to a lower bound, or to a proof that no point exists.
+
+Weak duality needs Aᵀz = c exactly, and a solver meets that only to its tolerance. What is left
+could be worth any amount at a distant point, so it is projected away, down to rounding.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..._problem.arrays import Array
+from .cone_program import ConeProgram, ConeSolution
+
+_ROUNDING = 64 * np.finfo(float).eps
+_MOST_FACTORISATIONS, _STEPS_EACH = 4, 6
+
+
+def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
+    """No point has a lower linear cost. It is +∞ for a ray that holds, and −∞ without a proof."""
+    is_ray = found.outcome == "infeasible"
+    cost, z = program.cost * (not is_ray), found.duals
+    if not np.isfinite(z).all() or (is_ray and not z.any()):
+        return -np.inf
+    repaired = _repair(program, cost, z / np.abs(z).max() if is_ray else z)
+    if repaired is None:
+        return -np.inf
+    value = -program.constant @ repaired - _ROUNDING * np.abs(program.constant) @ np.abs(repaired)
+    if is_ray:
+        return np.inf if value > 1e4 * _ROUNDING else -np.inf
+    return float(value + (cost - program.matrix.T @ repaired) @ found.x)
+
+
+def _repair(program: ConeProgram, cost: Array, z: Array) -> Array | None:
+    """Multipliers in their cones with Aᵀz = c. Each moves in proportion to the room that it has."""
+    A = sparse.csr_array(program.matrix)
+    magnitudes, z = abs(A).T, program.into_dual_cones(z)
+    for _ in range(_MOST_FACTORISATIONS):
+        solve = None
+        for _ in range(_STEPS_EACH):
+            residual = cost - A.T @ z
+            if np.all(np.abs(residual) <= _ROUNDING * (1 + magnitudes @ np.abs(z))):
+                return z
+            if solve is None:
+                moves = _room(program, z) @ A
+                normal = A.T @ moves
+                scale = 1 / np.sqrt(normal.diagonal() + 1e-30)
+                normal = normal * scale * scale[:, None] + 1e-13 * sparse.eye_array(len(scale))
+                try:
+                    solve = splu(normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+                except RuntimeError:
+                    return None
+            z = program.into_dual_cones(z + moves @ (scale * solve(scale * residual)))
+    return None
+
+
+def _room(program: ConeProgram, z: Array) -> sparse.csr_array:
+    """z itself on the diagonal, and in each cone its arrow matrix, which is flat at the edge."""
+    leaders, sides, owners = program.cone_places
+    diagonal = z.copy()
+    diagonal[: program.equalities] = np.abs(z[: program.equalities]) + 1e-2
+    diagonal[sides] = z[leaders[owners]]
+    arrow = sparse.csr_array((z[sides], (sides, leaders[owners])), (len(z), len(z)))
+    return sparse.diags_array(diagonal + 1e-14) + arrow + arrow.T
