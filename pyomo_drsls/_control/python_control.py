@@ -13,7 +13,7 @@ from .._errors import DRSLSWarning, InputError, MissingExtraError, install_hint
 from .._problem.arrays import Array, as_number
 from .._problem.plant import Plant
 from .._theory.policy import Policy
-from .state_space import Matrices, kalman_gain, realise
+from .state_space import Matrices, kalman_gain, realise, rescaled, sampled
 
 if TYPE_CHECKING:
     import control
@@ -52,7 +52,9 @@ def plant_from_control(
             sample time is missing or at odds with the model's, or no Kalman gain exists.
         MissingExtraError: if python-control is not installed.
     """
-    a, b, c, d = _discrete_matrices(system, sample_time)
+    is_zero = np.isscalar(L) and L == 0
+    names_states = process_noise is not None or not (L is None or is_zero)
+    a, b, c, d = _discrete_matrices(system, sample_time, names_states)
     covariances = (process_noise, input_noise, measurement_noise)
     if (L is None) == all(covariance is None for covariance in covariances):
         raise InputError(
@@ -61,7 +63,7 @@ def plant_from_control(
         )
     if L is None:
         L = kalman_gain((a, b, c, d), *covariances)
-    elif np.isscalar(L) and L == 0:
+    elif is_zero:
         L = np.zeros(c.T.shape)
     return Plant(a, b, c, L, d)
 
@@ -203,7 +205,8 @@ class _RecedingSystem:
             )
 
 
-def _discrete_matrices(system: Any, sample_time: float | None) -> Matrices:
+def _discrete_matrices(system: Any, sample_time: float | None, names_states: bool) -> Matrices:
+    """If the user ``names_states`` of a transfer function, they are those of SciPy's ``tf2ss``."""
     control = _import_control()
     if not isinstance(system, control.StateSpace | control.TransferFunction):
         raise InputError(
@@ -213,22 +216,30 @@ def _discrete_matrices(system: Any, sample_time: float | None) -> Matrices:
         )
     if sample_time is not None:
         sample_time = _as_sample_time(sample_time)
-    if isinstance(system, control.TransferFunction):
-        system = control.ss(*realise(system.num, system.den), system.dt)
-    if not system.nstates:
-        q, m = system.D.shape
-        return np.zeros((1, 1)), np.zeros((1, m)), np.zeros((q, 1)), system.D
+    is_transfer, is_continuous = isinstance(system, control.TransferFunction), system.dt == 0
+    # With time counted in samples, nothing depends on its unit.
+    unit = (sample_time or 1.0) if is_continuous and is_transfer else 1.0
+    matrices = realise(system.num, system.den, unit) if is_transfer else control.ssdata(system)
+    (q, m), states = matrices[3].shape, len(matrices[0])
+    if not states:
+        return np.zeros((1, 1)), np.zeros((1, m)), np.zeros((q, 1)), matrices[3]
     if system.dt is None:
         raise InputError("expected a time base: dt = 0 if continuous, or the sample time", "system")
-    if system.dt == 0:
-        if sample_time is None:
-            raise InputError("missing; a continuous model needs one", "sample_time")
-        system = system.sample(sample_time, method="zoh")
-    elif sample_time and system.dt is not True and not np.isclose(sample_time / system.dt, 1):
-        raise InputError(
-            f"expected {system.dt:g}, as in this discrete model, got {sample_time:g}", "sample_time"
-        )
-    return system.A, system.B, system.C, system.D
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise InputError("expected finite coefficients", "system")
+    if not is_continuous:
+        if sample_time and system.dt is not True and not np.isclose(sample_time / system.dt, 1):
+            raise InputError(
+                f"expected {system.dt:g}, as in this discrete model, got {sample_time:g}",
+                "sample_time",
+            )
+        return matrices
+    if sample_time is None:
+        raise InputError("missing; a continuous model needs one", "sample_time")
+    discrete = sampled(matrices, sample_time / unit)
+    if is_transfer and names_states and q * m == 1:
+        return rescaled(discrete, unit ** -np.arange(1.0, states + 1))
+    return discrete
 
 
 def _as_sample_time(value: float) -> float:

@@ -4,6 +4,8 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.signal import tf2ss
+from scipy.special import gammainc
 
 import pyomo_drsls as drsls
 from pyomo_drsls import InputError, plant_from_control, to_control
@@ -174,3 +176,45 @@ def test_a_step_with_no_guarantee_is_not_silent(problem):
     with pytest.warns(drsls.DRSLSWarning, match="step 0 is not guaranteed.*clipped") as caught:
         assert run_loop(system, 3) == pytest.approx([-0.1] * 3)
     assert len(caught) == 1
+
+
+def pulses(plant, through):
+    return np.array([plant.C @ np.linalg.matrix_power(plant.A, k) @ through for k in range(12)])
+
+
+@pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
+@pytest.mark.parametrize("unit", [1e-5, 1, 36_000])
+@pytest.mark.parametrize("form", [ct.tf, ct.ss])
+def test_a_plant_does_not_depend_on_the_unit_of_time(unit, form):
+    def plant(tau):
+        lags = form(1 / (tau * ct.tf("s") + 1) ** 5)
+        return drsls.plant_from_control(
+            lags, sample_time=tau / 2, input_noise=1, measurement_noise=0.01
+        )
+
+    found, in_own_unit = plant(unit), plant(1)
+    steps = np.cumsum(pulses(found, found.B))
+    np.testing.assert_allclose(steps, gammainc(5, np.arange(1, 13) / 2), atol=1e-10)
+    np.testing.assert_allclose(
+        pulses(found, found.L), pulses(in_own_unit, in_own_unit.L), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-4, 7200])
+def test_a_transfer_matrix_with_dead_time_does_not_either(unit):
+    def response(tau):
+        delayed = ct.tf(*ct.pade(tau, 6)) * ct.tf(2, [4 * tau, 1])
+        both = ct.tf([[delayed.num[0][0], [1]]], [[delayed.den[0][0], [tau, 0]]])
+        plant = drsls.plant_from_control(both, sample_time=tau / 2, L=0)
+        return np.cumsum(pulses(plant, plant.B)[:, 0], axis=0)
+
+    delayed = ct.step_response(ct.tf(*ct.pade(1, 6)) * ct.tf(2, [4, 1]), np.arange(13) / 2)
+    np.testing.assert_allclose(response(unit), np.c_[delayed.outputs, delayed.time][1:], atol=1e-8)
+
+
+def test_a_gain_given_with_a_transfer_function_acts_on_scipy_s_states():
+    system = ct.tf([1, 3], [20, 9, 1])
+    plant = drsls.plant_from_control(system, sample_time=2, L=[0.1, 0.2])
+    expected = ct.ss(*tf2ss([1, 3], [20, 9, 1])).sample(2)
+    for name in "ABC":
+        np.testing.assert_allclose(getattr(plant, name), getattr(expected, name), atol=1e-12)
