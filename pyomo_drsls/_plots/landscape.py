@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PIXELS = 400
-_INFEASIBLE = "0.85"
+# The diameters of a point, in points: where the grid is coarse, and where it is finest.
+_WIDEST, _NARROWEST = 12.0, 4.0
 
 
 def plot_landscape(fixed: Any, joint: Any, *, path: PathLike | None = None) -> Figure:
@@ -25,15 +25,15 @@ def plot_landscape(fixed: Any, joint: Any, *, path: PathLike | None = None) -> F
     panel = figure.add_subplot()
     points = [point for point in fixed.grid if point.status != "unknown"]
     costs = np.array([np.nan if x.objective is None else x.objective for x in points])
-    if fixed.bound == "sharp":
+    if fixed.bound != "theorem":
         _draw_line(panel, np.array([x.delta for x in points]), costs)
         places = [(x.delta, x.objective) for x in (fixed, joint)]
     else:
         # With γ₁ = 0 the grid leaves σ to the solver.
         pairs = [(x.rho, x.sigma or fixed.sigma or 1.0) for x in points]
         places = [(x.rho, x.sigma) for x in (fixed, joint)]
-        _draw_cells(figure, panel, np.array(pairs).reshape(-1, 2), costs, places[1])
-    marks = (("best grid point", "o", 9, "white"), ("joint", "*", 15, "tab:red"))
+        _draw_points(figure, panel, np.array(pairs).reshape(-1, 2), costs, places[1])
+    marks = (("best grid point", "s", 9, "none"), ("joint", "*", 12, "tab:red"))
     for result, place, (name, marker, size, colour) in zip(
         (fixed, joint), places, marks, strict=True
     ):
@@ -61,11 +61,10 @@ def _draw_line(panel: Axes, deltas: Array, costs: Array) -> None:
     panel.set(xlabel="δ", ylabel="guaranteed cost")
 
 
-def _draw_cells(
+def _draw_points(
     figure: Figure, panel: Axes, points: Array, costs: Array, optimum: Sequence[float | None]
 ) -> None:
-    """Each place takes the colour of the nearest point, so that any grid can be drawn."""
-    from matplotlib import colormaps
+    """Each solve as a dot in the colour of its cost. Nothing is drawn where nothing was solved."""
     from matplotlib.colors import PowerNorm
     from matplotlib.ticker import LogLocator, NullFormatter
     from scipy.spatial import KDTree
@@ -73,7 +72,7 @@ def _draw_cells(
     panel.set(xlabel="ρ", ylabel="σ")
     if not len(points):
         return
-    shown = points if optimum[0] is None else np.vstack([points, np.array(optimum, dtype=float)])
+    shown = points if None in optimum else np.vstack([points, np.array(optimum, dtype=float)])
     least = 10 ** np.floor(np.log10(points[points[:, 0] > 0, 0].min(initial=1.0)))
     panel.set_xscale("symlog", linthresh=least, linscale=0.4)
     if not shown[:, 0].any():
@@ -82,30 +81,29 @@ def _draw_cells(
     panel.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     panel.yaxis.set_major_formatter("{x:g}")
     panel.yaxis.set_minor_formatter(NullFormatter())
-    edges, centres, located = [], [], []
+    limits = []
     for index, axis in enumerate((panel.xaxis, panel.yaxis)):
         scale = axis.get_transform()
         ends = scale.transform(shown[:, index])
-        span = np.ptp(ends) or (least if index == 0 else 1.0)
-        steps = np.linspace(ends.min() - 0.06 * span, ends.max() + 0.06 * span, _PIXELS + 1)
-        edges.append(scale.inverted().transform(steps))
-        centres.append((steps[1:] + steps[:-1]) / 2 / span)
-        located.append(scale.transform(points[:, index]) / span)
-    nearest = KDTree(np.column_stack(located)).query(np.stack(np.meshgrid(*centres), axis=-1))[1]
-    panel.set_facecolor(_INFEASIBLE)
-    if np.isfinite(costs).any():
+        room = 0.06 * (np.ptp(ends) or (least if index == 0 else 1.0))
+        limits.append(scale.inverted().transform(np.array([ends.min() - room, ends.max() + room])))
+    panel.set(xlim=limits[0], ylim=limits[1])
+    is_solved = np.isfinite(costs)
+    if is_solved.any():
         low, high = np.nanmin(costs), np.nanmax(costs)
         # Far worse points would use up the colours, and equal ones would give no scale.
         top = np.clip(high, low + (1e-2 * abs(low) or 1e-9), low + (2 * abs(low) or np.inf))
-        mesh = panel.pcolormesh(
-            *edges,
-            costs[nearest],
-            cmap=colormaps["viridis_r"],
+        placed = panel.transData.transform(points) * 72 / figure.dpi
+        apart = KDTree(placed).query(placed[is_solved], k=2)[0][:, 1]
+        dots = panel.scatter(
+            *points[is_solved].T,
+            s=np.clip(0.85 * apart, _NARROWEST, _WIDEST) ** 2,
+            c=costs[is_solved],
+            cmap="viridis_r",
             norm=PowerNorm(0.5, low, top),
-            rasterized=True,
+            edgecolors="0.3",
+            linewidths=0.4,
         )
-        figure.colorbar(mesh, label="guaranteed cost", extend="max" if high > top else "neither")
-        panel.plot(*points[np.isfinite(costs)].T, ".", color="black", ms=2)
-    if np.isnan(costs).any():
-        panel.plot(*points[np.isnan(costs)].T, "x", color="0.4", ms=5, label="infeasible")
-    panel.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+        figure.colorbar(dots, label="guaranteed cost", extend="max" if high > top else "neither")
+    if not is_solved.all():
+        panel.plot(*points[~is_solved].T, "x", color="0.4", ms=7, label="infeasible")
