@@ -14,17 +14,6 @@ if TYPE_CHECKING:
     from .._theory.guarantee import Guarantee
     from .._tuning.result import Result
 
-_SOURCES = {
-    "sample_mean": "mean over the samples",
-    "gamma1": "γ₁, error in G",
-    "gamma2": "γ₂, error in Θ",
-    "gamma3": "γ₃, error in y₀",
-    "kappa": "κ, noise distribution",
-    "model_error": "δ, model error",
-    "unused": "δ that the policy leaves unused",
-}
-_MOST_LIMITS = 5
-
 
 def exit_code(result: Result) -> int:
     if result.policy is not None:
@@ -105,16 +94,6 @@ def _print_guarantee(guarantee: Guarantee) -> None:
         "ε": guarantee.epsilon,
     }
     print(", ".join(f"{name} = {format_cell(x)}" for name, x in values.items() if x is not None))
-    print()
-    print_table(
-        ("part of the cost", "amount"),
-        [(_SOURCES.get(name, name), amount) for name, amount in guarantee.cost_parts.items()],
-    )
-    tightest = sorted(guarantee.limits, key=lambda limit: limit.margin)[:_MOST_LIMITS]
-    if tightest:
+    for header, rows in guarantee._tables():
         print()
-        print_table(
-            (f"tightest limits, of {len(guarantee.limits)}", "margin"),
-            # A limit that is met to rounding reads better as 0 than as -3e-12.
-            [(x.name, round(max(x.margin, 0.0), 10) if x.met else x.margin) for x in tightest],
-        )
+        print_table(header, rows)

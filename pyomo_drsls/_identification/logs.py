@@ -41,9 +41,11 @@ class Log:
         input_names: m names; by default those of the columns, or u1, u2, …
         output_names: q names, or y1, y2, …
         disturbance_names: d names, or v1, v2, …
-        times: each row's time, as numbers or dates. They show gaps and repeated rows, and set
-            ``sample_time``, which is in their unit, or in seconds for dates.
+        times: each row's time, as numbers or dates. They show gaps and repeated rows.
         source: what messages call this log.
+
+    Attributes:
+        sample_time: in the unit of ``times``, or in seconds for dates. None without times.
 
     Raises:
         InputError: if the lengths differ, a name repeats, or the times have no one rate.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._bounds import BOUNDS as BOUNDS
+from .._plots.notebook import Table, summary_html
 from .._problem.arrays import Array
 from .._problem.functions import ConvexFunction
 from .._problem.problem import Problem
@@ -20,6 +21,17 @@ from .responses import Responses, responses_of
 
 _NO_DETAILS: dict[str, Any] = dict.fromkeys(("rho", "sigma", "delta", "epsilon"))
 _NO_DETAILS["epsilon_parts"] = {}
+
+_SOURCES = {
+    "sample_mean": "mean over the samples",
+    "gamma1": "γ₁, error in G",
+    "gamma2": "γ₂, error in Θ",
+    "gamma3": "γ₃, error in y₀",
+    "kappa": "κ, noise distribution",
+    "model_error": "δ, model error",
+    "unused": "δ that the policy leaves unused",
+}
+_MOST_LIMITS = 5
 
 
 @dataclass(frozen=True)
@@ -103,6 +115,23 @@ class Guarantee:
             ],
             **by_row,
         }
+
+    def _tables(self) -> list[Table]:
+        """The parts of the cost, and the tightest limits, for a reader."""
+        parts = [(_SOURCES.get(name, name), x) for name, x in self.cost_parts.items()]
+        tables: list[Table] = [(("part of the cost", "amount"), parts)]
+        if tightest := sorted(self.limits, key=lambda limit: limit.margin)[:_MOST_LIMITS]:
+            # A limit that is met to rounding reads better as 0 than as -3e-12.
+            rows = [
+                (x.name, round(max(x.margin, 0.0), 10) if x.met else x.margin) for x in tightest
+            ]
+            tables.append(((f"tightest limits, of {len(self.limits)}", "margin"), rows))
+        return tables
+
+    def _repr_html_(self) -> str:
+        verdict = "holds" if self.holds else "does not hold"
+        facts = {"guaranteed cost": self.cost, "ρ": self.rho, "σ": self.sigma, "δ": self.delta}
+        return summary_html(f"The {self.bound} bound {verdict}", facts, *self._tables())
 
 
 def finite_or_none(value: float | None) -> float | None:

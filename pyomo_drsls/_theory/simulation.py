@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._errors import InputError
 from .._files.atomic import PathLike
+from .._plots.notebook import summary_html
 from .._plots.trajectories import plot_trajectories
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, describe_shape, read_only
 from .._problem.forecast import held_schedule
+from .._problem.frames import as_dataframe, channel_columns
 from .._problem.functions import tail_weights
 from .._problem.plant import Plant, StackedPlant
 from .._problem.problem import Problem
@@ -28,6 +30,7 @@ from .true_plant import as_sequences, forecast_as_innovations, noise_samples, st
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 CONFIDENCE = 0.95
 
@@ -111,6 +114,37 @@ class Simulation:
         """
         title = f"Simulated closed loop: {self.violation_rate:.1%} of runs violate a limit"
         return plot_trajectories(self.problem, self.trajectories, title=title, path=path)
+
+    def to_dataframe(self) -> DataFrame:
+        """Every run as a pandas table, in the signals' own units.
+
+        Returns:
+            A column per output and input, indexed by run and step. Runs are numbered as in
+            ``costs``.
+
+        Raises:
+            MissingExtraError: if pandas is not installed.
+        """
+        channels = self.problem.channels
+        columns = channel_columns(channels.outputs, self.outputs)
+        columns |= channel_columns(channels.inputs, self.inputs)
+        return as_dataframe(
+            columns, run=range(len(self.costs)), step=range(self.problem.horizon + 1)
+        )
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "mean cost": self.mean_cost,
+            f"its {CONFIDENCE:.0%} interval": "{:.4g} to {:.4g}".format(*self.cost_interval),
+            f"guaranteed cost, {self.guarantee.bound} bound": self.guarantee.cost,
+            "runs that violate a limit": f"{self.violation_rate:.1%}",
+        }
+        worst = sorted(self.limit_violation_rates.items(), key=lambda item: -item[1])[:5]
+        return summary_html(
+            f"Simulation of {len(self.costs):,} runs on {self.n_plants:,} plant(s)",
+            facts,
+            (("most violated limits", "runs"), [(name, f"{x:.1%}") for name, x in worst if x]),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The summary, for strict JSON: what is not finite becomes None."""

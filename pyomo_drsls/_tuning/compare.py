@@ -13,6 +13,7 @@ from .._errors import InputError, SolverError
 from .._files.atomic import PathLike
 from .._formulation.settings import bound_of
 from .._plots.landscape import plot_landscape
+from .._plots.notebook import summary_html
 from .._problem.problem import Problem
 from .budget import Progress, as_gap
 from .fixed import solve_fixed
@@ -69,6 +70,20 @@ class Comparison:
             "sharp_saving": self.sharp_saving,
             "refusals": dict(self.refusals),
         }
+
+    def _repr_html_(self) -> str:
+        modes = [(f"grid of {len(self.fixed.grid)}", self.fixed)]
+        modes += [(f"joint, {result.solver}", result) for result in self.joints]
+        modes += [("joint, sharp bound", self.sharp)] if self.sharp else []
+        rows = [
+            (name, x.status, x.objective, x.lower_bound, round(x.seconds, 2)) for name, x in modes
+        ]
+        return summary_html(
+            f"Fixed and joint mode, under the {self.fixed.bound} bound",
+            {"the grid costs more by": None if self.gap is None else f"{self.gap:.2%}"},
+            (("mode", "status", "guaranteed cost", "lower bound", "seconds"), rows),
+            notes=[f"{name}: {why}" for name, why in self.refusals.items()],
+        )
 
     def plot(self, path: PathLike | None = None) -> Figure:
         """The cost over the grid, with its infeasible points and the joint optimum marked.

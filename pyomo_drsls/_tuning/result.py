@@ -11,9 +11,12 @@ import numpy as np
 from .._errors import SolverError
 from .._files.atomic import PathLike
 from .._plots.gain import plot_gain
+from .._plots.notebook import summary_html
 from .._plots.trajectories import plot_trajectories
 from .._problem.arrays import Array
+from .._problem.frames import as_dataframe, channel_columns
 from .._problem.problem import Problem
+from .._theory.certificates import certificate_of
 from .._theory.guarantee import Guarantee, finite_or_none
 from .._theory.policy import Policy
 from .._theory.responses import Responses
@@ -21,6 +24,7 @@ from .diagnosis import Circumstances, Diagnosis, diagnose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -148,6 +152,28 @@ class Result:
             "grid": [asdict(point) for point in self.grid],
         }
 
+    def to_dataframe(self, *, samples: bool = False) -> DataFrame:
+        """The plan as a pandas table, in the signals' own units.
+
+        Args:
+            samples: give the trajectory that the model predicts for each sample, not their mean.
+
+        Returns:
+            A column per output and input, indexed by step, or by sample and step.
+
+        Raises:
+            SolverError: if the result has no policy.
+            MissingExtraError: if pandas is not installed.
+        """
+        channels, steps = self.problem.channels, range(self.problem.horizon + 1)
+        names = channels.outputs + channels.inputs
+        signals = np.concatenate(self.problem._scaled.layout.split(self._predicted()), axis=-1)
+        if samples:
+            return as_dataframe(
+                channel_columns(names, signals), sample=range(len(signals)), step=steps
+            )
+        return as_dataframe(channel_columns(names, signals.mean(axis=0)), step=steps)
+
     def plot(self, path: PathLike | None = None) -> Figure:
         """The trajectories that the nominal model predicts for the samples, with the limits.
 
@@ -161,10 +187,7 @@ class Result:
             InputError: if the file has another suffix, or cannot be written.
             SolverError: if the result has no policy.
         """
-        scaled = self.problem._scaled
-        deviations = self._solved()[1].responses.trajectories(scaled.disturbances).T
-        trajectories = scaled.layout.offset + scaled.layout.scale * deviations
-        return plot_trajectories(self.problem, trajectories, title="Predicted", path=path)
+        return plot_trajectories(self.problem, self._predicted(), title="Predicted", path=path)
 
     def plot_gain(self, path: PathLike | None = None) -> Figure:
         """The structure of K.
@@ -182,9 +205,36 @@ class Result:
         policy = self._solved()[0]
         return plot_gain(policy.K, policy.channels, path=path)
 
+    def _predicted(self) -> Array:
+        """A row (y, u) for each sample that the bound uses, in the signals' own units."""
+        responses = self._solved()[1].responses
+        scaled = certificate_of(self.bound).scaled(self.problem)
+        deviations = responses.trajectories(scaled.disturbances).T
+        return scaled.layout.offset + scaled.layout.scale * deviations
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "guaranteed cost": self.objective,
+            "lower bound": self.lower_bound,
+            "gap": self.gap,
+            "ρ": self.rho,
+            "σ": self.sigma,
+            "δ": self.delta,
+            "solver": " + ".join(self.engines) or self.solver,
+            "seconds": round(self.seconds, 2),
+        }
+        # A diagnosis takes several solves, which showing a result must not start.
+        hint = "print(result.diagnosis) works out why." * (self.status == "infeasible")
+        return summary_html(
+            f"Result: {self.status}, under the {self.bound} bound",
+            facts,
+            *(self.guarantee._tables() if self.guarantee else ()),
+            notes=(self.message, hint),
+        )
+
     def _solved(self) -> tuple[Policy, Guarantee]:
         if self.policy is None or self.guarantee is None:
-            raise SolverError(f"there is no policy to plot, since the status is {self.status}")
+            raise SolverError(f"there is no policy to show, since the status is {self.status}")
         return self.policy, self.guarantee
 
     def __repr__(self) -> str:
