@@ -9,7 +9,6 @@ import subprocess
 from dataclasses import dataclass
 from importlib import metadata, util
 from pathlib import Path
-from typing import Any
 
 from .._errors import install_hint
 
@@ -49,17 +48,6 @@ class Route:
     def environment(self) -> dict[str, str]:
         """The environment variables of the solver's process."""
         return dict(os.environ)
-
-
-@dataclass(frozen=True)
-class FactoryRoute(Route):
-    """A ``solver`` from Pyomo's SolverFactory, which was found to be available."""
-
-    adapter: str = f"{ADAPTERS}.factory"
-    solver: Any = None
-
-    def is_present(self) -> bool:
-        return True
 
 
 @dataclass(frozen=True)

@@ -144,7 +144,7 @@ def compare(
         raise InputError("expected at least one solver", "solvers")
     shared: dict[str, Any] = {"time_limit": time_limit, "progress": progress}
     own = "highs" if names == ["highs"] else None
-    grid = {"rho": rho, "sigma": sigma, "delta": delta}
+    grid: dict[str, Any] = {"rho": rho, "sigma": sigma, "delta": delta}
     fixed = solve_fixed(problem, bound=bound, solver=own, **(grid | shared))
     joints: list[Result] = []
     refusals = {}

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import pickle
 import reprlib
-import shutil
 from dataclasses import dataclass
 from typing import Any
 
 from .._bounds import BOUNDS
 from .._errors import InputError, install_hint
-from .._solvers.routes import ADAPTERS, FactoryRoute, IpoptExecutable, Route
+from .._solvers.routes import ADAPTERS, IpoptExecutable, Route
 from .solver import GeneralSolver, SearchSolver, Solver
 
 _HIGHS = (Route("highspy", install="pip install highspy"),)
@@ -116,40 +114,14 @@ def find_solver(choice: Any, bound: str) -> Solver:
 
 
 def _from_factory(choice: Any) -> Solver:
-    from joblib import wrap_non_picklable_objects
-    from pyomo.common.log import LoggingIntercept
-    from pyomo.environ import SolverFactory
+    from .._solvers.general.factory_route import factory_route
 
-    is_name = isinstance(choice, str)
-    unknown = InputError(
-        f"expected one of {', '.join(SOLVERS)}, or a solver of Pyomo's SolverFactory, "
-        f"got {reprlib.repr(choice)}",
-        "solver",
-    )
-    # Pyomo takes a name that it does not know for an executable that reads .nl files.
-    if is_name and choice.split(":")[0] not in SolverFactory and not shutil.which(choice):
-        raise unknown
-    with LoggingIntercept(module="pyomo"):
-        found = SolverFactory(choice) if is_name else choice
-        if not all(hasattr(type(found), method) for method in ("solve", "available")):
-            raise unknown
-        name = choice if is_name else _name_of(found)
-        if not found.available(exception_flag=False):
-            reason = f"Pyomo cannot find or start {name}; install it, or use {', '.join(SOLVERS)}"
-            raise InputError(reason, "solver")
-    # It goes to the solver's process, also where its class is defined in a script or a notebook.
-    portable = wrap_non_picklable_objects(found, keep_wrapper=False)
+    known = ", ".join(SOLVERS)
     try:
-        pickle.dumps(portable)
-    except (pickle.PicklingError, TypeError, AttributeError) as error:
-        raise InputError(
-            f"{name} cannot be copied to a process of its own ({error}); pass its name, or an "
-            "object that has not solved anything yet",
-            "solver",
-        ) from None
-    return GeneralSolver(name, "", (FactoryRoute(name, solver=portable),), is_global=False)
-
-
-def _name_of(solver: Any) -> str:
-    known = (vars(solver).get("type"), getattr(type(solver), "name", None))
-    return next((name for name in known if isinstance(name, str)), type(solver).__name__.lower())
+        route = factory_route(choice)
+    except InputError as error:
+        raise InputError(f"{error.reason}, or use one of {known}", "solver") from None
+    if route is None:
+        wanted = f"one of {known}, or a solver of Pyomo's SolverFactory"
+        raise InputError(f"expected {wanted}, got {reprlib.repr(choice)}", "solver")
+    return GeneralSolver(route.name, "", (route,), is_global=False)

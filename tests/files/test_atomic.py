@@ -54,6 +54,25 @@ def test_a_place_that_cannot_be_written_is_bad_input(tmp_path, name):
     assert contents(tmp_path) == {"file": b"old"}
 
 
+def test_a_file_that_another_process_holds_for_a_moment_is_still_replaced(tmp_path, monkeypatch):
+    # This is how Windows refuses; it cannot be provoked elsewhere.
+    refusals, replace = [PermissionError(errno.EACCES, "Access is denied")] * 2, os.replace
+
+    def held(*paths):
+        if refusals:
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", held)
+    write_text(tmp_path / "policy.json", "new")
+    assert (contents(tmp_path), refusals) == ({"policy.json": b"new"}, [])
+
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    refusals += [PermissionError(errno.EACCES, "Access is denied")] * 100
+    assert "Access is denied" in refusal(write_text, tmp_path / "policy.json", "newer")
+    assert contents(tmp_path) == {"policy.json": b"new"}
+
+
 @posix_only
 def test_a_replaced_file_keeps_its_mode_and_a_link_stays_a_link(tmp_path):
     (file := tmp_path / "first.json").write_text("old")

@@ -1,5 +1,6 @@
 """Solvers from outside the table: a new entry, and those of Pyomo's SolverFactory."""
 
+import pickle
 import shutil
 
 import pyomo.environ as pyo
@@ -8,7 +9,7 @@ import pytest
 import pyomo_drsls as drsls
 from pyomo_drsls._solvers.routes import Route
 from pyomo_drsls._tuning.solver import GeneralSolver
-from pyomo_drsls._tuning.solvers import SOLVERS
+from pyomo_drsls._tuning.solvers import SOLVERS, find_solver
 
 pytest_plugins = ["solver_fixtures"]
 
@@ -59,10 +60,25 @@ def test_glpk_on_an_infeasible_point_and_on_a_bilinear_model(in_this_process, ti
         drsls.solve_joint(tiny, "glpk")
 
 
-def test_a_solver_of_pyomos_newer_interface(in_this_process, tiny, best):
-    result = drsls.solve_fixed(tiny, **POINT, solver="appsi_highs", time_limit=600)
-    assert (result.status, result.engines) == ("optimal", ("appsi_highs",))
+@pytest.mark.parametrize("name", ["appsi_highs", "gurobi_direct", "gurobi_persistent"])
+def test_each_of_pyomos_interfaces_reaches_the_solvers_process(in_this_process, tiny, best, name):
+    pytest.importorskip("gurobipy" if "gurobi" in name else "highspy")
+    solver = pickle.loads(pickle.dumps(find_solver(name, "theorem")))
+    result = drsls.solve_fixed(tiny, **POINT, solver=solver, time_limit=600)
+    assert (result.status, result.engines) == ("optimal", (name,))
     assert result.objective == best
+
+
+@pytest.mark.parametrize("name", ["highs", "appsi_highs"])
+def test_a_copy_of_a_solver_has_its_settings(name):
+    solver = pyo.SolverFactory(name)
+    solver.options["presolve"], solver.config.time_limit = "off", 7
+    copy = pickle.loads(pickle.dumps(find_solver(solver, "theorem"))).routes[0].make()
+    assert (type(copy), copy.options["presolve"], copy.config.time_limit) == (
+        type(solver),
+        "off",
+        7,
+    )
 
 
 @needs_ipopt

@@ -224,6 +224,20 @@ def test_the_last_point_before_an_abort_is_kept(program, in_solver_process):
     assert program.violation(answer.x).max() < 1e-6
 
 
+def test_nothing_waits_on_standard_input_while_libraries_load(program, in_solver_process):
+    pytest.importorskip("pyscipopt")
+    # On Windows, either fault would hang the loading of a DLL.
+    in_solver_process(
+        "import stat, sys, threading\n"
+        "def audit(event, details):\n"
+        "    if event == 'import' and details[0] == 'pyscipopt':\n"
+        "        assert threading.active_count() == 1\n"
+        "        assert not stat.S_ISFIFO(os.fstat(0).st_mode)\n"
+        "sys.addaudithook(audit)\n"
+    )
+    assert solve_program(SOLVERS["scip"].routes, program, gap=0.5).status == "optimal"
+
+
 def wait_until(condition):
     for _ in range(2400):
         if condition():

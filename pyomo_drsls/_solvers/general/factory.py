@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 import subprocess
 from collections.abc import Mapping
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
-from pyomo.opt import SolverStatus
+from pyomo.opt import OptSolver, SolverStatus
 from pyomo.opt import TerminationCondition as Ending
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from ..._errors import SolverError
 from ..._problem.arrays import Array
 from ..program import Cone, Program
-from ..routes import FactoryRoute
+from .factory_route import FactoryRoute
 from .messages import Answer, Caller, Task
 from .terms import row_terms
 
@@ -27,9 +29,14 @@ def solve(task: Task, caller: Caller) -> Answer:
     assert isinstance(task.route, FactoryRoute)
     name, program, seconds = task.route.name, task.program, task.seconds_left()
     model = restate(program, task.start, {})
-    limit = {} if seconds is None else {"timelimit": math.ceil(seconds)}
     try:
-        x, ending, reason = run(task.route.solver, model, caller, **limit)
+        solver = task.route.make()
+        if isinstance(solver, PersistentSolver):
+            solver.set_instance(model)
+        # One that takes no time limit is ended from outside.
+        timed = isinstance(solver, OptSolver) or "timelimit" in signature(solver.solve).parameters
+        limit = {"timelimit": math.ceil(seconds)} if seconds is not None and timed else {}
+        x, ending, reason = run(solver, model, caller, **limit)
     except Exception as error:  # Each of Pyomo's interfaces refuses a model in its own way.
         raise SolverError(f"{name} cannot solve this model: {error}{_hint(program)}") from None
     # We do not know whether this solver is global. On a linear program, every solver is.
