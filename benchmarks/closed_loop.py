@@ -87,21 +87,22 @@ def in_hindsight(
     return high, best
 
 
-def compare(name: str, seed: int) -> list[list[object]]:
+def compare(name: str, seed: int, with_do_mpc: bool) -> list[list[object]]:
     scenario = SCENARIOS[name](seed)
     problem = drsls.identify(scenario.log, horizon=scenario.horizon).problem
     controller = Ours(problem, scenario)
     ours, nominal = close_loop(scenario, controller), close_loop(scenario, NominalMPC(problem))
     back_off, tuned = in_hindsight(scenario, problem, ours.broken, nominal.worst)
-    staged = close_loop(scenario, MultiStageMPC(problem, scenario.task))
     recovery = controller.statuses.count("recovery") / len(controller.statuses)
     coverage = controller.controller.watch.coverage[0]
     rows = [
         ("ours", ours, f"recovery {recovery:.1%}, coverage {coverage:.1%}"),
         ("nominal", nominal, ""),
         ("hindsight back-off", tuned, f"back-off {back_off:.3g} °C"),
-        ("do-mpc multi-stage", staged, ""),
     ]
+    if with_do_mpc:
+        staged = close_loop(scenario, MultiStageMPC(problem, scenario.task))
+        rows.append(("do-mpc multi-stage", staged, ""))
     return [
         [
             *(name, seed, label, f"{x.broken:.1%}", round(x.worst, 2), round(x.cost, 1)),
@@ -115,10 +116,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--do-mpc", action=argparse.BooleanOptionalAction, default=True)
     arguments = parser.parse_args()
     headers = ("plant", "seed", "controller", "steps outside", "worst, °C", "cost")
     for name in arguments.only:
-        rows = [row for seed in arguments.seeds for row in compare(name, seed)]
+        rows = [row for seed in arguments.seeds for row in compare(name, seed, arguments.do_mpc)]
         print_table((*headers, "over hindsight", "step, ms", "notes"), rows)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._problem.atoms import Atom
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
-from .._tuning.live import LiveModel
+from .._tuning.live import Checked, LiveModel
 
 # A model is scaled for the signals that it was built with, and serves this far from their size.
 _MOST_DRIFT = 30.0
@@ -29,6 +30,13 @@ def restarted(live: Live | None, problem: Problem) -> Live | None:
         return None
     live.restart(problem)
     return live
+
+
+def carried_over(last: Checked | None, old: LiveModel | None, new: LiveModel) -> Checked | None:
+    """An answer of ``old`` as a start for ``new``, if that has as many columns."""
+    if last is None or old is None or len(last.x) != len(new.compiled.sizes):
+        return None
+    return replace(last, x=last.x * old.compiled.sizes / new.compiled.sizes)
 
 
 def _differs_only_in_offsets(old: ScaledProblem, new: ScaledProblem) -> bool:

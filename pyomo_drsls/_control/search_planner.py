@@ -12,7 +12,7 @@ from .._tuning.elastic import compile_elastic, relax_limits, relaxations_at
 from .._tuning.live import Checked, LiveModel, compile_source
 from .held_feedback import HeldFeedback
 from .plan import Plan
-from .restart import restarted
+from .restart import carried_over, restarted
 
 # An actuator's limits are usually physical, so they are the last to give way.
 _INPUT_PRICE = 1e3
@@ -41,7 +41,8 @@ class SearchPlanner:
             return Plan(kept.policy, kept.guarantee, "feasible", kept.guarantee.cost, "")
         live = restarted(self._live, problem)
         if live is None:
-            live, self._last = LiveModel(compile_source(problem, self._bound)), None
+            live = LiveModel(compile_source(problem, self._bound))
+            self._last = carried_over(self._last, self._live, live)
         self._live = live
         wanted = self._gap if gap is None else gap
         search = live.search({}, wanted, budget, near=self._last, prove=self._prove)
