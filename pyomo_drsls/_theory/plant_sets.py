@@ -122,8 +122,9 @@ def calibration_from_ranges(
 
     Example:
         >>> import pyomo_drsls as drsls
-        >>> calibration_from_ranges(drsls.load_problem("unstable"), A=0.01, B=0.05).kappa < 0.1
-        True
+        >>> calibration = calibration_from_ranges(drsls.load_problem("unstable"), B=0.05)
+        >>> calibration.on_inputs[1, 0, :2].round(6)  # y₁ may be off by 0.05 u₀
+        array([0.05, 0.  ])
     """
     ranges = PlantRanges(problem, A=A, B=B, C=C, D=D, E=E, F=F)
     kappa = as_number(kappa, "kappa", minimum=0)
