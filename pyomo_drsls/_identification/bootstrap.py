@@ -96,6 +96,19 @@ def refits(
         yield Predictor.unpack(coefficients + refit @ noise, rows, feedthrough)
 
 
+def jackknife(rows: Rows, feedthrough: bool, count: int) -> Predictor:
+    """``count`` refits, each without one run of the rows."""
+    regressors = rows.regressors(feedthrough)
+    runs = zip(*(np.array_split(x, count) for x in (regressors, rows.outputs)), strict=True)
+    # A run's triangular factor stands in for its rows.
+    factors = [triangular_factor(*run) for run in runs]
+    coefficients = [
+        least_squares(*np.hsplit(np.vstack(factors[:x] + factors[x + 1 :]), [regressors.shape[1]]))
+        for x in range(count)
+    ]
+    return Predictor.unpack(np.array(coefficients), rows, feedthrough)
+
+
 def _joint_quantile(errors: Array, confidence: float) -> Array:
     """The same quantile of each row, at the lowest level that covers enough whole columns."""
     count = errors.shape[1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._problem.arrays import LARGEST_MAGNITUDE
 from .._problem.calibration import Calibration
-from .error_samples import held_out_errors, noise_radius, representative
+from .error_samples import noise_radius, noise_windows, representative
 from .fit import Fit
 from .model_error import row_ellipsoids
 
@@ -16,8 +16,7 @@ def calibrate(fit: Fit, *, samples: int, confidence: float, seed: int) -> Calibr
     rows, nominal, scale, steps = fit.rows, fit.predictor, fit.scale, fit.steps
     q, m, feedthrough = nominal.n_outputs, rows.n_inputs, fit.structure.nominal.feedthrough
     with np.errstate(over="ignore", invalid="ignore"):
-        by_fold = held_out_errors(rows, feedthrough, steps)
-        errors = np.vstack(by_fold)
+        errors = noise_windows(rows, nominal, feedthrough, steps)
         if not np.all(np.abs(errors) * scale.max() < np.sqrt(LARGEST_MAGNITUDE)):
             return None
         factors = row_ellipsoids(rows, nominal, feedthrough, errors.std(axis=0), confidence, seed)
@@ -31,7 +30,7 @@ def calibrate(fit: Fit, *, samples: int, confidence: float, seed: int) -> Calibr
     ahead, past = np.split(factors[..., :-1], [steps * (len(scale) - q)], axis=-1)
     ahead = ahead.reshape(*factors.shape[:2], steps, -1) / scale[q:]
     return Calibration(
-        kappa=noise_radius(by_fold),
+        kappa=noise_radius(errors, q, confidence),
         errors=(kept + drift) * per_row,
         on_inputs=ahead[..., :m].reshape(*factors.shape[:2], -1),
         on_forecast=ahead[..., m:].reshape(*factors.shape[:2], -1),

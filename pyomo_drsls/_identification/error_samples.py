@@ -1,39 +1,52 @@
-"""Prediction errors on held-out rows: a few that stand for all, and how far they can be trusted."""
+"""The noise over one horizon: a few samples that stand for all, and how far to trust them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import stdtrit
 
-from .._problem.arrays import Array
+from .._problem.arrays import Array, Indices
 from .._problem.plant import block_toeplitz
-from .regression import RESIDUAL_FLOOR, Rows, evenly_spaced
-from .validation import hold_out, prediction_errors
+from .regression import RESIDUAL_FLOOR, Predictor, Rows, evenly_spaced
+from .validation import prediction_errors
 
-_MOST_WINDOWS_PER_FOLD = 2_000
+_MOST_VALUES = 1_000_000
+_PARTS = 5
+_MOST_EXCHANGES = 100
+_MOST_STEPS_MATCHED = 25
 _TAILS_MATCHED = (0.01, 0.05, 0.25)
 
 
-def held_out_errors(rows: Rows, feedthrough: bool, steps: int) -> list[Array]:
-    """For each fold, the errors over its windows of a predictor that was fitted without it."""
-    by_fold = []
-    for fold in hold_out(rows, feedthrough, steps):
-        starts = evenly_spaced(fold.starts, min(len(fold.starts), _MOST_WINDOWS_PER_FOLD))
-        errors = prediction_errors(fold.predictor, rows, starts, steps)
-        by_fold.append(errors.reshape(len(starts), -1))
-    return by_fold
+def noise_windows(rows: Rows, predictor: Predictor, feedthrough: bool, steps: int) -> Array:
+    """The noise response over windows of the rows, one a row and in order of time.
+
+    These are the fit's own errors, enlarged by the share of the noise that it absorbed. Errors
+    on held-out rows would also hold the model's error, for which the ellipsoids already answer.
+    """
+    starts, size = rows.window_starts(steps), steps * predictor.n_outputs
+    starts = evenly_spaced(starts, min(len(starts), max(_MOST_VALUES // size, 4 * size)))
+    errors = prediction_errors(predictor, rows, starts, steps).reshape(len(starts), -1)
+    coefficients = rows[:1].regressors(feedthrough).shape[1]
+    return np.asarray(errors * np.sqrt(len(rows) / (len(rows) - coefficients)))
 
 
-def noise_radius(by_fold: Sequence[Array]) -> float:
-    """κ: how far the errors of one fold typically are from those of the others."""
-    spread = np.maximum(np.vstack(by_fold).std(axis=0), RESIDUAL_FLOOR)
-    distances = []
-    for index, own in enumerate(by_fold):
-        others = np.vstack([*by_fold[:index], *by_fold[index + 1 :]])
-        distances.append(np.sqrt(np.mean((_distances(own, others) / spread) ** 2)))
-    return float(np.median(distances))
+def noise_radius(errors: Array, n_outputs: int, confidence: float) -> float:
+    """κ: a confidence bound on how far ``errors`` are from the noise, by the method of batch means.
+
+    Each fifth of the log is a batch. Its distance from the whole is that in mean and standard
+    deviation, which is the 2-Wasserstein distance between distributions of one shape. Chance
+    gives a κ that falls with the length of the log, and noise that changes gives one that stays.
+    The steps of an output are pooled, and the worst output decides.
+    """
+    mean, spread = errors.mean(axis=0), errors.std(axis=0)
+    distances = [
+        np.hypot(part.mean(axis=0) - mean, part.std(axis=0) - spread)
+        for part in np.array_split(errors, _PARTS)
+    ]
+    squares = (distances / np.maximum(spread, RESIDUAL_FLOOR)) ** 2
+    variance = squares.reshape(-1, n_outputs).mean(axis=0).max() / (_PARTS - 1)
+    return float(stdtrit(_PARTS - 1, confidence) * np.sqrt(variance))
 
 
 def representative(errors: Array, noise_response: Array, count: int) -> Array:
@@ -49,7 +62,10 @@ def representative(errors: Array, noise_response: Array, count: int) -> Array:
     # In terms of innovations, an unstable plant's growth does not swamp the small directions.
     theta = block_toeplitz(noise_response)
     innovations = solve_triangular(theta, (errors - mean).T, lower=True).T
-    chosen = innovations[_herded(_tail_features(errors - mean), count)]
+    steps = len(noise_response)
+    matched_steps = evenly_spaced(np.arange(steps), min(steps, _MOST_STEPS_MATCHED))
+    by_step = (errors - mean).reshape(len(errors), steps, -1)[:, matched_steps]
+    chosen = innovations[_balanced(_tail_features(by_step.reshape(len(errors), -1)), count)]
     chosen -= chosen.mean(axis=0)
     left, _, right = np.linalg.svd(chosen, full_matrices=False)
     _, sizes, axes = np.linalg.svd(innovations, full_matrices=False)
@@ -68,22 +84,19 @@ def _tail_features(errors: Array) -> Array:
     return np.asarray((joined - joined.mean(axis=0)) / np.maximum(joined.std(axis=0), 1e-300))
 
 
-def _herded(features: Array, count: int) -> list[int]:
-    """Rows whose ``features`` nearly sum to zero, each chosen to bring the sum closest to it."""
-    price, chosen = (features**2).sum(axis=1), []
-    for _ in range(count):
-        chosen.append(best := int(price.argmin()))
-        price += 2 * features @ features[best]
-        price[best] = np.inf
-    return sorted(chosen)
-
-
-def _distances(first: Array, second: Array) -> Array:
-    """The 2-Wasserstein distance between the samples in each column."""
-    edges = np.union1d(np.linspace(0, 1, len(first) + 1), np.linspace(0, 1, len(second) + 1))
-    middles = (edges[:-1] + edges[1:]) / 2
-    ours, theirs = (
-        np.sort(x, axis=0)[np.minimum((middles * len(x)).astype(int), len(x) - 1)]
-        for x in (first, second)
-    )
-    return np.asarray(np.sqrt(np.diff(edges) @ (ours - theirs) ** 2))
+def _balanced(features: Array, count: int) -> Indices:
+    """Rows whose ``features`` nearly sum to zero: evenly spaced, then exchanged while it helps."""
+    chosen = evenly_spaced(np.arange(len(features)), count)
+    sizes, total = (features**2).sum(axis=1), features[chosen].sum(axis=0)
+    products = features[chosen] @ features.T
+    for _ in range(_MOST_EXCHANGES):
+        pull = 2 * features @ total
+        # What each exchange adds to the squared length of the sum.
+        change = (sizes - pull)[chosen, None] + (sizes + pull) - 2 * products
+        change[:, chosen] = 0
+        place, other = np.unravel_index(change.argmin(), change.shape)
+        if change[place, other] > -1e-9 * len(total):
+            break
+        total += features[other] - features[chosen[place]]
+        chosen[place], products[place] = other, features @ features[other]
+    return np.sort(chosen)

@@ -36,6 +36,8 @@ _HIGHEST_CONFIDENCE = 0.999
 # A γ₁ above both this and ten times ‖G‖ says that the logs may hold no model at all.
 _HOPELESS = 1e3
 _MOST_WINDOWS_CHECKED = 5_000
+_SAMPLES_IN_TAIL = 5
+_MOST_FOR_A_TAIL = 2_000
 
 
 def identify(
@@ -67,7 +69,7 @@ def identify(
         kappa: the κ of the radii: ``"cross-validated"``, or the larger ``"distance"`` that
             Theorem 3 assumes. The calibration has a κ of its own.
         samples: the most innovation samples to keep. The calibration keeps as many error samples,
-            or 2(T+1)q if that is more.
+            but at least 2(T+1)q, and enough for five to lie in the tail.
         seed: of the bootstrap.
         tail: α for the margins that are reported and checked. The calibration serves any tail,
             and the problem's ``cvar_tail`` is left for you to set with its limits.
@@ -131,7 +133,8 @@ def identify(
     prediction = score_folds(folds, rows, steps, fit.scale[:q])
     gammas = _gammas(fit, prediction, confidence, seed)
     kappas = estimate_kappas(fit.innovations(starts), starts, predictor, folds, rows)
-    calibration_of = partial(calibrate, samples=samples, confidence=confidence, seed=seed)
+    n_errors = max(samples, min(round(_SAMPLES_IN_TAIL / tail), _MOST_FOR_A_TAIL))
+    calibration_of = partial(calibrate, samples=n_errors, confidence=confidence, seed=seed)
     problem = fit.problem(starts, Uncertainty(*gammas, kappas[kappa]), calibration_of(fit))
     margins = coverage = None
     if problem.calibration is not None:

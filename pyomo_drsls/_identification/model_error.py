@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._problem.arrays import LARGEST_MAGNITUDE, Array
-from .bootstrap import refits
+from .bootstrap import jackknife, refits
 from .regression import RESIDUAL_FLOOR, Predictor, Rows
 
 _REFITS = 200
+_RUNS = 20
 # Directions are dropped while the constant that replaces them is under this share of the noise.
 _DROPPED = 0.1
 _MOST_VALUES = 50_000_000
@@ -28,7 +29,10 @@ def row_ellipsoids(
     if _REFITS * len(noise) * known > _MOST_VALUES:
         return None
     batches = list(refits(rows, feedthrough, _REFITS, steps, np.random.default_rng(seed)))
-    size = ndtri((1 + confidence) / 2) / np.sqrt(_REFITS)
+    batches.append(jackknife(rows, feedthrough, _RUNS))
+    # The mean of the two variances, which agree for a linear plant that does not change.
+    weights = np.repeat([1 / _REFITS, (_RUNS - 1) / _RUNS], [_REFITS, _RUNS])[:, None] / 2
+    size = ndtri((1 + confidence) / 2) * np.sqrt(weights)
     pulses = np.vstack([x.input_response(steps) for x in batches]) - nominal.input_response(steps)
     free = np.vstack([x.past_response(steps) for x in batches]) - nominal.past_response(steps)
     if not all(np.all(np.abs(x) < np.sqrt(LARGEST_MAGNITUDE)) for x in (pulses, free)):
@@ -41,7 +45,7 @@ def row_ellipsoids(
         step, output = divmod(row, q)
         columns = np.r_[: (step + 1) * width, len(reaches) - known : len(reaches)]
         errors = np.hstack(
-            [pulses[:, step::-1, output].reshape(_REFITS, -1), free[:, step, output]]
+            [pulses[:, step::-1, output].reshape(len(size), -1), free[:, step, output]]
         )
         # Exact zeros stay so: rounding must not give a row an input that cannot reach it.
         is_used = errors.any(axis=0)
