@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.signal import lfilter
 
 from pyomo_drsls import Log
 
@@ -17,6 +18,7 @@ class Rig:
     L: list
     D: list | None = None
     noise: float = 0.05
+    degrees_of_freedom: float | None = None
     output_unit: list = field(default_factory=lambda: [1.0])
     input_unit: list = field(default_factory=lambda: [1.0])
     output_offset: list = field(default_factory=lambda: [0.0])
@@ -43,12 +45,18 @@ class Rig:
             state = self.A @ state + self.B @ inputs[t] + self.L @ innovation
         return inputs, outputs, state
 
+    def innovations(self, random, *shape):
+        """Gaussian, or Student's t with the same standard deviation."""
+        if (freedom := self.degrees_of_freedom) is None:
+            return self.noise * random.standard_normal((*shape, self.q))
+        return self.noise * np.sqrt(1 - 2 / freedom) * random.standard_t(freedom, (*shape, self.q))
+
     def log(self, rows, seed, *, hold=3, feedback=None, inputs=None):
         """A test with random steps, each held for ``hold`` rows."""
         random = np.random.default_rng(seed)
         if inputs is None:
             inputs = random.uniform(-1, 1, (rows, self.m)).repeat(hold, axis=0)[:rows]
-        innovations = self.noise * random.standard_normal((rows, self.q))
+        innovations = self.innovations(random, rows)
         inputs, outputs, self.last_state = self.run(inputs, innovations, feedback=feedback)
         return Log(
             self.input_offset + self.input_unit * inputs,
@@ -118,3 +126,20 @@ def scaled_error(found, truth, columns="input"):
     across = np.tile(getattr(channels, f"{columns}_scale"), steps)
     down = np.tile(channels.output_scale, steps)[:, None]
     return np.linalg.norm((nominal - truth) * across / down, 1)
+
+
+def heated_room(rows, seed, *, quiet_from=None, held_from=None):
+    """A room that follows its heater and, partly at once, the outdoor temperature.
+
+    A longer log starts with the same rows. The noise stops at row ``quiet_from``, and the weather
+    stays as it is from row ``held_from``.
+    """
+    heat, weather, noise = np.random.default_rng(seed).standard_normal((rows, 3)).T
+    heat, outdoor = 2.0 + np.sign(heat), 5 + lfilter([1], [1, -0.95], weather)
+    if quiet_from is not None:
+        noise[quiet_from:] = 0
+    if held_from is not None:
+        outdoor[held_from:] = outdoor[held_from - 1]
+    forcing = np.r_[0, 0.5 * heat[:-1] + 0.05 * outdoor[:-1]] + 0.05 * outdoor + 0.03 * noise
+    indoor = lfilter([1], [1, -0.9], forcing)
+    return Log(heat, indoor, disturbances=outdoor, disturbance_names=["outdoor"])

@@ -143,7 +143,7 @@ def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> Non
     problem, channels = found.problem, found.problem.channels
     spreads = found._fit.signals.split(found._fit.scale)[2]
     rows = " + ".join(f"{len(log):,}" for log in found.logs)
-    spacing = f"sample time {found.sample_time:.4g}" if found.sample_time else "no time column"
+    spacing = f"sample time {found._sample_time_text}" if found.sample_time else "no time column"
     print(
         f"\n{rows} rows, {spacing}. Past horizon {found.past_horizon}, "
         f"{'with' if found.feedthrough else 'no'} feedthrough, {problem.n_samples} samples.\n"
@@ -196,7 +196,7 @@ def _print_radii(found: Identification) -> None:
             ]
             for method, value in found.kappas.items()
         ],
-        "\nRadii for Theorem 3 and the sharp bound, in 1-norms of (signal − operating point) / scale",
+        "\nFor Theorem 3 and the sharp bound: radii, in 1-norms of (signal − offset) / scale",
     )
     margins = zip(found.problem.channels.outputs, found.least_margins, strict=True)
     listed = ", ".join(f"{margin:.3g} for {name}" for name, margin in margins)

@@ -83,17 +83,20 @@ def refits(
     size, width = regressors.shape
     q, m = rows.outputs.shape[1], rows.inputs.shape[1]
     coefficients = least_squares(regressors, rows.outputs)
-    residuals = rows.outputs - regressors @ coefficients
+    by_output = np.ascontiguousarray((rows.outputs - regressors @ coefficients).T)
     factor = triangular_factor(regressors)
     basis = solve_triangular(factor, regressors.T, trans="T")
-    absorbed = np.sqrt(np.einsum("ij,ij->j", basis, basis) * size / (size - width))[:, None]
+    absorbed = np.sqrt(np.einsum("ij,ij->j", basis, basis) * size / (size - width))
     refit = solve_triangular(factor, basis)
     batch = max(_VALUES_PER_BATCH // (q * max(size, steps * (q + m))), 1)
     for done in range(0, count, batch):
         shape = (min(batch, count - done), size)
-        signs = 2.0 * random.integers(2, size=(*shape, 1), dtype=np.int8) - 1
-        noise = signs * residuals + absorbed * residuals.take(random.integers(size, size=shape), 0)
-        yield Predictor.unpack(coefficients + refit @ noise, rows, feedthrough)
+        signs = 2 * random.integers(2, size=shape, dtype=np.int8) - 1
+        noise = by_output.take(random.integers(size, size=shape), axis=1)
+        noise *= absorbed
+        noise += signs * by_output[:, None]
+        moves = (noise.reshape(-1, size) @ refit.T).reshape(q, -1, width).transpose(1, 2, 0)
+        yield Predictor.unpack(coefficients + moves, rows, feedthrough)
 
 
 def jackknife(rows: Rows, feedthrough: bool, count: int) -> Predictor:

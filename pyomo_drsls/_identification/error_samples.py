@@ -13,6 +13,7 @@ from .validation import prediction_errors
 
 _MOST_VALUES = 1_000_000
 _PARTS = 5
+_OFFERED = 5_000
 _MOST_EXCHANGES = 100
 _MOST_STEPS_MATCHED = 25
 _TAILS_MATCHED = (0.01, 0.05, 0.25)
@@ -65,7 +66,9 @@ def representative(errors: Array, noise_response: Array, count: int) -> Array:
     steps = len(noise_response)
     matched_steps = evenly_spaced(np.arange(steps), min(steps, _MOST_STEPS_MATCHED))
     by_step = (errors - mean).reshape(len(errors), steps, -1)[:, matched_steps]
-    chosen = innovations[_balanced(_tail_features(by_step.reshape(len(errors), -1)), count)]
+    features = _tail_features(by_step.reshape(len(errors), -1))
+    offered = evenly_spaced(np.arange(len(errors)), min(len(errors), max(_OFFERED, 2 * count)))
+    chosen = innovations[offered[_balanced(features[offered], count)]]
     chosen -= chosen.mean(axis=0)
     left, _, right = np.linalg.svd(chosen, full_matrices=False)
     _, sizes, axes = np.linalg.svd(innovations, full_matrices=False)

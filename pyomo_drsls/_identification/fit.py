@@ -142,7 +142,7 @@ def _check_lengths(logs: Sequence[Log], signals: Signals, steps: int) -> int:
     if not affordable:
         names = ", ".join(label(logs, index) for index in range(len(logs)))
         fewest, purpose = fewest_rows(signals, steps), f"for horizon {steps - 1}"
-        if holes := " ".join(filter(None, (usable_rows(log).summary for log in logs))):
+        if holes := " ".join(x.summary for x in map(usable_rows, logs) if x.holes):
             raise InputError(
                 f"{names}: too few rows are left between the holes {purpose}: expected one "
                 f"stretch of {fewest} rows, or enough of over {steps}, but the longest has "

@@ -96,7 +96,7 @@ class Identification:
         notes = [
             f"{label(logs, index)}: {usable.summary}"
             for index, usable in enumerate(self._usable)
-            if usable.holes
+            if usable.summary
         ]
         if unused := len(logs[-1]) - self._start:
             notes.append(
@@ -111,6 +111,10 @@ class Identification:
                 "error only if you also give samples of that."
             )
         return tuple(notes)
+
+    @property
+    def _sample_time_text(self) -> str | None:
+        return next((log._sample_time_text for log in self.logs if log.sample_time), None)
 
     @property
     def _usable(self) -> list[UsableRows]:

@@ -22,9 +22,9 @@ _LINE_LENGTH = 98
 
 def annotated_document(found: Identification) -> ProblemDocument:
     """The problem's files, with the units explained and a commented line for each limit."""
-    problem, logs, sample_time = found.problem, found.logs, found.sample_time
+    problem, logs, sample_time = found.problem, found.logs, found._sample_time_text
     sources = ", ".join(label(logs, index) for index in range(len(logs)))
-    step = f"one row of the log ({sample_time:.4g})" if sample_time else "one row of the log"
+    step = f"one row of the log ({sample_time})" if sample_time else "one row of the log"
     heading = _wrap(f"Identified from {sources}.") + _wrap(
         f"A step is {step}, and step 0 follows {logs[-1]._place(found._start - 1)}. Set the "
         "reference in [cost] and the limits in [constraints], in the log's own units. Solve with "

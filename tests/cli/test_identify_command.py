@@ -5,11 +5,12 @@ import json
 import re
 import runpy
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from simulated_logs import RIGS
+from simulated_logs import RIGS, heated_room
 
 from pyomo_drsls import Identification, InputError, load_problem, solve_joint
 from pyomo_drsls._cli.main import main
@@ -138,3 +139,40 @@ def test_the_bundled_log_is_what_its_script_makes():
     bundled = Path(__file__).parents[2] / "models" / "heater-rig"
     runpy.run_path(shutil.copy(bundled / "make_log.py", "."), run_name="__main__")
     assert Path("log.csv").read_text("utf-8") == (bundled / "log.csv").read_text("utf-8")
+
+
+def test_the_report_leads_with_the_margins_and_accounts_for_holes(capsys):
+    room = heated_room(400, 0)
+    indoor = [*room.outputs[:40, 0], "", *room.outputs[41:-1, 0], "nan"]
+    write({"u": room.inputs[:, 0], "y": indoor, "v": room.disturbances[:, 0]})
+    assert main([*USUAL, *COLUMNS, "--disturbances", "v"]) == 0
+    report = " ".join(capsys.readouterr().out.split())
+    assert report.startswith("How far inside a limit each output must stay")
+    assert report.endswith("drsls joint fit/problem.toml --bound calibrated")
+    for words in ("held on unseen rows", "row 42", "starts after row 400", "taken as exact"):
+        assert words in report
+
+    file = Path("fit/problem.toml")
+    file.write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", file.read_text("utf-8")), "utf-8")
+    problem = load_problem(file)
+    assert problem.forecast == pytest.approx(room.disturbances[-2:-1], rel=1e-5)
+    assert problem.cvar_tail == 0.05 and problem.calibration.on_forecast is not None
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(1, "The band held"), (2, "The band did NOT hold")])
+def test_backtest_reads_the_problems_channels_from_another_log(capsys, gain, verdict):
+    write({"u": U, "y": Y})
+    other = replace(OVEN, B=gain * OVEN.B).log(300, 1)
+    write({"y": other.outputs[:, 0], "u": other.inputs[:, 0]}, "other.csv")
+    assert main([*USUAL, *COLUMNS, "--validate", "other.csv", "--tail", "0.1", "--json"]) == 0
+    validated = json.loads(capsys.readouterr().out)["validation"]["other.csv"]["backtest"]
+    command = ["backtest", "fit/problem.toml", "other.csv", "--tail"]
+    assert main([*command, "0.1", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["width"] == pytest.approx(
+        np.array(validated["width"])
+    )
+    assert main([*command, "0.1", "--plot"]) == 0
+    assert verdict in capsys.readouterr().out
+    assert Path("backtest.png").read_bytes().startswith(b"\x89PNG")
+    assert main([*command, "5"]) == 2
+    assert "--tail: expected a fraction" in capsys.readouterr().err
