@@ -54,7 +54,7 @@ def design(problem):
 
 
 def closed_loop(rig, policy, random):
-    """Outputs and inputs, runs × steps × channels in the model's units, from where the log ended."""
+    """Outputs and inputs, runs × steps × channels in the model's units, from the log's end."""
     steps = policy.horizon + 1
     state, noise = np.tile(rig.last_state, (RUNS, 1)), rig.innovations(random, RUNS, steps)
     y, u = np.zeros((RUNS, steps, rig.q)), np.zeros((RUNS, steps, rig.m))
