@@ -11,7 +11,7 @@ _NUMBER = {
     mark: re.compile(rf"[-+]?{_DIGITS.format(re.escape(mark), groups)}(?:[eEdD][-+]?\d+)?")
     for mark, groups in ((".", "[, '’]"), (",", "[. '’]"))
 }
-_SAME_CHARACTERS = str.maketrans("−–\u00a0\u202f\u2009", "--   ")
+_SAME_CHARACTERS = str.maketrans("−–－．，\u00a0\u202f\u2009", "---.,   ")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 _TIME = re.compile(r"(?=.*\d:\d\d)[\w :.,/+-]*\d.{0,12}|\d{1,4}([-./])\w{1,3}\1\d{1,4}")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")

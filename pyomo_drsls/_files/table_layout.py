@@ -21,6 +21,7 @@ _UNIT = re.compile(
 )
 # Only so many cells of a row are looked at to tell what kind of row it is.
 _GLANCE = 50
+_LONGEST_FOOTER = 10
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Body:
 
 
 def find_body(grid: Grid, *, is_log: bool = False) -> Body:
-    """A log may repeat its header where exports were joined, and end in the middle of a row."""
+    """A log may repeat its header where exports were joined, and end in totals or in mid-row."""
     start = _first_full_row(grid.rows)
     width = _usual_length(grid.rows[start:])
     filled = _usual_length([_trimmed(row) for row in _spread(grid.rows[start:])])
@@ -114,14 +115,22 @@ def _is_data_under_header(row: list[str], width: int) -> bool:
 
 
 def _as_one_log(rows: list[list[str]], preamble: list[list[str]]) -> list[list[str]]:
-    """The rows with each repeat of the header, and a last one that is cut short, made blank."""
+    """The rows, with these made blank: a repeated header, a footer, and a last one cut short."""
     width = _usual_length(rows)
     repeats = {tuple(row) for row in preamble}
     if repeats:
         rows = [[""] * width if tuple(row) in repeats else row for row in rows]
-    if len(rows[-1]) < min(map(len, rows[-20:-1]), default=0):
-        rows = [*rows[:-1], [""] * width]
-    return rows
+    body, end = rows[-_LONGEST_FOOTER - 20 : -_LONGEST_FOOTER] or rows[:1], len(rows)
+    starts_with_value = any(is_value(row[0]) for row in body)
+    for index in range(len(rows) - 1, max(len(rows) - _LONGEST_FOOTER, 0), -1):
+        first = rows[index][0]
+        if starts_with_value and not (is_value(first) or is_missing(first)):
+            end = index
+        elif not is_missing(first):
+            break
+    if len(rows[end - 1]) < min(map(len, body)):
+        end -= 1
+    return rows[:end] + [[""] * width] * (len(rows) - end)
 
 
 def _find_header(grid: Grid, start: int, filled: int, width: int) -> tuple[list[str] | None, int]:

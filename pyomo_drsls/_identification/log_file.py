@@ -140,6 +140,9 @@ def _as_log(table: Table, columns: dict[str, list[int]]) -> Log:
         for name, index in zip(names, used, strict=True)
     ]
     values, first = table.numbers(used, allow_missing=True), len(columns["inputs"])
+    for name, column in zip(names, values.T, strict=True):
+        if np.isnan(column).all():
+            raise InputError(f"{table.path}: {name!r} has no value in any row; leave it out")
     second = first + len(columns["outputs"])
     log = Log(
         values[:, :first],

@@ -190,6 +190,13 @@ def test_a_logger_s_own_faults_become_holes(read):
     assert np.flatnonzero(np.isnan(log.outputs)).tolist() == [0, 20, 30, 40, 50, 120, 200]
 
 
+def test_a_footer_is_left_out_and_an_empty_column_is_refused(read):
+    log = read(timed(DATES, "") + b"Total;97;4200\n;;\nMax;1;24\nEnd of report\n")
+    assert (log.sample_time, stretches(log)) == (900, [(0, 120), (120, 200)])
+    with pytest.raises(InputError, match="'y' has no value in any row"):
+        read(timed(DATES, y=[""] * 200))
+
+
 def test_rows_before_an_unused_column_begins_are_kept(read):
     assert len(read(timed(DATES, late=[""] * 60 + [1] * 140, later=[""] * 70 + [1] * 130))) == 200
 
