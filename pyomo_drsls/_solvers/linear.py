@@ -192,14 +192,19 @@ class LinearProgram:
     def activity(self, x: Array) -> Array:
         return sums_at(self._rows, self._values * x[self._columns], self.n_rows)
 
-    def solve(self, cutoff: float, deadline: float, *, retry: bool = True) -> Solution:
+    def probe(self, cost: Array, worth: float, deadline: float) -> Solution:
+        """One try with a new cost. An optimum below ``worth`` comes without its proof."""
+        self.set_cost(cost)
+        return self._run(np.inf, deadline, worth=worth)
+
+    def solve(self, cutoff: float, deadline: float) -> Solution:
         """Solve, or stop early once the optimum is proved to be above ``cutoff``."""
         if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
             return Solution("infeasible", np.inf)
         solution = self._run(cutoff, deadline, may_stop=True)
         if solution.status == "unknown" and solution.claim < np.inf and cutoff < np.inf:
             solution = self._run(cutoff, deadline)
-        for options in _RETRIES if retry else ():
+        for options in _RETRIES:
             if solution.status != "unknown":
                 break
             self._highs.clearSolver()
@@ -212,13 +217,15 @@ class LinearProgram:
                 solution = again
         return solution
 
-    def _run(self, cutoff: float, deadline: float, *, may_stop: bool = False) -> Solution:
+    def _run(
+        self, cutoff: float, deadline: float, *, may_stop: bool = False, worth: float = -np.inf
+    ) -> Solution:
         highs, left = self._highs, deadline - time.monotonic()
         if left <= 0:
             raise OutOfTimeError
         # HiGHS counts its time limit over all runs.
-        limits = highs.getRunTime() + left, cutoff if may_stop else np.inf
-        self._set_options(dict(zip(("time_limit", "objective_bound"), limits, strict=True)))
+        highs.setOptionValue("time_limit", highs.getRunTime() + left)
+        highs.setOptionValue("objective_bound", cutoff if may_stop else np.inf)
         highs.run()
         self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
         status = highs.getModelStatus()
@@ -232,9 +239,10 @@ class LinearProgram:
         if status not in (_Model.kOptimal, _Model.kObjectiveBound):
             return Solution("unknown")
         answer = highs.getSolution()
-        x, duals = np.array(answer.col_value), np.array(answer.row_dual)
-        claim = float(self.cost @ x)
-        wanted = claim if cutoff == np.inf else cutoff
+        x = np.array(answer.col_value)
+        if (claim := float(self.cost @ x)) < worth:
+            return Solution("solved", x=x, claim=claim)
+        duals, wanted = np.array(answer.row_dual), claim if cutoff == np.inf else cutoff
         solution = self._prove(self.cost, duals, x, wanted, _CHARGE * max(abs(claim), 1.0))
         if solution.lower_bound >= cutoff:
             return replace(solution, status="cut_off")

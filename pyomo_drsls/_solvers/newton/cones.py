@@ -15,10 +15,10 @@ from ..._problem.arrays import Array
 
 
 class Orthant:
-    """s ≥ 0, where Ω = diag(z / s)."""
+    """s ≥ 0, where Ω = diag(z / s). On the central path, sᵢzᵢ is in proportion to ``weights``."""
 
-    def __init__(self, span: slice) -> None:
-        self.span = span
+    def __init__(self, weights: Array) -> None:
+        self.span, self.weights = slice(len(weights)), weights
 
     def scale(self, s: Array, z: Array) -> None:
         self._s, self._z = s[self.span], z[self.span]
@@ -29,16 +29,16 @@ class Orthant:
 
     def target(self, centre: float, ds: Array, dz: Array, out: Array) -> None:
         span = self.span
-        out[span] = (centre - ds[span] * dz[span]) / self._s - self._z
+        out[span] = (centre * self.weights - ds[span] * dz[span]) / self._s - self._z
 
     def shrinkage(self, ds: Array, dz: Array) -> tuple[float, float]:
         """One over the longest steps that stay in the cone."""
         return -(ds[self.span] / self._s).min(), -(dz[self.span] / self._z).min()
 
     def centre(self, s: Array, z: Array, room: float, mean: float) -> None:
-        """Move s inside by ``room``, and set z so that each product sᵢzᵢ is ``mean``."""
+        """Move s inside by ``room``, and set z onto the central path at ``mean``."""
         s[self.span] = np.maximum(s[self.span], room)
-        z[self.span] = mean / s[self.span]
+        z[self.span] = mean * self.weights / s[self.span]
 
     def admit(self, z: Array) -> None:
         """Raise z until it is in the cone."""

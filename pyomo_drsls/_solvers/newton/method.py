@@ -85,8 +85,9 @@ def iterates(
         if min(step.primal, step.dual) < _SHORT:
             primal, dual = (min(1.5 * x + 0.15, 1.0) for x in (step.primal, step.dual))
             products = (s[span] + primal * step.ds[span]) * (z[span] + dual * step.dz[span])
-            push = np.clip(products, 0.1 * centre, 10 * centre) - products
-            target[span] += np.maximum(push, -10 * centre) / s[span]
+            own = centre * system.orthant.weights
+            push = np.clip(products, 0.1 * own, 10 * own) - products
+            target[span] += np.maximum(push, -10 * own) / s[span]
             step = max(step, direction(weighed, refine), key=lambda x: x.primal + x.dual)
         if not step.primal + step.dual > 1e-6:
             return

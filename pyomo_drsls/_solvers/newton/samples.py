@@ -30,7 +30,7 @@ class SampleRows:
         data: Array,
         tail: float,
     ) -> None:
-        self.is_norm, self._tail, self.share = is_norm, tail, 1 / (tail * data.shape[1])
+        self.is_norm, self.tail, self.share = is_norm, tail, 1 / (tail * data.shape[1])
         self._matrix, self._constant, self._data = matrix, constant, data
         self._back = np.ascontiguousarray(matrix.transpose(0, 2, 1))
         self._places, self._scales = places, scales
@@ -93,10 +93,10 @@ class SampleRows:
         rows /= np.maximum(rows[:, :1] if self.is_norm else rows.sum(axis=1, keepdims=True), 1e-150)
         if self.is_norm:
             rows[:, 0] = 1.0
-        if self._tail < 1:
+        if self.tail < 1:
             above, below = rows[:, :-1].sum(axis=1), rows[:, -1]
-            on_above = np.minimum(self._tail / above.mean(axis=1, keepdims=True), 1.0)
-            on_below = np.minimum((1 - self._tail) / below.mean(axis=1, keepdims=True), 1.0)
+            on_above = np.minimum(self.tail / above.mean(axis=1, keepdims=True), 1.0)
+            on_below = np.minimum((1 - self.tail) / below.mean(axis=1, keepdims=True), 1.0)
             moved = above * (1 - on_above) - below * (1 - on_below)
             rows[:, :-1] *= (1 - moved / above)[:, None]
             rows[:, -1] += moved

@@ -17,6 +17,9 @@ from .space import Space
 
 # Above this share of nonzeros, a dense product is the faster one.
 _DENSE = 0.06
+# The barrier's weight on a CVaR's sample rows. At full weight, the many samples that are far from
+# the tail pull the central path away from the limit, and a box takes three times the steps.
+_RISK_WEIGHT = 0.1
 
 
 class System:
@@ -54,19 +57,23 @@ class System:
             block.own = slice(width, width := width + block.shape[0] * block.shape[2])
         self.n_variables, ordered = width, sorted(self.blocks, key=lambda block: block.is_norm)
         n_linear = count + sum(np.prod(x.shape) for x in ordered if not x.is_norm)
-        self.orthant = Orthant(slice(n_linear))
+        self.orthant = Orthant(np.ones(n_linear))
         for block in ordered:
             if block.is_norm:
                 block.cone = Lorentz(count, block.shape)
                 self.lorentz.append(block.cone)
             block.span = slice(count, count := count + int(np.prod(block.shape)))
+            if block.tail < 1:
+                self.orthant.weights[block.span] = _RISK_WEIGHT
         cones, length = self._cone_places.shape
         self._cone = Lorentz(count, (cones, length, 1)) if cones else None
         self.lorentz += [self._cone] if self._cone else []
         cone_limits = np.zeros(self._cone_places.size)
         self.limits = np.concatenate([limits, *(x.offsets() for x in ordered), cone_limits])
         self.cones: list[Orthant | Lorentz] = [self.orthant, *self.lorentz]
-        self.degree = self.orthant.span.stop + sum(x.shape[0] * x.shape[2] for x in self.lorentz)
+        self.degree = self.orthant.weights.sum() + sum(
+            x.shape[0] * x.shape[2] for x in self.lorentz
+        )
 
     def _find_patterns(self) -> None:
         """List the products of entries that each factoring sums, to spare it sparse algebra.

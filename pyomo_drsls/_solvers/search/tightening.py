@@ -21,6 +21,8 @@ from ..sublevel import SublevelBounds
 _MOST_PASSES = 3
 # Another pass follows only if some range has shrunk below this share.
 _WORTH_A_PASS = 0.8
+# An end is not moved by less than this share of its range.
+_LEAST_MOVE = 0.03
 # An upper end this many times the lower one would harm the conditioning more than it helps.
 _FARTHEST = 1e3
 # A product whose slope in every plane is less than this is not worth tightening for.
@@ -72,27 +74,29 @@ class BoundTightening:
     def tighten(self, box: Array, cutoff: float, deadline: float) -> Array | None:
         """A part of ``box`` outside which the cost is at least ``cutoff``; None if all of it is."""
         lp, box, self._cutoff = self._lp, box.copy(), cutoff
+        if (box[0] > box[1]).any():
+            return None
         lp.set_bounds(np.array([len(lp.cost) - 1]), -np.inf, cutoff)
         places = np.unique(self._core.envelopes.places[self._matters[len(self._factors) : -1]])
         for _ in range(_MOST_PASSES):
             self._core.envelopes.impose(lp, self._factors, self._envelope_rows, Region(box, box))
             widths = box[1] - box[0]
-            # An end that some solve has reached cannot move.
+            # An end that some solve has come this close to cannot move far.
+            near = _LEAST_MOVE * np.minimum(widths, np.maximum(np.abs(box[0]), 1.0))
             open_ends = np.tile(widths > 0, (2, 1))
             for side, place in itertools.product((0, 1), places):
                 if not open_ends[side, place]:
                     continue
                 cost = np.zeros(len(lp.cost))
                 cost[place] = sign = 1 - 2 * side
-                lp.set_cost(cost)
-                solution = lp.solve(np.inf, deadline, retry=False)
+                solution = lp.probe(cost, sign * box[side, place] + near[place], deadline)
                 if solution.status == "infeasible":
                     return None
                 if solution.status == "solved":
                     end = sign * (solution.lower_bound - 1e-9)
                     if abs(end) < _FARTHEST * max(abs(box[0, place]), 1.0):
                         box[side, place] = np.clip(end, *box[:, place])
-                    open_ends &= np.abs(solution.x[self._factors] - box) > 1e-9
+                    open_ends &= np.abs(solution.x[self._factors] - box) > near
             if (box[1] - box[0] >= _WORTH_A_PASS * widths)[places].all():
                 break
         return box
