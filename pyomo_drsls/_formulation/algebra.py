@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,7 +12,8 @@ from .._deadline import check_deadline
 from .._problem.arrays import Array
 
 # A Pyomo variable or expression. A plain number stands for a constant one.
-Variable = Expression = Any
+Variable: TypeAlias = Any
+Expression: TypeAlias = Any
 
 
 def dot(weights: Array, entries: Iterable[Expression]) -> Expression:
