@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._problem.arrays import Array, as_instance
+from .._problem.arrays import Array, Mask, as_instance
 from .._problem.costs import Cost
 from .._problem.labels import in_channel_order
 from .._problem.layout import Layout
 from .._problem.limits import Limits
 from .._problem.problem import Problem
-from .reach import SplitLimits, split_limits
+from .reach import SplitLimits, moved_signals, split_limits
 from .schedules import varying_schedules, with_reference
 
 
@@ -27,7 +27,8 @@ class Task:
         split: the same by reach, as the ``limits`` of the problem that is planned for.
         reference: a row per step, if one was given since the cost was.
         varying: the schedules of ``"cost"`` and of ``"limits"`` that differ between steps.
-        is_used: those of these two that have served a step already.
+        is_moved: which entries of a trajectory the inputs can reach.
+        is_used: which of the cost and the limits have served a step already.
     """
 
     cost: Cost
@@ -35,11 +36,12 @@ class Task:
     split: tuple[SplitLimits]
     reference: Array | None
     varying: dict[str, tuple[str, ...]]
+    is_moved: Mask
     is_used: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, problem: Problem) -> Task:
-        empty = cls(problem.cost, (), (SplitLimits((), ()),), None, {})
+        empty = cls(problem.cost, (), (SplitLimits((), ()),), None, {}, moved_signals(problem))
         return empty.updated(problem, problem.cost, problem.limits)
 
     def updated(
@@ -53,7 +55,7 @@ class Task:
         if limits is not None:
             listed = tuple(limits) if isinstance(limits, Sequence) else (limits,)
             listed = in_channel_order(listed, problem.channels)
-            split = split_limits(listed, problem, problem._scaled.layout)
+            split = split_limits(listed, self.is_moved, problem._scaled.layout)
             task = replace(task, limits=listed, split=(split,))._renewed("limits", listed, problem)
         return task
 
@@ -64,7 +66,7 @@ class Task:
             task = replace(task, cost=with_reference(self.cost, reference), reference=reference)
         if previous is not None and any(x._has_rates() for x in self.limits):
             layout = Layout(problem.horizon + 1, problem.channels, previous)
-            task = replace(task, split=(split_limits(self.limits, problem, layout),))
+            task = replace(task, split=(split_limits(self.limits, self.is_moved, layout),))
         return task
 
     def used(self) -> Task:

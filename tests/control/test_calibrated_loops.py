@@ -60,3 +60,17 @@ def test_a_calibration_that_takes_the_state_as_known_is_warned_of():
     problem = quadratic(calibration=drsls.Calibration(on_state=np.ones((4, 1, 1))))
     with pytest.warns(drsls.DRSLSWarning, match="takes the state as known"):
         Controller(problem)
+
+
+@pytest.mark.parametrize("error, steps", [(0.01, [0, 1]), (0.001, [0])])
+def test_a_small_first_gain_within_its_own_error_is_a_dead_time(error, steps):
+    plant = drsls.Plant([[0.8, 0.5], [0, 0]], [0.005, 1], [1, 0], [0.3, 0])
+    problem = quadratic(
+        plant=plant,
+        initial=drsls.InitialState([1.4, 0]),
+        calibration=drsls.Calibration(on_inputs=error * np.tri(4, k=-1)[:, None] * np.eye(4)),
+        limits=drsls.BoxLimits(output_max=1, input_min=-2, input_max=2),
+    )
+    step = Controller(problem).step()
+    assert step.out_of_reach == tuple(f"y1 ≤ 1 at step {x}" for x in steps)
+    assert step.guaranteed == (1 in steps)
