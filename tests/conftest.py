@@ -1,5 +1,6 @@
 import json
 import os
+import threading
 from pathlib import Path
 
 import pytest
@@ -58,3 +59,14 @@ class Engine:
 @pytest.fixture(params=["highs", "newton"])
 def engine(request):
     return Engine(request.param)
+
+
+@pytest.fixture
+def in_this_process(monkeypatch, tmp_path):
+    """Skip a solver's own process, which takes longer to start than a small solve does."""
+    from pyomo_drsls._solvers.general import dispatch
+    from pyomo_drsls._solvers.general.worker import solve_task
+
+    monkeypatch.setattr(
+        dispatch, "run_task", lambda task, _: solve_task(task, tmp_path, threading.Event())
+    )

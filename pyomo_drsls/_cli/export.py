@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rho", type=float, metavar="R", help="fix ρ (default: free)")
     parser.add_argument("--sigma", type=float, metavar="S", help="fix σ (default: free)")
     parser.add_argument(
-        "--delta", type=float, metavar="D", help="fix the sharp bound's δ (default: free)"
+        "--delta", type=float, metavar="D", help="fix δ, under the other bounds (default: free)"
     )
 
 
@@ -29,24 +29,18 @@ def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(arguments.problem)
 
     from .._formulation.bounds import formulation_of
-    from .._formulation.export import export_model
+    from .._formulation.export import write_model
     from .._formulation.settings import bound_of
 
     bound = bound_of(problem, arguments.bound)
-    files = export_model(
-        problem,
-        arguments.output,
-        rho=arguments.rho,
-        sigma=arguments.sigma,
-        delta=arguments.delta,
-        bound=bound,
-    )
-    values = {name: getattr(arguments, name, None) for name in formulation_of(bound).tunables}
+    given = {name: getattr(arguments, name) for name in ("rho", "sigma", "delta")}
+    files, free = write_model(problem, arguments.output, bound, **given)
+    values = {name: given.get(name) for name in formulation_of(bound).tunables}
     if arguments.json:
         print_json({"files": list(map(str, files)), "bound": bound, **values})
         return 0
     print(f"Wrote {', '.join(map(str, files))}")
-    if free := [name for name, value in values.items() if value is None]:
+    if free:
         print(
             f"With {' and '.join(free)} free, the model is bilinear and needs a nonconvex solver. "
             f"For a convex one, give {' and '.join(f'--{name}' for name in free)}."

@@ -62,11 +62,18 @@ def export_model(
         >>> [file.name for file in files]
         ['tiny.nl', 'tiny.row', 'tiny.col']
     """
+    return write_model(problem, path, bound, rho=rho, sigma=sigma, delta=delta)[0]
+
+
+def write_model(
+    source: Any, path: PathLike, bound: str | None, **given: float | None
+) -> tuple[list[Path], list[str]]:
+    """As :func:`export_model`, but it also names the tunables that are left free."""
     target = Path(path)
     suffix = target.suffix.lower()
     if suffix not in _SUFFIXES:
         raise InputError(f"expected a name ending in {', '.join(_SUFFIXES)}", str(path))
-    model = _fixed_copy(problem, bound, rho=rho, sigma=sigma, delta=delta)
+    model = _fixed_copy(source, bound, **given)
     _check_fits(model, suffix)
     with writing(target) as scratch:
         try:
@@ -74,7 +81,9 @@ def export_model(
         except (PyomoException, ValueError, RuntimeError) as error:
             raise ModelError(f"the model cannot be written as {suffix}: {error}") from None
     beside = (".row", ".col") if suffix == ".nl" else ()
-    return [target, *map(target.with_suffix, beside)]
+    tunables = map(model.component, ledger_of(model).formulation.tunables)
+    free = [part.name for part in tunables if not all(x.fixed for x in part.values())]
+    return [target, *map(target.with_suffix, beside)], free
 
 
 def _fixed_copy(source: Any, bound: str | None, **given: float | None) -> Any:
@@ -171,7 +180,7 @@ def _notes(model: Any) -> list[str]:
         values = {float(x.value) if x.fixed else None for x in model.component(name).values()}
         if None in values:
             states.append(f"{name} free")
-        else:
+        elif values:
             states.append(f"{name} = {values.pop()!r}" if len(values) == 1 else f"{name} fixed")
     return [
         f"pyomo-drsls {__version__}, format version {FORMAT_VERSION}",

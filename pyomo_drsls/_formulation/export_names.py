@@ -11,6 +11,9 @@ from .._problem.layout import Layout
 
 # What each index of a component runs over: outputs (y), inputs (u), both (t), or samples (-).
 _AXES = {
+    "delta": "y",
+    "margins.model_error": "y",
+    "margins.stray": "u",
     "response.phi_u": "uy",
     "response.phi_y": "yy",
     "response.phi_plus": "ty",

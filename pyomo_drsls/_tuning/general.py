@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
@@ -37,7 +37,7 @@ def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) ->
         run.lower,
         budget,
         solver=solver.name,
-        engines=_engines(solver, live, [run]),
+        engines=tuple(dict.fromkeys(run.engines)),
         message="; ".join(filter(None, run.notes)),
         fixed=compiled.fixed_tunables,
         gap=gap,
@@ -63,7 +63,11 @@ def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget)
 
     leader = min(runs.values(), key=lambda run: run.cost)
     status = _grid_status({run.status for run in runs.values()}, leader, budget)
-    lowers = [run.lower for run in runs.values() if run.status != "infeasible"]
+    lowers = [
+        -math.inf if run.lower is None else run.lower
+        for run in runs.values()
+        if run.status != "infeasible"
+    ]
     notes = leader.notes if leader.best else [x for run in runs.values() for x in run.notes]
     if budget.stop:
         notes = [*(x for x in notes if not x.startswith("stopped")), stop_message(status, budget)]
@@ -71,10 +75,10 @@ def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget)
         compiled,
         status,
         leader.best,
-        None if budget.stop or None in lowers else min(lowers, default=None),
+        None if budget.stop else min(lowers, default=None),
         budget,
         solver=solver.name,
-        engines=_engines(solver, live, list(runs.values())),
+        engines=tuple(dict.fromkeys(x for run in runs.values() for x in run.engines)),
         message="; ".join(filter(None, dict.fromkeys(notes))),
         grid=tuple(_grid_point(dict(key), run) for key, run in runs.items()),
         fixed={name: listed[0] for name, listed in values.items() if len(listed) == 1},
@@ -89,11 +93,6 @@ def load_extensive(source: Any, bound: str) -> Loaded:
             return compiled, load_model(compiled)
         except ModelError:  # A user's row that only a general solver takes.
             return compiled, None
-
-
-def _engines(solver: Solver, live: Model | None, runs: Sequence[GeneralRun]) -> tuple[str, ...]:
-    called = [solver.name] if any(run.has_called for run in runs) else []
-    return tuple(dict.fromkeys([*called, *(live.engines if live else ())]))
 
 
 def _grid_status(statuses: set[str], leader: GeneralRun, budget: Budget) -> str:

@@ -22,7 +22,7 @@ from .solver import Solver
 
 # In the scaled program, general solvers meet rows to about the first and a bound to the second.
 _ROW_TOLERANCE, _LEAST_GAP = 1e-6, 2e-7
-_LOCAL_SLACK = 1e-5
+_LOCAL_SLACK = _SLIGHT_SLOPE = 1e-5
 
 
 class GeneralRun:
@@ -46,7 +46,7 @@ class GeneralRun:
         self.best: Checked | None = None
         self.lower: float | None = None
         self.notes: list[str] = []
-        self.has_called = False
+        self.engines: list[str] = []
         # The time taken to write the model out is a measure of its size, and of this machine.
         self._brief_seconds = 2 + 3 * budget.seconds
         try:
@@ -68,6 +68,7 @@ class GeneralRun:
         """Find a start, call the solver, and return the status that its answer earns."""
         budget, program = self._budget, self._program()
         if np.any(program.lower > program.upper):
+            self.notes.append("a fixed value is outside the range that the problem allows")
             return "infeasible"
         # A point of a grid is convex, so it needs no start.
         if not self._fixed:
@@ -82,7 +83,7 @@ class GeneralRun:
             self.notes.append(f"stopped by {budget.stop} before {self._name} began")
             return self._unproved
 
-        self.has_called = True
+        self.engines.insert(0, self._name)
         answer = solve_program(
             self._solver.present_routes(),
             program,
@@ -108,8 +109,16 @@ class GeneralRun:
         return status
 
     def _program(self) -> Program:
+        program = self.compiled.program
         lower, upper = self.compiled.bounds_at(self._fixed)
-        return replace(self.compiled.program, lower=lower, upper=upper)
+        cost = program.cost.copy()
+        if not self._solver.is_global:
+            # With no feedback, a tunable that is only a factor costs nothing however large, and
+            # then no feedback pays. A slight slope keeps a local solver off that plateau.
+            tunables = np.concatenate(list(self.compiled.tunable_columns.values()))
+            factors = np.intersect1d(tunables, program.pairs).astype(np.intp)
+            cost[factors] += _SLIGHT_SLOPE * (lower < upper)[factors]
+        return replace(program, cost=cost, lower=lower, upper=upper)
 
     @contextmanager
     def _briefly(self) -> Iterator[Budget]:
@@ -123,6 +132,7 @@ class GeneralRun:
     def _start_from_grid(self, budget: Budget) -> None:
         if self._live is not None:
             self.best = GridRun(self._live, {}, budget, refine=False).best
+            self.engines += self._live.engines
         if self.best is not None:
             # A grid point's ρ and σ, or δ, are seldom the least that its policy allows.
             tight = check_point(self.compiled, self.best.x, {})
@@ -135,6 +145,7 @@ class GeneralRun:
             return False
         search = self._live.search(self._fixed, math.inf, budget)
         self.best = search.best
+        self.engines += self._live.engines
         if is_proved := search.best is None and search.is_closed:
             self.notes.append("our search proved that there is no feasible point")
         return is_proved
@@ -213,6 +224,7 @@ class GeneralRun:
             search = self._live.search(
                 self._fixed, self._gap / 4, self._budget, within=near, most_nodes=100
             )
+            self.engines += self._live.engines
             if search.best is not None:
                 self.notes.append(f"{self._name}'s point missed a limit, which our search repaired")
                 return search.best

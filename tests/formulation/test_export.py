@@ -10,6 +10,7 @@ import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from solver_fixtures import small_calibrated
 
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
@@ -168,6 +169,38 @@ def test_the_optimum_is_the_guaranteed_cost_of_its_policy(tiny, tmp_path, suffix
     assert drsls.evaluate_policy(problem, policy_in(values, problem)).cost == pytest.approx(
         cost, rel=1e-4
     )
+
+
+@pytest.fixture(scope="module")
+def calibrated():
+    return small_calibrated(drsls.QuadraticCost(output_weights=1, input_weights=0.1))
+
+
+@pytest.mark.parametrize("delta", [0.05, None])
+@pytest.mark.parametrize(
+    ("suffix", "read"),
+    [
+        *((x, read_with_scip) for x in SUFFIXES),
+        (".lp", read_with_gurobi),
+        (".mps", read_with_gurobi),
+    ],
+)
+def test_a_calibrated_model_has_our_optimum_and_policy(calibrated, tmp_path, suffix, read, delta):
+    ours = drsls.solve_fixed(calibrated, delta=delta) if delta else drsls.solve_joint(calibrated)
+    cost, values = read(exported(calibrated, tmp_path / f"model{suffix}", delta=delta))
+    assert cost == pytest.approx(ours.objective, rel=2e-4)
+    assert delta or values["delta(y1_1)"] == pytest.approx(ours.delta, rel=1e-2)
+    guarantee = drsls.evaluate_policy(calibrated, policy_in(values, calibrated))
+    assert guarantee.cost <= cost * (1 + 2e-4)
+    assert min(limit.margin for limit in guarantee.limits) > -1e-4
+
+
+def test_a_calibrated_model_without_feedback_has_no_delta(calibrated, run):
+    drsls.save_problem(calibrated, "closed")
+    drsls.save_problem(calibrated.replace(feedback=drsls.Feedback(memory=0)), "open")
+    assert "give --delta" in run("export", "closed", "-o", "closed.lp")[1]
+    assert run("export", "open", "-o", "open.lp") == (0, "Wrote open.lp\n", "")
+    assert Path("open.lp").read_text().splitlines()[1] == "\\ calibrated bound"
 
 
 def test_names_give_the_channel_and_step_of_a_plant_with_several(tmp_path):

@@ -11,8 +11,6 @@ from pyomo_drsls._solvers.routes import Route
 from pyomo_drsls._tuning.solver import GeneralSolver
 from pyomo_drsls._tuning.solvers import SOLVERS, find_solver
 
-pytest_plugins = ["solver_fixtures"]
-
 POINT = {"rho": 0.003, "sigma": 2.0}
 needs_glpk = pytest.mark.skipif(not shutil.which("glpsol"), reason="there is no glpsol on PATH")
 needs_ipopt = pytest.mark.skipif(not shutil.which("ipopt"), reason="there is no ipopt on PATH")

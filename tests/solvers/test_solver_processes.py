@@ -19,7 +19,6 @@ from pyomo_drsls._solvers.general.dispatch import solve_program
 from pyomo_drsls._solvers.general.messages import Caller, Task
 from pyomo_drsls._tuning.solvers import SOLVERS
 
-pytest_plugins = ["solver_fixtures"]
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and shell scripts")
 
 HERE = Path(__file__).parents[1]

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from solver_fixtures import small_calibrated
 
 import pyomo_drsls as drsls
 from pyomo_drsls import _deadline
@@ -19,10 +20,8 @@ from pyomo_drsls._solvers.general.messages import Answer
 from pyomo_drsls._tuning import general_run
 from pyomo_drsls._tuning.budget import Budget
 
-pytest_plugins = ["solver_fixtures"]
-
 REFERENCE = Path(__file__).parents[1] / "reference"
-INSTALLED = {solver.name: solver.installed for solver in drsls.list_solvers()}
+INSTALLED = {solver.name: solver.installed for solver in drsls.list_solvers(None)}
 
 
 def needs(name):
@@ -30,7 +29,7 @@ def needs(name):
 
 
 every_solver = pytest.mark.parametrize(
-    "solver", [pytest.param(x, marks=needs(x)) for x in INSTALLED]
+    "solver", [pytest.param(x.name, marks=needs(x.name)) for x in drsls.list_solvers()]
 )
 general_solvers = pytest.mark.parametrize(
     "solver", [pytest.param(x, marks=needs(x)) for x in ("gurobi", "ipopt", "scip")]
@@ -127,6 +126,57 @@ def test_costs_and_limits_agree_between_solvers(in_this_process, solver, vary, b
     result = drsls.solve_joint(problem, solver, bound=bound)
     assert min(limit.margin for limit in result.guarantee.limits) < 1e-4
     assert_solved(result, solver, problem, bound, default_optimum(vary, bound))
+
+
+CALIBRATED_COSTS = {
+    "quadratic": drsls.QuadraticCost(output_weights=1, input_weights=0.1),
+    "norm": drsls.NormCost(output_weights=1, input_weights=0.1),
+}
+
+
+@functools.cache
+def calibrated_optima(cost):
+    """The peer's optimum at δ = 0.05, and the least of its optima on a grid of δ."""
+    peer = pytest.importorskip("calibrated_peer").CalibratedPeer(
+        small_calibrated(CALIBRATED_COSTS[cost])
+    )
+    return peer.solve(delta=0.05), min(peer.solve(delta=x) or np.inf for x in (0.032, 0.035))
+
+
+@pytest.mark.parametrize("cost", CALIBRATED_COSTS)
+@pytest.mark.parametrize(
+    "solver", [pytest.param(x.name, marks=needs(x.name)) for x in drsls.list_solvers("calibrated")]
+)
+def test_the_calibrated_bound_agrees_with_the_peer(in_this_process, solver, cost):
+    problem, (at_point, near_best) = (
+        small_calibrated(CALIBRATED_COSTS[cost]),
+        calibrated_optima(cost),
+    )
+    fixed, joint = (
+        drsls.solve_fixed(problem, delta=0.05, solver=solver),
+        drsls.solve_joint(problem, solver),
+    )
+    assert fixed.status == ("locally_optimal" if solver == "ipopt" else "optimal")
+    assert fixed.objective == pytest.approx(at_point, rel=2e-5)
+    # Feedback pays here, so a solver that stops at the open loop fails this.
+    assert near_best * (1 - 2e-3) < joint.objective < near_best * (1 + 1e-4) < at_point
+    assert joint.status in (
+        ["optimal"] if solver in ("gurobi", "scip") else ["locally_optimal", "optimal"]
+    )
+    assert (joint.lower_bound or 0) <= near_best
+    guarantee = drsls.evaluate_policy(problem, joint.policy)
+    assert guarantee.holds
+    assert guarantee.cost == pytest.approx(joint.objective, rel=1e-6)
+
+
+@general_solvers
+def test_a_users_nonconvex_row_binds_under_the_calibrated_bound(in_this_process, solver):
+    model = drsls.build_model(small_calibrated(CALIBRATED_COSTS["norm"]))
+    model.product = pyo.Constraint(expr=model.response.bias_u[0] * model.response.bias_u[1] >= 0.2)
+    result = drsls.solve_joint(model, solver, gap=1e-2)
+    assert result.status == ("locally_optimal" if solver == "ipopt" else "optimal")
+    assert result.engines == (solver,)
+    assert result.responses.bias_u[:2].prod() == pytest.approx(0.2, abs=1e-2)
 
 
 @every_solver
