@@ -39,6 +39,8 @@ MAX_ROWS = 2_000_000
 MAX_VALUES = 20_000_000
 
 _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+# A bare number, or the name that a log gives a column with none of its own, or with another's.
+_POSITION = re.compile(r"(?:column |(.+) \(column )?(\d{1,9})(?(1)\))")
 _FIELD = re.compile(r"([^\W\d]\w*(\(\d+\))?\.)+[^\W\d][^.]*")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?")
 
@@ -119,8 +121,11 @@ class Table:
         if found:
             positions = " and ".join(str(index + 1) for index in found)
             raise InputError(f"{self.path}: {text!r} names columns {positions}; give a position")
-        if text.isdecimal() and len(text) < 10 and 1 <= int(text) <= self.n_columns:
-            return int(text) - 1
+        position = _POSITION.fullmatch(text)
+        if position and 1 <= int(position[2]) <= self.n_columns:
+            index = int(position[2]) - 1
+            if position[1] in (None, self.name(index)):
+                return index
         choices = f"a position from 1 to {self.n_columns}"
         if self.header is None:
             cause = f" ({self._remark})" if self._remark and not self.unread else ""

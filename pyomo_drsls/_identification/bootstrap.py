@@ -17,6 +17,7 @@ from .structure import Shape
 _FEWEST_REPLICATES = 500
 _REPLICATES_IN_TAIL = 10
 _VALUES_PER_BATCH = 4_000_000
+_REFITS_AT_ONCE = 16
 
 
 def model_radii(
@@ -92,10 +93,14 @@ def refits(
     for done in range(0, count, batch):
         shape = (min(batch, count - done), size)
         signs = 2 * random.integers(2, size=shape, dtype=np.int8) - 1
-        noise = by_output.take(random.integers(size, size=shape), axis=1)
-        noise *= absorbed
-        noise += signs * by_output[:, None]
-        moves = (noise.reshape(-1, size) @ refit.T).reshape(q, -1, width).transpose(1, 2, 0)
+        moves = np.empty((shape[0], width, q))
+        # A few at a time, since the memory for many long logs at once is slow to come by.
+        for part in np.array_split(np.arange(shape[0]), -(-shape[0] // _REFITS_AT_ONCE)):
+            noise = by_output.take(random.integers(size, size=(len(part), size)), axis=1)
+            noise *= absorbed
+            noise += signs[part] * by_output[:, None]
+            moved = noise.reshape(-1, size) @ refit.T
+            moves[part] = moved.reshape(q, -1, width).transpose(1, 2, 0)
         yield Predictor.unpack(coefficients + moves, rows, feedthrough)
 
 

@@ -15,6 +15,7 @@ from .._problem.plant import Plant
 _RIDGE = 1e-8
 # Below this share of the outputs' spread, residuals are rounding and more lags gain nothing.
 RESIDUAL_FLOOR = 1e-6
+_VALUES_IN_CACHE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,9 +155,14 @@ class Predictor:
 
 def triangular_factor(*blocks: Array) -> Array:
     """R of the blocks side by side. Its diagonal holds what earlier columns leave unexplained."""
-    columns = np.hstack(blocks)
-    ridge = _RIDGE * np.sqrt(len(columns)) * np.eye(columns.shape[1])
-    return np.asarray(np.linalg.qr(np.vstack([columns, ridge]), mode="r"))
+    count = len(blocks[0])
+    factor = _RIDGE * np.sqrt(count) * np.eye(sum(block.shape[1] for block in blocks))
+    # A run of rows at a time stays in the cache, so the time grows only as the log does.
+    length = max(_VALUES_IN_CACHE // len(factor), 8 * len(factor))
+    for start in range(0, count, length):
+        run = np.hstack([block[start : start + length] for block in blocks])
+        factor = np.linalg.qr(np.vstack([run, factor]), mode="r")
+    return factor
 
 
 def least_squares(regressors: Array, targets: Array) -> Array:

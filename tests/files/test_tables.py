@@ -360,6 +360,7 @@ def test_dates_that_could_be_days_or_months_are_not_guessed(tmp_path):
 def test_a_column_that_is_not_there_gets_the_nearest_name(tmp_path):
     table = read_table(save(tmp_path, text()))
     assert [table.find(name) for name in ("t", " LEVEL ", "1", 3)] == [1, 2, 0, 2]
+    assert [table.find(name) for name in ("column 2", "level (column 3)")] == [1, 2]
     assert "did you mean 'heater'" in refusal(table.find, "heatr")
     assert "from 1 to 3" in refusal(table.find, 4)
 
