@@ -68,6 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _print_comparison(comparison: Comparison) -> None:
+    from .._formulation.bounds import formulation_of
     from .output import print_table
 
     fixed, joint, sharp = comparison.fixed, comparison.joint, comparison.sharp
@@ -75,8 +76,8 @@ def _print_comparison(comparison: Comparison) -> None:
     labelled += [(f"joint, {result.solver}", result) for result in comparison.joints]
     if sharp is not None:
         labelled.append(("joint, sharp bound", sharp))
-    tuned = ("delta",) if fixed.bound == "sharp" else ("rho", "sigma")
-    symbols = ("δ",) if fixed.bound == "sharp" else ("ρ", "σ")
+    tunables = formulation_of(fixed.bound).tunables
+    tuned, symbols = tuple(tunables), [tunable.symbol for tunable in tunables.values()]
     print_table(
         ("mode", "engines", "status", "cost", *symbols, "lower bound", "gap", "seconds"),
         [_row(label, result, tuned) for label, result in labelled],

@@ -71,5 +71,5 @@ def tune(live: Model, gap: float, budget: Budget) -> Result:
     status, fixed = status_of(search), live.compiled.fixed_tunables
     message = unproved_message(status, budget) if search.has_unproved_claim else ""
     return search_result(
-        live, status, search.best, search.lower_bound, budget, message=message, fixed=fixed
+        live, status, search.best, search.lower_bound, budget, message=message, fixed=fixed, gap=gap
     )

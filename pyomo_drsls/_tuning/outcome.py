@@ -61,6 +61,7 @@ def search_result(
     message: str = "",
     grid: tuple[GridPoint, ...] = (),
     fixed: Mapping[str, float],
+    gap: float = math.inf,
 ) -> Result:
     """The result of our own search. ``message`` replaces the one that the status would get."""
     notes = [message or stop_message(status, budget)]
@@ -80,6 +81,7 @@ def search_result(
         message="; ".join(filter(None, notes)),
         grid=grid,
         fixed=fixed,
+        gap=gap,
     )
 
 

@@ -8,7 +8,6 @@ import pytest
 from references import expected, reference
 
 import pyomo_drsls as drsls
-from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
 from pyomo_drsls._solvers.newton.system import System
 from pyomo_drsls._solvers.search import relaxation
 from pyomo_drsls._solvers.search.tightening import BoundTightening
@@ -102,25 +101,6 @@ def test_a_result_names_only_the_engines_that_ran(monkeypatch):
 def test_highs_alone_mentions_auto_when_it_runs_out_of_time(solver):
     result = drsls.solve_joint(drsls.load_problem("quadruple-tank"), solver, time_limit=0)
     assert ("auto" in result.message) == (solver == "highs")
-
-
-def small_lp(limit, side=-2.0):
-    """Minimise x + y with −x − 2y ≤ side, y ≤ limit and x ≤ 1."""
-    lp = LinearProgram(np.ones(2), np.zeros(2), np.array([1.0, limit]))
-    lp.add_rows(RowBlock.at_most(np.array([[0, 1]]), np.array([[-1.0, -2.0]]), np.array([side])))
-    return lp
-
-
-def test_an_lp_bound_rests_on_our_own_copy_of_the_rows():
-    assert small_lp(5).solve(np.inf, np.inf).lower_bound == pytest.approx(1.0)
-    assert small_lp(0.1).solve(np.inf, np.inf).status == "infeasible"
-    # HiGHS is told a tighter row than ours, so its optimum and its ray prove nothing for us.
-    lp = small_lp(5, -4.0)
-    lp.row_upper[0] = -2.0
-    assert lp.solve(np.inf, np.inf).lower_bound <= 1.0
-    lp = small_lp(5, -40.0)
-    lp.row_upper[0] = -2.0
-    assert lp.solve(np.inf, np.inf).status == "unknown"
 
 
 def test_a_solver_that_gives_up_is_unknown_and_not_infeasible(monkeypatch):

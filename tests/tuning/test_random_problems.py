@@ -1,4 +1,4 @@
-"""A quick subset of scripts/cross_check.py, and proof that it notices a wrong solver."""
+"""A quick subset of tests/oracles/cross_check.py, and proof that it notices a wrong solver."""
 
 import dataclasses
 

@@ -15,8 +15,9 @@ from .pool import CutPool
 
 # The artificial bound: signals this many times their typical size mean a cost with no minimum.
 _BIG_M = 1e6
-# How far the running mean of the LP's points moves towards each new one.
-_PACE = 0.3
+# How far the running mean of the LP's points moves towards each new one. After so many rounds on
+# one box, it takes the pace with the least cost (Franc and Sonnenburg, 2009).
+_PACE, _SLOW_ROUNDS, _PACES = 0.45, 15, (0.04, 0.1, 0.25, 0.55)
 
 
 class CuttingPlanes:
@@ -42,6 +43,7 @@ class CuttingPlanes:
         self._pool.add(core.averages.first_cuts(everything), for_good=True)
         self._region = Region(core.root, core.root)
         self._centre: Array | None = None
+        self._rounds = 0
         self._boxed = np.zeros(0, dtype=np.intp)
         self._pending: list[tuple[RowBlock, Indices]] = []
 
@@ -57,7 +59,7 @@ class CuttingPlanes:
             self._pool.add(core.averages.first_cuts(moved), for_good=True)
 
     def restrict(self, region: Region) -> None:
-        self._region = region
+        self._region, self._rounds = region, 0
         self._core.envelopes.impose(self.lp, self._core.factors, self._envelope_rows, region)
 
     def aim_at(self, x: Array) -> None:
@@ -70,7 +72,7 @@ class CuttingPlanes:
     def solve(self, cutoff: float, deadline: float, enough: float) -> Point:
         """One round: add the last point's cuts, and solve."""
         self._pool.add(self._pending)
-        self._pending = []
+        self._pending, self._rounds = [], self._rounds + 1
         offset, is_boxed = self._core.program.offset, len(self._boxed) > 0
         solution = self.lp.solve(cutoff - offset, deadline)
         if solution.status == "unbounded" and not is_boxed:
@@ -117,8 +119,16 @@ class CuttingPlanes:
                 self._centre = x
                 return
             # LP points jump about the optimum, so cuts at their running mean are the more useful.
-            self._centre = self._centre + _PACE * (x - self._centre)
+            paces = _PACES if self._rounds > _SLOW_ROUNDS else (_PACE,)
+            centres = [self._centre + pace * (x - self._centre) for pace in paces]
+            self._centre = min(centres, key=self._true_cost) if len(paces) > 1 else centres[0]
             self._pending += averages.cuts(averages.evaluate(self._centre, wanted), wanted)
+
+    def _true_cost(self, x: Array) -> float:
+        averages, cost = self._core.averages, self._core.cost
+        prices = cost[averages.columns]
+        rise = averages.evaluate(x, prices > 0).values - x[averages.columns]
+        return float(cost @ x[: len(cost)] + prices @ rise)
 
     def _add_artificial_bounds(self) -> None:
         """Bound the policy far away, so that an LP with too few cuts still gives a point to cut."""
