@@ -51,7 +51,7 @@ def add_grid(parser: argparse.ArgumentParser) -> None:
     for name, symbol, bound in (
         ("rho", "ρ", "theorem"),
         ("sigma", "σ", "theorem"),
-        ("delta", "δ", "sharp"),
+        ("delta", "δ", "sharp or calibrated"),
     ):
         parser.add_argument(
             f"--{name}",

@@ -25,7 +25,7 @@ class Solver(ABC):
 
     Attributes:
         routes: the ways to reach it, best first.
-        is_global: whether it gives a lower bound on a model that is not convex.
+        is_global: whether it can prove the optimum of a model that is not convex.
         bounds: the bounds that it takes, or None for all.
     """
 

@@ -29,7 +29,7 @@ SOLVERS: dict[str, Solver] = {
         GeneralSolver("ipopt", "EPL 2.0", _IPOPT, is_global=False),
         GeneralSolver("scip", "Apache 2.0", _SCIP),
         SearchSolver("auto", "MIT", _HIGHS),
-        SearchSolver("clarabel", "Apache 2.0", _CLARABEL, bounds=("calibrated",)),
+        SearchSolver("clarabel", "Apache 2.0", _CLARABEL, is_global=False, bounds=("calibrated",)),
     )
 }
 
@@ -44,7 +44,8 @@ class SolverInfo:
         route: the Python package through which it is reached, or ``"executable"``; None for a
             missing solver.
         version: that route's version, if known.
-        is_global: whether it gives a lower bound in joint mode.
+        is_global: whether it can prove the global optimum in joint mode. Under the calibrated
+            bound, ``auto`` and ``highs`` find a local one, with a lower bound.
         licence: its licence, in a few words.
         install: the command that adds it, if it is missing.
         bounds: the bounds that it takes.

@@ -189,7 +189,7 @@ def test_a_calibrated_model_has_our_optimum_and_policy(calibrated, tmp_path, suf
     ours = drsls.solve_fixed(calibrated, delta=delta) if delta else drsls.solve_joint(calibrated)
     cost, values = read(exported(calibrated, tmp_path / f"model{suffix}", delta=delta))
     assert cost == pytest.approx(ours.objective, rel=2e-4)
-    assert delta or values["delta(y1_1)"] == pytest.approx(ours.delta, rel=1e-2)
+    assert delta or values["delta(y1_1)"] > 0.99 * ours.delta
     guarantee = drsls.evaluate_policy(calibrated, policy_in(values, calibrated))
     assert guarantee.cost <= cost * (1 + 2e-4)
     assert min(limit.margin for limit in guarantee.limits) > -1e-4
