@@ -94,6 +94,7 @@ def _print_points(result: Sweep) -> None:
     for point in result.points:
         parts = point.cost_parts or {}
         total = sum(parts.get(name, 0.0) for name in names)
+        total *= total > 1e-9 * abs(point.objective or 0.0)
         # Shares keep the table within a terminal's width; --json has the amounts.
         shares = [round(100 * parts[name] / total) if total else None for name in names]
         start = [point.value, point.bound, point.status, point.objective]
