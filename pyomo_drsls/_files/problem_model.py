@@ -84,7 +84,7 @@ def _completed(entry: Section, nominal: Section) -> Section:
 
 
 def _written_out(section: Section, horizon: int, files: DataFiles) -> Calibration:
-    values = files.values(section, ("kappa", *PARTS))
+    values = files.values(section, ("kappa", "sample_time", *PARTS))
     if "errors" in section:
         values["errors"] = files.sequences(section, "errors", horizon + 1, files.channels.outputs)
     with under("calibration"):

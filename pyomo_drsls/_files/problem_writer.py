@@ -265,6 +265,8 @@ def _calibration(
     if calibration is None:
         return None
     content: dict[str, Any] = {"kappa": calibration.kappa}
+    if calibration.sample_time is not None:
+        content["sample_time"] = calibration.sample_time
     if calibration.errors is not None:
         content["errors"] = writer.sequences("calibration-errors", outputs, calibration.errors)
     for key in PARTS:

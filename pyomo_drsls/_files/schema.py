@@ -49,7 +49,7 @@ TABLES: dict[str, tuple[str, ...]] = {
     "samples": ("file", "values"),
     "forecast": ("values", "errors"),
     "uncertainty": RADII,
-    "calibration": ("kappa", "errors", *PARTS, "plants", "ranges"),
+    "calibration": ("kappa", "sample_time", "errors", *PARTS, "plants", "ranges"),
     "channels": keys_of(Channels),
     "cost": COST_KEYS,
     "feedback": keys_of(Feedback),

@@ -16,7 +16,7 @@ from .._problem.frames import as_dataframe, channel_columns
 from .._problem.problem import Problem
 from .bands import Coverage, as_tail, bands, first_errors, past_length
 from .holes import UsableRows, usable_rows
-from .logs import Log
+from .logs import Log, has_step
 from .outliers import find_outliers, outlier_concerns, without_outliers
 from .signals import Signals
 
@@ -144,7 +144,7 @@ def backtest(
 
     Raises:
         InputError: if the problem has radii but no calibration, or a stacked plant; if the log
-            has other channels; or if no window fits between its holes.
+            has other channels or another sample time; or if no window fits between its holes.
 
     Example:
         Fit the first 600 rows of a simulated lag, and test on the other 300:
@@ -165,6 +165,12 @@ def backtest(
     lags, steps = past_length(problem), problem.horizon + 1
     problem._calibrated  # noqa: B018  (refuses radii that have no calibration beside them)
     columns = _columns(problem, log)
+    if problem.calibration and not has_step(log, step := problem.calibration.sample_time):
+        raise InputError(
+            f"{log.source or 'log'}: expected a sample time of {step:.6g}, as in the log that the "
+            f"problem was fitted to, got {log._sample_time_text}; use --resample, or --no-time if "
+            "only the unit differs"
+        )
     values, q = log._signals[:, columns], problem.n_outputs
     usable = _usable(log, lags, steps)
 

@@ -11,7 +11,9 @@ from .fit import Fit
 from .model_error import row_ellipsoids
 
 
-def calibrate(fit: Fit, *, samples: int, confidence: float, seed: int) -> Calibration | None:
+def calibrate(
+    fit: Fit, *, samples: int, confidence: float, seed: int, sample_time: float | None = None
+) -> Calibration | None:
     """The calibration of a fit in the signals' own units, or None if it would be too large."""
     rows, nominal, scale, steps = fit.rows, fit.predictor, fit.scale, fit.steps
     q, m, feedthrough = nominal.n_outputs, rows.n_inputs, fit.structure.nominal.feedthrough
@@ -36,4 +38,5 @@ def calibrate(fit: Fit, *, samples: int, confidence: float, seed: int) -> Calibr
         on_forecast=ahead[..., m:].reshape(*factors.shape[:2], -1),
         on_past=past / np.tile(scale, nominal.n_lags),
         constant=factors[..., -1],
+        sample_time=sample_time,
     )

@@ -134,7 +134,13 @@ def identify(
     gammas = _gammas(fit, prediction, confidence, seed)
     kappas = estimate_kappas(fit.innovations(starts), starts, predictor, folds, rows)
     n_errors = max(samples, min(round(_SAMPLES_IN_TAIL / tail), _MOST_FOR_A_TAIL))
-    calibration_of = partial(calibrate, samples=n_errors, confidence=confidence, seed=seed)
+    calibration_of = partial(
+        calibrate,
+        samples=n_errors,
+        confidence=confidence,
+        seed=seed,
+        sample_time=next((log._step for log in logs if log._step), None),
+    )
     problem = fit.problem(starts, Uncertainty(*gammas, kappas[kappa]), calibration_of(fit))
     margins = coverage = None
     if problem.calibration is not None:

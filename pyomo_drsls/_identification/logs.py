@@ -208,6 +208,11 @@ class Log:
         )
 
     @property
+    def _step(self) -> float | None:
+        """The sample time in seconds, or else in the unknown unit of the times."""
+        return self._times and self.sample_time and self.sample_time * (self._times.unit or 1)
+
+    @property
     def _sample_time_text(self) -> str | None:
         """The sample time, with its unit where that is known."""
         return self._times.span_text(self.sample_time) if self._times and self.sample_time else None
@@ -322,13 +327,17 @@ def as_logs(value: Log | Sequence[Log], like: Log | None = None) -> tuple[Log, .
                 f"{label(checked, index)}: expected inputs {ours[0]} and outputs {ours[1]}"
                 f"{more[0]}, got {theirs[0]} and {theirs[1]}{more[1]}"
             )
-        wanted = timed.sample_time if timed else None
-        if wanted and log.sample_time and abs(log.sample_time / wanted - 1) > _SAME_SAMPLE_TIME:
+        if timed and not has_step(log, timed._step):
             raise InputError(
-                f"{label(checked, index)}: expected a sample time of {wanted:.4g}, as in the "
-                f"other logs, got {log.sample_time:.4g}"
+                f"{label(checked, index)}: expected a sample time of {timed._sample_time_text}, "
+                f"as in the other logs, got {log._sample_time_text}"
             )
     return checked
+
+
+def has_step(log: Log, step: float | None) -> bool:
+    """Whether a log may have this sample time. One that is not known agrees with any."""
+    return not step or not log._step or abs(log._step / step - 1) <= _SAME_SAMPLE_TIME
 
 
 def label(logs: Sequence[Log], index: int) -> str:

@@ -88,7 +88,7 @@ def _draw_log(
     # No line is drawn across a gap in time.
     intervals = np.diff(times)
     known = intervals[intervals > 0 * intervals]
-    gaps = np.flatnonzero(intervals > 1.9 * np.median(known)) + 1 if len(known) else []
+    gaps = np.flatnonzero(intervals > 1.9 * np.median(known if len(known) else intervals)) + 1
     times = np.insert(times, gaps, times[gaps])
     measured, predicted = (np.insert(x, gaps, np.nan, axis=0) for x in (measured, predicted))
     for index, panel in enumerate(panels):

@@ -35,6 +35,8 @@ class Calibration:
         on_state: R × k × n, on the predictor's state at step 0.
         on_forecast: R × k × (T+1)d.
         constant: R × k.
+        sample_time: the step of the log that it was made from, in seconds if that log's unit is
+            known. A backtest refuses a log with another step.
 
     Raises:
         InputError: if the parts do not agree on R and k.
@@ -53,6 +55,7 @@ class Calibration:
     on_state: Array | None
     on_forecast: Array | None
     constant: Array | None
+    sample_time: float | None
 
     def __init__(
         self,
@@ -64,8 +67,12 @@ class Calibration:
         on_state: ArrayLike | None = None,
         on_forecast: ArrayLike | None = None,
         constant: ArrayLike | None = None,
+        sample_time: float | None = None,
     ) -> None:
         set_fields(self, kappa=as_number(kappa, "kappa", minimum=0), errors=None)
+        if sample_time is not None:
+            sample_time = as_number(sample_time, "sample_time", minimum=0)
+        set_fields(self, sample_time=sample_time)
         shape = None
         for key, value in zip(
             PARTS, (on_inputs, on_past, on_state, on_forecast, constant), strict=True
@@ -106,7 +113,9 @@ class Calibration:
     def _scaled_by(self, factor: float) -> Calibration:
         """The same samples, with κ and the model error multiplied."""
         parts = {key: factor * x for key in PARTS if (x := getattr(self, key)) is not None}
-        return Calibration(kappa=factor * self.kappa, errors=self.errors, **parts)
+        return Calibration(
+            kappa=factor * self.kappa, errors=self.errors, sample_time=self.sample_time, **parts
+        )
 
     def __repr__(self) -> str:
         rows, directions = self._shape

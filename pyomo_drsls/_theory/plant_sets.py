@@ -310,5 +310,6 @@ def _calibration(
         # The user's κ is in standard deviations of the true plant's noise, which may be wider.
         kappa=kappa * (1 + moved) + moved,
         constant=constant[..., 0],
+        sample_time=None,
         **{key: part for key, part in named if part.any()},
     )

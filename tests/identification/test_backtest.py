@@ -155,3 +155,12 @@ def test_the_table_has_a_row_per_window_and_step(vessel):
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         backtest(**{"problem": known_oven(), "log": plain_oven_log(50)} | changes)
+
+
+def test_a_log_at_another_step_than_the_saved_fit_is_refused(tmp_path):
+    rig = OVEN.log(900, 0)
+    log = Log(rig.inputs, rig.outputs, times=np.datetime64("2024-01-01T00:00") + np.arange(900))
+    problem = drsls.load_problem(identify(log.resample("2min"), horizon=T).save(tmp_path))
+    with pytest.raises(InputError, match=r"expected a sample time of 120, .* got 60 s"):
+        backtest(problem, log)
+    assert len(backtest(problem, log.resample(120)).starts) > 400
