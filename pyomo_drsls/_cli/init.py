@@ -9,6 +9,7 @@ from .._errors import InputError
 from .._files.examples import (
     DEFAULT_EXAMPLE,
     PROBLEM_FILE,
+    SCHEDULE_FILE,
     copy_example,
     describe_example,
     examples,
@@ -55,5 +56,6 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(f"Wrote {', '.join(map(str, written))}")
         if problem:
-            print(f"Edit the problem, then run\n  drsls compare {shlex.quote(problem)}")
+            command = "run" if folder / SCHEDULE_FILE in written else "compare"
+            print(f"Edit the problem, then run\n  drsls {command} {shlex.quote(problem)}")
     return 0

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from .._bounds import BOUNDS
 from .._errors import InputError
+from .._files.examples import SCHEDULE_FILE
 from .options import EXIT_INTERRUPTED, add_problem, add_seed
 
 if TYPE_CHECKING:
     from .._control.running.record import ClosedLoop
 
-SCHEDULE_FILE = "schedule.csv"
 _FLAGS = {"cvar_tail": "--tail"} | {
     key: "--" + key.replace("_", "-")
     for key in ("steps", "plant", "only_prices", "seed", "time_budget", "schedule")

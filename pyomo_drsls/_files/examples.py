@@ -11,6 +11,7 @@ from .._errors import InputError
 from .atomic import refuse_existing, staging
 
 PROBLEM_FILE = "problem.toml"
+SCHEDULE_FILE = "schedule.csv"
 DEFAULT_EXAMPLE = "unstable"
 
 

@@ -125,3 +125,15 @@ def test_bad_input_is_named(here, capsys, content, words, message):
         (here / name).write_text(content)
     assert main(["run", "room", *words.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_bundled_house_is_kept_comfortable_through_its_first_morning(here, capsys):
+    assert main(["init", "house"]) == 0 and "drsls run" in capsys.readouterr().out
+    words = ["run", "house", "--plant", "house/simulator.py", "--steps", "12", "-o", "run.csv"]
+    assert main(words) == 0
+    table, problem = pd.read_csv("run.csv"), drsls.load_problem("house")
+    assert table["guaranteed"].all() and (table["room"] >= table["room min"]).all()
+    assert table["room"].min() < 19.5 and table["room min"].max() == 20
+    # The simulator goes on where the log ends, and so where the problem starts.
+    assert table["room band lower"][0] < table["room"][0] < table["room band upper"][0]
+    assert problem.initial.outputs[-1] == pd.read_csv("house/log.csv")["room"].iloc[-1]
