@@ -9,6 +9,7 @@ from pyomo.repn import generate_standard_repn
 from references import expected, reference
 
 import pyomo_drsls as drsls
+from pyomo_drsls._bounds import BOUNDS
 from pyomo_drsls._formulation.ledger import ledger_of
 from pyomo_drsls._solvers.compiler import Compiled
 
@@ -51,10 +52,14 @@ def varied_model(bound):
     """With every kind of atom, and a CVaR."""
     tiny = reference("tiny")
     cost = tiny.cost + drsls.NormCost(output_weights=0.5, norm=2) + drsls.RateCost(weights=0.1)
+    if bound == "calibrated":
+        plants = [drsls.Plant(A=1.1, B=gain, C=1, L=0.8) for gain in (0.98, 1.02)]
+        tiny = tiny.replace(calibration=drsls.calibration_from_plants(tiny, plants, kappa=0.1))
+        cost += drsls.QuadraticCost(output_weights=1)
     return drsls.build_model(tiny.replace(cost=cost, cvar_tail=0.4), bound=bound)
 
 
-@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+@pytest.mark.parametrize("bound", BOUNDS)
 def test_every_variable_and_row_says_what_it_is(bound):
     parts = varied_model(bound).component_objects((pyo.Var, pyo.Constraint, pyo.Objective))
     assert [part.name for part in parts if not part.doc] == []

@@ -1,14 +1,19 @@
 """Memory, delay and pattern of the feedback."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
+from calibrated_peer import CalibratedPeer
 from cvxpy_peer import Peer
 from peer_problem import allowed_feedback
 from references import reference
 
 import pyomo_drsls as drsls
 from pyomo_drsls import Feedback
+from pyomo_drsls._control.planners import planner_for
+from pyomo_drsls._tuning.budget import Budget
 
 POINTS = {"theorem": {"rho": 0.01, "sigma": 2.5}, "sharp": {"delta": 0.05}}
 STRUCTURES = {
@@ -49,6 +54,23 @@ def test_the_optimum_within_a_structure_is_that_of_cvxpy(name, bound, engine):
         result.objective
         > 1.001 * drsls.solve_fixed(coupled(), bound=bound, **POINTS[bound]).objective
     )
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_the_calibrated_bound_keeps_a_structure():
+    free = coupled().replace(
+        uncertainty=drsls.Uncertainty(),
+        cost=drsls.QuadraticCost(output_weights=1, input_weights=0.1),
+    )
+    plants = [dataclasses.replace(free.plant, B=factor * free.plant.B) for factor in (0.98, 1.02)]
+    free = free.replace(calibration=drsls.calibration_from_plants(free, plants))
+    problem = free.replace(feedback=STRUCTURES["all three"])
+    result = drsls.solve_fixed(problem, delta=0.3)
+    assert result.objective == pytest.approx(CalibratedPeer(problem).solve(delta=0.3), rel=1e-5)
+    assert result.objective > 1.001 * drsls.solve_fixed(free, delta=0.3).objective
+    plan = planner_for("calibrated", 1e-3, False).plan(problem, Budget())
+    for phi_u in (result.responses.phi_u, plan.guarantee.responses.phi_u):
+        assert np.abs(phi_u[~allowed_feedback(problem)]).max() < 1e-12 < 0.01 < np.abs(phi_u).max()
 
 
 def test_a_memory_is_the_band_that_a_user_would_write():
