@@ -24,7 +24,7 @@ def planner_for(bound: str, gap: float, prove: bool) -> Planner:
     if bound == "calibrated":
         from .calibrated_planner import CalibratedPlanner
 
-        return CalibratedPlanner(gap)
+        return CalibratedPlanner(gap, prove)
     from .search_planner import SearchPlanner
 
     return SearchPlanner(bound, gap, prove)

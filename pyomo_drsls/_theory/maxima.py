@@ -9,9 +9,17 @@ import numpy as np
 from .._problem.arrays import Array, Indices, sums_at
 
 
-def bound_maxima(
-    values: Array, margins: Array, maxima: Indices, tail: float, accuracy: float = 1e-11
-) -> tuple[Array, Array]:
+# How far a bound may lie above its exact value, as a share of the spread of its branches.
+_ACCURACY = 1e-10
+
+
+def tail_widths(count: int, tail: float) -> Array:
+    """The weights in a CVaR of the worst of ``count`` samples, from the very worst on."""
+    kept = min(math.ceil(tail * count), count)
+    return np.diff(np.minimum(np.arange(kept + 1) / (tail * count), 1.0))
+
+
+def bound_maxima(values: Array, margins: Array, maxima: Indices, tail: float) -> Array:
     """For each maximum, max Σₖ λₖ·CVaR at tail·λₖ of branch k + √λₖ·mₖ, over λ ≥ 0 with Σλ = 1.
 
     Args:
@@ -19,47 +27,42 @@ def bound_maxima(
         margins: m for each branch.
         maxima: the maximum that each branch belongs to, in rising order.
         tail: α.
-        accuracy: the excess that is allowed, as a share of the spread of a maximum's branches.
 
     Returns:
-        A bound for each maximum, which is never below that value, and λ for each branch.
+        A bound for each maximum, which is never below that value.
     """
-    count = values.shape[1]
-    kept = min(math.ceil(tail * count), count)
-    widths = np.diff(np.minimum(np.arange(kept + 1) / (tail * count), 1.0))
+    widths = tail_widths(values.shape[1], tail)
+    kept = len(widths)
     branches = np.bincount(maxima)
     is_shared = branches[maxima] > 1
     # After this the last column is the least of the tail, and the only one with a smaller weight.
     worst = values if tail >= 1 else -np.partition(-values, kept - 1, axis=1)[:, :kept]
     bounds = sums_at(maxima, worst @ widths + margins, len(branches))
-    shares = np.ones(len(maxima))
     if is_shared.any():
-        bounds[branches > 1], shares[is_shared] = _share_out(
+        bounds[branches > 1] = _share_out(
             -np.sort(-worst[is_shared], axis=1),
             widths,
             margins[is_shared],
             branches[branches > 1],
-            accuracy,
         )
-    return bounds, shares
+    return bounds
 
 
-def _share_out(
-    worst: Array, widths: Array, margins: Array, branches: Indices, accuracy: float
-) -> tuple[Array, Array]:
+def _share_out(worst: Array, widths: Array, margins: Array, branches: Indices) -> Array:
     """Water filling on the multiplier z of Σλ = 1. Every z gives a bound, which is convex in z."""
     owners, firsts = np.repeat(np.arange(len(branches)), branches), np.cumsum(branches) - branches
     starts = np.cumsum(widths) - widths
     half_margins = margins[:, None] / 2
 
-    def at(level: Array) -> tuple[Array, Array, Array, Array]:
+    def at(level: Array) -> Array:
+        """z, the bound, and its slope."""
         room = level[owners, None] - worst
         wanted = np.divide(half_margins, room, out=np.ones(room.shape), where=room > half_margins)
         filled = np.minimum(np.maximum(wanted * wanted - starts, 0.0), widths)
         shares = filled.sum(axis=1)
-        gains = margins * np.sqrt(shares) - np.einsum("kn,kn->k", filled, room)
-        slope = 1 - np.add.reduceat(shares, firsts)
-        return level, level + np.add.reduceat(gains, firsts), slope, shares
+        gains = margins * np.sqrt(shares) - (filled * room).sum(axis=1)
+        bound = level + np.add.reduceat(gains, firsts)
+        return np.array([level, bound, 1 - np.add.reduceat(shares, firsts)])
 
     # At the lower level one branch alone takes λ = 1. At the upper each takes less than 1/K.
     lowest = np.maximum.reduceat(worst[:, -1] + margins / 2, firsts)
@@ -67,17 +70,14 @@ def _share_out(
     spread = highest - lowest + 1e-4 * np.abs(highest) + 1e-100
     low, high = at(lowest - 1e-9 * spread), at(highest + 1e-9 * spread)
     for _ in range(100):
-        (left, left_value, fall, _), (right, right_value, rise, _) = low, high
-        turn = np.maximum(rise - fall, 1e-100)
-        step = np.clip((left_value - right_value + rise * (right - left)) / turn, 0, right - left)
-        bounds = np.minimum(left_value, right_value)
-        if not np.any(bounds - left_value - fall * step > accuracy * spread):
+        (left, left_bound, fall), (right, right_bound, rise) = low, high
+        width, bounds = right - left, np.minimum(left_bound, right_bound)
+        # The two tangents meet at the next level, and nothing lies below them.
+        step = (left_bound - right_bound + rise * width) / np.maximum(rise - fall, 1e-100)
+        step = np.minimum(np.maximum(step, 0.0), width)
+        if not (bounds - left_bound - fall * step > _ACCURACY * spread).any():
             break
-        # The two tangents meet at the next level.
         middle = at(left + step)
         is_low = middle[2] <= 0
-        picks = (is_low, is_low, is_low, is_low[owners])
-        low = tuple(map(np.where, picks, middle, low))  # type: ignore[assignment]
-        high = tuple(map(np.where, picks, high, middle))  # type: ignore[assignment]
-    weight = np.clip(high[2] / np.maximum(high[2] - low[2], 1e-100), 0, 1)[owners]
-    return bounds, weight * low[3] + (1 - weight) * high[3]
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return bounds

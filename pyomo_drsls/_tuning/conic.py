@@ -25,8 +25,8 @@ from .vetting import COST_ROUNDING
 
 _MOST_ROUNDS = 60
 _MOST_TANGENTS = 25
-_ROUNDS_FOR_A_BOUND = 4
-_FIRST_ACCURACY = 1e-4
+_ROUNDS_FOR_A_BOUND = 2
+_FIRST_ACCURACY, _LAST_ACCURACY = 1e-4, 1e-8
 # A limit that is missed by less than this, in the program's units, is missed by rounding.
 _ROUNDING = 1e-4
 
@@ -73,8 +73,7 @@ class ConicModel:
         warn_of_growth(compiled.ledger.scaled)
         self.engines = ("highs",) if solver == "highs" else ("clarabel",)
         self.relaxation = ConicRelaxation(compiled)
-        self.engine = HighsCuts() if solver == "highs" else solve_with_clarabel
-        self.accuracy = 1e-8 if solver == "highs" else 1e-9
+        self.engine = HighsCuts() if solver == "highs" else _clarabel
 
     @property
     def problem(self) -> Problem:
@@ -102,6 +101,11 @@ class ConicModel:
         except KeyboardInterrupt:
             budget.note("Ctrl-C")
         return search
+
+
+def _clarabel(program: ConeProgram, seconds: float, _accuracy: float) -> ConeSolution:
+    """Unlike cuts, an interior-point method pays little for the last digits."""
+    return solve_with_clarabel(program, seconds, 1e-9)
 
 
 class _Run:
@@ -172,15 +176,15 @@ class _Run:
             x = np.clip(self._relaxation.in_model(found.x), *bounds)
             has_split = self._relaxation.refine(x, accuracy)
             excess = self._check(x)
-            error = max(search.value - value, abs(value - before) if follow else 0.0)
-            if is_close := search.best is not None and error <= search.tolerance(value) / 2:
+            error = max(abs(search.value - value), abs(value - before) if follow else 0.0)
+            if is_close := search.best is not None and error <= search.tolerance(search.value) / 2:
                 break
-            if accuracy <= self._model.accuracy and not has_split:
+            if accuracy <= _LAST_ACCURACY and not has_split:
                 is_rounding = is_exact and 0 < excess.max(initial=0.0) < _ROUNDING
                 if not (follow or is_rounding):
                     break
                 back_offs += 2 * excess * is_rounding
-            accuracy = max(accuracy / (5 if has_split else 100), self._model.accuracy)
+            accuracy = max(accuracy / (5 if has_split else 100), _LAST_ACCURACY)
         if last is not None and prove and is_relaxation and not search.is_closed:
             self._prove(*last)
         return is_close

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 
 from .._solvers.compiler import Compiled
+from .._theory.guarantee import Guarantee
 from .._theory.policy import Policy
 from .budget import Budget
 from .conic import ConicSearch
@@ -85,6 +86,12 @@ def search_result(
     )
 
 
+def recorded(policy: Policy, guarantee: Guarantee) -> Policy:
+    """``policy`` with a record of what it was promised."""
+    record = guarantee.to_dict()
+    return Policy(policy.K, policy.p, policy.horizon, channels=policy.channels, guarantee=record)
+
+
 def make_result(
     compiled: Compiled,
     status: str,
@@ -106,10 +113,7 @@ def make_result(
         lower = lower_bound * compiled.objective_size
     policy = guarantee = None
     if best is not None:
-        bare, guarantee = best.policy, best.guarantee
-        policy = Policy(
-            bare.K, bare.p, bare.horizon, channels=bare.channels, guarantee=guarantee.to_dict()
-        )
+        policy, guarantee = recorded(best.policy, best.guarantee), best.guarantee
     result = Result(
         problem=compiled.ledger.problem,
         status=status,

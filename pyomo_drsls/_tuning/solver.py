@@ -6,6 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._deadline import OutOfTimeError, until
@@ -129,6 +130,16 @@ class SearchSolver(Solver):
         from .joint import tune
 
         return tune(loaded, gap, budget)
+
+
+class AutoSolver(SearchSolver):
+    """Whichever of our methods suits the problem."""
+
+    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+        from .plans.shortcut import solve_or_shorten
+
+        solve = partial(super().solve_joint, source, bound, gap, budget)
+        return solve_or_shorten(source, budget, solve) if bound == "calibrated" else solve()
 
 
 class GeneralSolver(Solver):

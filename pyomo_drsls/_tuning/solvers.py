@@ -9,7 +9,7 @@ from typing import Any
 from .._bounds import BOUNDS
 from .._errors import InputError, install_hint
 from .._solvers.routes import ADAPTERS, IpoptExecutable, Route
-from .solver import GeneralSolver, SearchSolver, Solver
+from .solver import AutoSolver, GeneralSolver, SearchSolver, Solver
 
 _HIGHS = (Route("highspy", install="pip install highspy"),)
 _CLARABEL = (Route("clarabel", install="pip install clarabel"),)
@@ -28,7 +28,7 @@ SOLVERS: dict[str, Solver] = {
         GeneralSolver("gurobi", "commercial; size-limited from pip", _GUROBI),
         GeneralSolver("ipopt", "EPL 2.0", _IPOPT, is_global=False),
         GeneralSolver("scip", "Apache 2.0", _SCIP),
-        SearchSolver("auto", "MIT", _HIGHS),
+        AutoSolver("auto", "MIT", _HIGHS),
         SearchSolver("clarabel", "Apache 2.0", _CLARABEL, is_global=False, bounds=("calibrated",)),
     )
 }

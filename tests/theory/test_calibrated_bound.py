@@ -69,17 +69,15 @@ def test_a_maximum_is_the_best_split_of_its_tail(seed):
         totals = np.r_[0, np.cumsum(np.sort(values[k])[::-1])] / (17 * tail)
         return np.interp(share * tail * 17, np.arange(18), totals) + np.sqrt(share) * margins[k]
 
-    bounds, shares = bound_maxima(values, margins, np.zeros(2, int), tail)
+    bounds = bound_maxima(values, margins, np.zeros(2, int), tail)
     searched = (part(0, share) + part(1, 1 - share)).max()
     assert searched - 1e-12 <= bounds[0] <= searched + 1e-5
-    assert shares.sum() == pytest.approx(1)
-    assert part(0, shares[0]) + part(1, shares[1]) == pytest.approx(bounds[0], abs=1e-8)
 
 
 def test_each_limit_at_half_the_tail_does_not_bound_their_maximum():
     values = np.array([[0, 0, 0, 0, 0, 0, 0, 0], [1, -1, -1, -1, -1, -1, -1, -1.0]])
     assert np.sort(values)[:, -2:].mean(axis=1).tolist() == [0, 0]
-    bounds, _ = bound_maxima(values, np.zeros(2), np.zeros(2, int), 0.5)
+    bounds = bound_maxima(values, np.zeros(2), np.zeros(2, int), 0.5)
     assert bounds[0] == pytest.approx(0.25)
 
 

@@ -98,7 +98,7 @@ def bound_functions(scalars: Scalars, samples: Array, margins: Array, tail: floa
     """The bound on the CVaR of each function, from each scalar's ``samples`` and margin."""
     totals = scalars.constants.copy()
     if len(scalars.branch_maxima):
-        bounds, _ = bound_maxima(
+        bounds = bound_maxima(
             scalars.branch_values(samples),
             scalars.steepness * margins[scalars.branch_directions],
             scalars.branch_maxima,

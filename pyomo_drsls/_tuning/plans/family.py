@@ -2,18 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._problem.arrays import Array
-from .._problem.calibrated import CalibratedProblem
+from ..._problem.arrays import Array
+from ..._problem.calibrated import CalibratedProblem
+from ..._theory.guarantee import Guarantee
+from ..._theory.policy import Policy
+from ..budget import Budget
+from .program import best_plan
 
 # Weights on the inputs against the outputs, with each signal in its typical size.
 _INPUT_WEIGHTS = (100.0, 10.0, 1.0, 0.1, 0.01)
 FAMILY_SIZE = 2 + len(_INPUT_WEIGHTS)
 
 
-def family_member(scaled: CalibratedProblem, index: int) -> Array | None:
+def is_quick_to_optimise(scaled: CalibratedProblem) -> bool:
+    """Whether the whole model solves in seconds. Its time grows with the cube of Φu's entries."""
+    return bool(scaled.feedback_mask.sum() <= 350)
+
+
+class Choice(NamedTuple):
+    policy: Policy
+    guarantee: Guarantee
+    phi_u: Array
+
+
+def best_of_family(
+    scaled: CalibratedProblem,
+    budget: Budget,
+    members: Iterable[int] = range(FAMILY_SIZE),
+    *,
+    best: Choice | None = None,
+) -> Choice | None:
+    """The cheapest policy that meets the limits with one of these members, or else ``best``."""
+    for index in members:
+        if budget.stop or (phi_u := _member(scaled, index)) is None:
+            continue
+        found = best_plan(scaled, phi_u, scaled.signal_sizes, budget)
+        if found is not None and (best is None or found[1].cost < best.guarantee.cost):
+            best = Choice(*found, phi_u)
+    return best
+
+
+def _member(scaled: CalibratedProblem, index: int) -> Array | None:
     """Φu of member ``index``: the open loop, the cost's own LQG law if it has one, then others."""
     sizes, split = scaled.signal_sizes, scaled.layout.output_size
     if index == 0:

@@ -1,0 +1,1 @@
+"""Quick policies under the calibrated bound: a closed-form feedback, and the plan for it."""
