@@ -8,7 +8,6 @@ import numpy as np
 
 from .._problem.arrays import Array, Indices, sums_at
 
-
 # How far a bound may lie above its exact value, as a share of the spread of its branches.
 _ACCURACY = 1e-10
 

@@ -50,8 +50,8 @@ class HighsCuts:
         highs: Any = highspy.Highs()
         for name, value in _OPTIONS.items():
             highs.setOptionValue(name, value)
-        lower = np.r_[np.full(width, -_BOX), np.zeros(len(sides))]
-        highs.addVars(len(lower), lower, np.full(len(lower), _BOX))
+        lower = np.r_[np.full(width, -np.inf), np.zeros(len(sides))]
+        highs.addVars(len(lower), lower, np.full(len(lower), np.inf))
         highs.changeColsCost(width, np.arange(width, dtype=np.int32), program.cost)
         rows: list[sparse.csr_array] = []
 
@@ -75,7 +75,12 @@ class HighsCuts:
         cuts = [self._kept]
         for _ in range(_MOST_ROUNDS):
             add(tangents(*cuts[-1]))
-            if (status := _run(highs, deadline)) != _Status.kOptimal:
+            status = _run(highs, deadline)
+            if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
+                box = np.full(width, _BOX)
+                highs.changeColsBounds(width, np.arange(width, dtype=np.int32), -box, box)
+                status = _run(highs, deadline)
+            if status != _Status.kOptimal:
                 break
             x = np.array(highs.getSolution().col_value)
             at = values @ x + constants
