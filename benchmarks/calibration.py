@@ -1,6 +1,7 @@
-"""Print the tables of docs/calibration.md: simulated plants with known truth, or measured logs.
+"""Print the tables of docs/calibration.md.
 
 python calibration.py simulated [--logs 50] [--rows 300 1500] [--only oven unstable]
+python calibration.py awkward [--logs 50]
 python calibration.py measured FOLDER
 """
 
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import peers  # noqa: F401
+from awkward_logs import KINDS, awkward_log
 from simulated_logs import RIGS, Rig
 
 import pyomo_drsls as drsls
@@ -46,13 +48,6 @@ MEASURED = [
 ]
 
 
-def design(problem):
-    from pyomo_drsls._control.planners import planner_for
-    from pyomo_drsls._tuning.budget import Budget
-
-    return planner_for("calibrated", 1e-4, False).plan(problem, Budget())
-
-
 def closed_loop(rig, policy, random):
     """Outputs and inputs, runs × steps × channels in the model's units, from the log's end."""
     steps = policy.horizon + 1
@@ -87,8 +82,8 @@ def trial(name, rows, seed):
     )
     outcomes = []
     for feedback in (drsls.Feedback(), drsls.Feedback(memory=0)):
-        found = design(problem.replace(feedback=feedback))
-        if found is None or found.policy is None:
+        found = drsls.solve_joint(problem.replace(feedback=feedback), bound="calibrated")
+        if found.policy is None:
             outcomes.append(None)
             continue
         y, u = closed_loop(rig, found.policy, np.random.default_rng([seed, rows, 1]))
@@ -131,6 +126,38 @@ def simulated(arguments):
             )
 
 
+def on_last_third(log):
+    """The backtest of a fit to the first two thirds."""
+
+    def part(rows):
+        return drsls.Log(log.inputs[rows], log.outputs[rows], disturbances=log.disturbances[rows])
+
+    split = 2 * len(log) // 3
+    found = drsls.identify(part(slice(split)), horizon=HORIZON)
+    return drsls.backtest(found.problem, part(slice(split - found.past_horizon, None)), TAIL)
+
+
+def outside(tried):
+    """The share of all rows that passed the band, on the worst side of the worst output."""
+    return max(tried.above.mean(axis=0).max(), tried.below.mean(axis=0).max())
+
+
+def over_need(tried):
+    return np.median(tried.width / tried.needed_width)
+
+
+def awkward(arguments):
+    print("| Kind of log | Band held | Outside, worst log | Band over need |\n" + "|---" * 4 + "|")
+    for kind in KINDS:
+        tried = [on_last_third(awkward_log(kind, seed)) for seed in range(arguments.logs)]
+        shares = np.array([outside(x) for x in tried])
+        print(
+            f"| {kind.__name__.replace('_', ' ')} | {np.sum(shares <= TAIL)} of {len(tried)} "
+            f"| {shares.max():.1%} | {np.median([over_need(x) for x in tried]):.2f} |",
+            flush=True,
+        )
+
+
 def measured(arguments):
     print(
         "| Log | Rows | Outside: worst output, worst step | Band over need "
@@ -139,20 +166,12 @@ def measured(arguments):
     for file, inputs, outputs, disturbances in MEASURED:
         path = arguments.folder / file
         log = drsls.read_log(path, inputs=inputs, outputs=outputs, disturbances=disturbances)
-
-        def part(rows, log=log):
-            return drsls.Log(
-                log.inputs[rows], log.outputs[rows], disturbances=log.disturbances[rows]
-            )
-
-        split = 2 * len(log) // 3
-        found = drsls.identify(part(slice(split)), horizon=HORIZON)
-        tried = drsls.backtest(found.problem, part(slice(split - found.past_horizon, None)), TAIL)
-        outside = np.array([tried.above, tried.below])
+        tried = on_last_third(log)
+        worst_step = max(tried.above.max(), tried.below.max())
         widths = "; ".join(f"{a:.2g}, {b:.2g}" for a, b in tried.width[[0, -1]].T / 2)
         print(
-            f"| {path.stem} | {len(log):,} | {outside.mean(axis=1).max():.1%}, {outside.max():.1%} "
-            f"| {np.median(tried.width / tried.needed_width):.2f} | {widths} |",
+            f"| {path.stem} | {len(log):,} | {outside(tried):.1%}, {worst_step:.1%} "
+            f"| {over_need(tried):.2f} | {widths} |",
             flush=True,
         )
 
@@ -165,6 +184,9 @@ def main():
     study.add_argument("--rows", type=int, nargs="+", default=[300, 1500])
     study.add_argument("--only", nargs="+", choices=PLANTS, default=list(PLANTS))
     study.set_defaults(run=simulated)
+    hard = commands.add_parser("awkward")
+    hard.add_argument("--logs", type=int, default=50)
+    hard.set_defaults(run=awkward)
     logs = commands.add_parser("measured")
     logs.add_argument("folder", type=Path, help="with the public logs that the docs credit")
     logs.set_defaults(run=measured)
