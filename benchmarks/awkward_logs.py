@@ -52,8 +52,10 @@ def saturating_sensor(random, u, e):
 
 
 def few_steps(random, u, e):
-    """Two coupled heaters that are stepped about nine times, with a coarse sensor."""
-    u = _steps(random, len(u), 2, len(u) / 9)
+    """Two coupled heaters that are stepped in turn, about nine times each, with a coarse sensor."""
+    rows = np.arange(len(u))
+    turns = np.column_stack([9 * rows // len(u), (18 * rows // len(u) + 1) // 2])
+    u = np.take_along_axis(random.uniform(-1, 1, (10, 2)), turns, axis=0)
     y = _lag(_lag(u, 0.985), 0.9) @ [[1, 0.3], [0.3, 1]]
     y += 0.002 * (_wander(random, len(u), 30) + random.normal(size=y.shape)) - 0.15 * y**2
     return Log(u, 0.008 * np.round(y / 0.008))

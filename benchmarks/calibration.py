@@ -17,6 +17,8 @@ from simulated_logs import RIGS, Rig
 import pyomo_drsls as drsls
 
 HORIZON, TAIL, RUNS = 10, 0.05, 4_000
+# On this many logs, a plan without feedback is designed too.
+COMPARED = 10
 # In the model's units, above where the log ends. The reference lies beyond the limit, which binds.
 LIMIT, REFERENCE, INPUT_WEIGHT = 1.0, 1.2, 0.05
 
@@ -81,7 +83,7 @@ def trial(name, rows, seed):
         cvar_tail=TAIL,
     )
     outcomes = []
-    for feedback in (drsls.Feedback(), drsls.Feedback(memory=0)):
+    for feedback in (drsls.Feedback(), drsls.Feedback(memory=0))[: 1 + (seed < COMPARED)]:
         found = drsls.solve_joint(problem.replace(feedback=feedback), bound="calibrated")
         if found.policy is None:
             outcomes.append(None)
@@ -101,7 +103,7 @@ def trial(name, rows, seed):
                 "kept": np.median(((LIMIT - mean) / needed)[binding]) if binding.any() else np.nan,
             }
         )
-    return outcomes
+    return (*outcomes, None)[:2]
 
 
 def simulated(arguments):

@@ -217,8 +217,8 @@ def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:
     none = "No concerns: the model beats persistence, and its residuals look white."
     for text in concerns or [none]:
         print_paragraph(text)
-    print(f"\nWrote {problem} and {plot}. Set your reference and limits in the first.")
-    print(f"The {found._bound} bound suits this problem best, so then run")
+    print(f"\nWrote {problem} and {plot}. In the first, set your reference, limits and cvar_tail.")
+    print(f"Then solve it with the {found._bound} bound, which is the one to use here:")
     print(f"  drsls joint {shlex.quote(str(problem))} --bound {found._bound}")
 
 

@@ -56,7 +56,8 @@ def judge_feedthrough(signals: Signals, lags: int) -> Verdict:
     reading = "feedthrough in the plant" if is_plant else "the controller's doing, with D = 0"
     concern = (
         "The inputs seem to be under feedback, and move with the outputs of the same row. This "
-        f"was read as {reading}, and the radii are widened to cover the other reading. "
+        f"was read as {reading}, and the calibration takes that as right; only the radii are "
+        "widened to cover the other reading. "
     )
     return Verdict(is_plant, (True, False), (concern + _REMEDY,))
 

@@ -1,4 +1,4 @@
-"""A confidence ellipsoid for the predictor of each output row, from bootstrap refits."""
+"""A confidence ellipsoid for the predictor of each output row, from refits of it."""
 
 from __future__ import annotations
 
@@ -23,6 +23,10 @@ def row_ellipsoids(
 
     z holds the inputs and disturbances of each step, the past window from its oldest row, and 1.
     ``noise`` is each row's standard deviation. None if F would overflow, or be too large to keep.
+
+    The bootstrap reaches every direction, but takes the rows as independent. The jackknife leaves
+    out whole runs of rows, and so also sees a plant that is not linear or that drifts. The least
+    directions give way to a constant, which is no smaller than they are within the logged range.
     """
     q, lags, width = nominal.n_outputs, nominal.n_lags, rows.inputs.shape[1]
     steps, known = len(noise) // q, lags * (q + width) + 1
