@@ -226,7 +226,9 @@ def _closed_loop(problem: drsls.Problem, bound: str, steps: int) -> tuple[float,
     for noise in problem.samples[:steps, : problem.n_outputs]:
         measured = plant.C @ state + plant.D @ step.input + noise
         state = plant.next_state(state, step.input, measured)
-        step, fresh = loop.step(measured), drsls.solve_joint(loop.problem, bound=bound)
+        step = loop.step(measured)
+        # As the step saw it: without the limits that no input can reach.
+        fresh = drsls.solve_joint(loop._base, bound=bound)
         # Noise can take the plant past a limit. Both must then agree that there is no policy.
         if (step.status, fresh.status) != ("recovery", "infeasible"):
             times.append((step.seconds, fresh.seconds))

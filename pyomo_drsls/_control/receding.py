@@ -20,6 +20,7 @@ from .._problem.limits import Limits
 from .._problem.plant import Plant
 from .._problem.problem import Problem
 from .._theory.certificates import certificate_of, choose_bound
+from .._theory.certificates.certificate import TOLERANCE
 from .._theory.policy import PolicyRunner, as_measurement
 from .._theory.responses import Responses
 from .._tuning.budget import Budget, as_gap, as_time_limit
@@ -234,7 +235,7 @@ class RecedingHorizonController:
             runner = copy.deepcopy(last.runner)
             is_sound = (
                 last.is_policy_sound
-                and not _differs(acted, last.input).any()
+                and not _differs(acted, last.input, problem).any()
                 and task.limits is last.limits
                 and np.array_equal(forecast, advanced(last.problem._forecast))
             )
@@ -243,7 +244,7 @@ class RecedingHorizonController:
             is_sound = plan.status != "recovery" and estimate.covariance is None
         wanted = runner.step(outputs)
         given = np.clip(wanted, *self._clip)
-        clipped = _named(channels.inputs, _differs(given, wanted))
+        clipped = _named(channels.inputs, _differs(given, wanted, problem))
         missed = () if measured is None else _named(channels.outputs, np.isnan(measured))
         is_sound = is_sound and not clipped and not missed
         responses = _held(problem, given) if plan is None or clipped else plan.guarantee.responses
@@ -391,8 +392,12 @@ def _held(problem: Problem, inputs: Array) -> Responses:
     return Responses(np.eye(len(G)), np.zeros(G.T.shape), G @ bias, bias)
 
 
-def _differs(inputs: Array, wanted: Array) -> np.ndarray:
-    return np.abs(inputs - wanted) > 1e-7 * np.maximum(np.abs(wanted), 1e-9)
+def _differs(inputs: Array, wanted: Array, problem: Problem) -> np.ndarray:
+    """By more than a limit's own tolerance, which an input that sits on one may pass it by."""
+    if np.array_equal(inputs, wanted):
+        return np.zeros(len(inputs), dtype=bool)
+    typical = problem._scaled.signal_sizes[-len(inputs) :] * problem.channels.input_scale
+    return np.abs(inputs - wanted) > TOLERANCE * np.maximum(np.abs(wanted), typical)
 
 
 def _named(names: tuple[str, ...], chosen: np.ndarray) -> tuple[str, ...]:

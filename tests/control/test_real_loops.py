@@ -155,3 +155,9 @@ def test_false_alarms_are_rarer_than_promised_even_at_the_most_misses_that_are_a
         alarms += watch.left_calibration and not before
     assert watch.coverage == pytest.approx(0.9, abs=0.01)
     assert alarms <= steps / STEPS_TO_FALSE_ALARM
+
+
+def test_an_input_that_passes_its_limit_only_by_rounding_is_not_called_clipped():
+    problem = first_order(initial=drsls.InitialState(3), limits=drsls.BoxLimits(input_min=-1e-10))
+    step = Controller(problem, clip=(0, 1)).step()
+    assert step.input[0] >= 0 and step.guaranteed and not step.clipped

@@ -137,3 +137,10 @@ def test_the_bundled_house_is_kept_comfortable_through_its_first_morning(here, c
     # The simulator goes on where the log ends, and so where the problem starts.
     assert table["room band lower"][0] < table["room"][0] < table["room band upper"][0]
     assert problem.initial.outputs[-1] == pd.read_csv("house/log.csv")["room"].iloc[-1]
+
+
+def test_an_update_before_a_run_counts():
+    controller = Controller(room())
+    controller.update(limits=drsls.BoxLimits(output_max=0.5))
+    loop = drsls.run_closed_loop(controller, {"heat min": -9}, steps=2, plant=Room())
+    assert loop.outputs[1] == pytest.approx(0.5, abs=0.02)

@@ -40,7 +40,7 @@ def run_closed_loop(
     """Run a controller on a simulated plant. Ctrl-C ends the run early, and keeps its record.
 
     Args:
-        controller: a copy of it is reset and run, so it stays as it is.
+        controller: a copy is run, so it stays as it is. If it has stepped, the copy is reset.
         schedule: a file, a DataFrame or a dict of columns, with a row per step; the last is
             held. A column is named after a measured disturbance, or is ``"NAME reference"``,
             ``"NAME min"``, ``"NAME max"`` or ``"NAME price"`` for an output or an input, and
@@ -70,7 +70,8 @@ def run_closed_loop(
     """
     as_instance(controller, "controller", RecedingHorizonController)
     controller = copy.copy(controller)
-    controller.reset()
+    if controller._last is not None:
+        controller.reset()
     problem = controller.problem
     table = read_timetable(schedule, problem.channels)
     total = (table.n_rows or USUAL_STEPS) if steps is None else steps
@@ -78,7 +79,7 @@ def run_closed_loop(
     if as_flag(only_prices, "only_prices") and not table.has("price"):
         raise InputError('expected a schedule with a column "NAME price"', "only_prices")
     simulated = as_plant_step(plant, problem, as_integer(seed, "seed", minimum=0))
-    run = _Run(controller, table, None if only_prices else problem.cost, simulated)
+    run = _Run(controller, table, None if only_prices else controller._task.cost, simulated)
     try:
         while len(run.rows) < total:
             run.advance()
@@ -108,14 +109,14 @@ class _Run:
         plant: PlantStep,
     ) -> None:
         self._controller, self._table, self._cost, self._plant = controller, table, cost, plant
-        self._problem = controller.problem
+        self._problem, self._limits = controller.problem, controller._task.limits
         self.rows: list[dict[str, Any]] = []
 
     def advance(self) -> None:
         problem, table, now = self._problem, self._table, len(self.rows)
         count, channels = problem.horizon + 1, problem.channels
         cost = table.cost(self._cost, now, count) if table.has("reference", "price") else None
-        limits = table.limits(problem.limits, now, count) if table.has("min", "max") else None
+        limits = table.limits(self._limits, now, count) if table.has("min", "max") else None
         if cost is not None or limits is not None:
             self._controller.update(cost=cost, limits=limits)
         own = problem._forecast[np.minimum(np.arange(now, now + count), count - 1)]
