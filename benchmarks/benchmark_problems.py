@@ -57,6 +57,7 @@ def badly_scaled(unit: float = LARGE_UNIT) -> drsls.Problem:
 # Each comes with a ρ and a σ near its optimum, for the fixed solves.
 FAMILY: dict[str, tuple[Callable[[], drsls.Problem], float, float]] = {
     "unstable": (unstable, 0.003, 2.0),
+    "unstable, N = 1,000": (lambda: unstable(1000), 0.003, 2.0),
     "stable": (stable, 0.002, 2.0),
     "paper": (lambda: drsls.load_problem("paper"), 0.0, 1.0),
     "CVaR": (cvar, 0.002, 2.0),

@@ -1,7 +1,8 @@
 """Time the solvers against CVXPY, SCIP and Ipopt, as ratios within one run.
 
 Each time runs from a loaded problem to a checked policy, with model building, in a process of its
-own. Objectives that should agree are compared, and a disagreement is exit code 1.
+own. A solve that two tables share is measured once. Objectives that should agree are compared, and
+a disagreement is exit code 1. ``--only family`` takes about three minutes.
 """
 
 from __future__ import annotations
@@ -14,10 +15,10 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import benchmark_problems as problems
+import joblib
 import numpy as np
 import peers  # noqa: F401
 from threadpoolctl import threadpool_limits
@@ -26,28 +27,37 @@ import pyomo_drsls as drsls
 from pyomo_drsls._cli.output import print_table
 from pyomo_drsls._plots.figures import finish, new_figure
 
-Solve = Callable[[drsls.Problem], float]
+# A solve gives its objective, and names the engines that did the work.
+Solve = Callable[..., tuple[float, str]]
 
 # Quick work is repeated until it has taken this long, and its best time counts.
-_SECONDS_OF_REPEATS, _MOST_REPEATS = 3.0, 7
+_SECONDS_OF_REPEATS, _MOST_REPEATS = 1.5, 7
+# A forked server has not loaded what this process has, so the peak memory is the work's own.
+_PROCESSES = multiprocessing.get_context("forkserver")
+_PROCESSES.set_forkserver_preload(["pyomo_drsls._tuning.fixed", "pyomo_drsls._tuning.joint"])
+_MEASURED: dict[str, Measurement] = {}
+_POINT = dict(zip(("rho", "sigma"), problems.FAMILY["unstable"][1:], strict=True))
 
 
 @dataclass(frozen=True)
 class Measurement:
     seconds: float
     objective: float
+    engines: str
     megabytes: float
 
 
-def fixed(problem: drsls.Problem, **settings: Any) -> float:
+def fixed(problem: drsls.Problem, **settings: Any) -> tuple[float, str]:
     return _checked(drsls.solve_fixed(problem, **settings))
 
 
-def joint(problem: drsls.Problem, **settings: Any) -> float:
+def joint(problem: drsls.Problem, **settings: Any) -> tuple[float, str]:
     return _checked(drsls.solve_joint(problem, **settings))
 
 
-def cvxpy(problem: drsls.Problem, bound: str = "theorem", unit: float = 1.0, **point: Any) -> float:
+def cvxpy(
+    problem: drsls.Problem, bound: str = "theorem", unit: float = 1.0, **point: Any
+) -> tuple[float, str]:
     """One point, or the best of a grid, which CVXPY compiles once with Parameters."""
     from cvxpy_peer import Peer
 
@@ -56,37 +66,39 @@ def cvxpy(problem: drsls.Problem, bound: str = "theorem", unit: float = 1.0, **p
     best = min(x for settings in grid if (x := peer.solve(**point, **settings)) is not None)
     if len(grid) == 1:
         drsls.evaluate_policy(problem, peer.policy(), bound=bound)
-    return unit * best
+    return unit * best, f"CVXPY, {point.get('solver', 'clarabel').lower()}"
 
 
-def _checked(result: drsls.Result) -> float:
+def _checked(result: drsls.Result) -> tuple[float, str]:
     if result.objective is None or result.status not in ("optimal", "locally_optimal"):
         raise RuntimeError(f"{result}: {result.message}")
-    return result.objective
+    return result.objective, "+".join(result.engines)
 
 
-def _timed(solve: Solve, problem: drsls.Problem) -> Measurement:
+def _timed(solve: Solve, problem: drsls.Problem, settings: dict[str, Any]) -> Measurement:
     # Imports are not part of the work, and BLAS threads only slow either side down.
-    drsls.solve_joint(drsls.load_problem("tiny"))
-    if getattr(solve, "func", None) is cvxpy:
-        cvxpy(drsls.load_problem("tiny"), rho=0.0, sigma=1.0)
+    (cvxpy if solve is cvxpy else fixed)(drsls.load_problem("tiny"), rho=0.0, sigma=1.0)
     threadpool_limits(limits=1)
     times: list[float] = []
     while sum(times) < _SECONDS_OF_REPEATS and len(times) < _MOST_REPEATS:
         started = time.perf_counter()
-        objective = solve(problem)
+        objective, engines = solve(problem, **settings)
         times.append(time.perf_counter() - started)
     peak = max(
         resource.getrusage(who).ru_maxrss
         for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
-    return Measurement(min(times), objective, peak / (2**20 if sys.platform == "darwin" else 2**10))
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return Measurement(min(times), objective, engines, megabytes)
 
 
-def measure(solve: Callable[..., float], problem: drsls.Problem, **settings: Any) -> Measurement:
-    # A forked server has not loaded what this process has, so the peak is the work's own.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_timed, partial(solve, **settings), problem).result()
+def measure(solve: Solve, problem: drsls.Problem, **settings: Any) -> Measurement:
+    key = joblib.hash((solve.__name__, problem._scaled.G, problem.samples, settings))
+    key += repr((problem.cost, problem.limits, problem.uncertainty))
+    if key not in _MEASURED:
+        with ProcessPoolExecutor(1, _PROCESSES) as pool:
+            _MEASURED[key] = pool.submit(_timed, solve, problem, settings).result()
+    return _MEASURED[key]
 
 
 class Table:
@@ -97,9 +109,7 @@ class Table:
         self._rows: list[list[object]] = []
         self.disagreements: list[str] = []
 
-    def add(
-        self, work: str, ours: Measurement, other: Measurement, name: str, within: float | None
-    ) -> None:
+    def add(self, work: str, ours: Measurement, other: Measurement, within: float | None) -> None:
         """``within`` is how closely the objectives must agree, if they are of the same problem."""
         difference = abs(ours.objective / other.objective - 1)
         if within is not None and difference > within:
@@ -108,7 +118,8 @@ class Table:
         self._rows.append(
             [
                 work,
-                name,
+                ours.engines,
+                other.engines,
                 *(float(f"{x:.3g}") for x in figures),
                 round(ours.megabytes),
                 round(other.megabytes),
@@ -118,62 +129,66 @@ class Table:
         print(f"{work}: done", file=sys.stderr, flush=True)
 
     def show(self) -> list[str]:
-        headers = ("work", "against", "ours, s", "theirs, s", "times faster")
+        headers = ("work", "engines", "against", "ours, s", "theirs, s", "times faster")
         print_table(
             (*headers, "ours, MB", "theirs, MB", "differ by"), self._rows, f"\n{self._title}"
         )
         return self.disagreements
 
 
-def family(_: argparse.Namespace) -> list[str]:
-    table = Table("T = 15 and N = 100, against one fixed solve in CVXPY with Clarabel")
-    for name, (make, rho, sigma) in problems.FAMILY.items():
+def family(arguments: argparse.Namespace) -> list[str]:
+    table = Table("T = 15, against one fixed solve in CVXPY under the same bound")
+    for name in arguments.problems:
+        make, rho, sigma = problems.FAMILY[name]
         problem = theirs = make()
-        unit = 1.0
+        point: dict[str, Any] = {"rho": rho, "sigma": sigma}
+        units: dict[str, Any] = {}
         if make is problems.badly_scaled:
             # Clarabel calls this one unbounded, so it gets it in units near 1.
-            theirs, unit = problems.badly_scaled(1.0), problems.LARGE_UNIT
-        peer = measure(cvxpy, theirs, unit=unit, rho=rho, sigma=sigma)
-        ours = measure(fixed, problem, rho=rho, sigma=sigma)
-        table.add(f"{name}: fixed", ours, peer, "the same point", 2e-5)
-        table.add(f"{name}: joint", measure(joint, problem), peer, "that point", None)
-        delta = drsls.solve_joint(theirs, bound="sharp").delta
-        peer = measure(cvxpy, theirs, unit=unit, bound="sharp", delta=delta)
-        ours = measure(joint, problem, bound="sharp")
-        table.add(f"{name}: joint, sharp", ours, peer, "the best δ", 1e-4)
+            theirs, units = problems.badly_scaled(1.0), {"unit": problems.LARGE_UNIT}
+        peer = measure(cvxpy, theirs, **units, **point)
+        for solver in ("highs", "auto"):
+            ours = measure(fixed, problem, solver=solver, **point)
+            table.add(f"{name}: fixed, {solver}", ours, peer, 2e-5)
+        table.add(f"{name}: joint", measure(joint, problem), peer, None)
+        if problem.n_samples <= 100:
+            delta = drsls.solve_joint(theirs, bound="sharp").delta
+            peer = measure(cvxpy, theirs, **units, bound="sharp", delta=delta)
+            table.add(f"{name}: joint, sharp", measure(joint, problem, bound="sharp"), peer, 1e-4)
     return table.show()
 
 
 def rivals(_: argparse.Namespace) -> list[str]:
     table, problem = Table("The unstable example, against other routes"), problems.unstable()
-    point: dict[str, Any] = {"rho": 0.003, "sigma": 2.0}
-    peer = measure(cvxpy, problem, solver="HIGHS", **point)
-    table.add("fixed", measure(fixed, problem, **point), peer, "CVXPY, HiGHS", 1e-5)
-    many = problems.unstable(1000)
-    peer = measure(cvxpy, many, **point)
-    table.add("fixed, N = 1,000", measure(fixed, many, **point), peer, "CVXPY, Clarabel", 1e-5)
+    peer = measure(cvxpy, problem, solver="HIGHS", **_POINT)
+    table.add("fixed, highs", measure(fixed, problem, solver="highs", **_POINT), peer, 1e-5)
     rhos, sigmas = np.linspace(0, 0.009, 10).tolist(), np.linspace(1, 4, 10).tolist()
     peer = measure(cvxpy, problem, grid=[{"rho": x, "sigma": y} for x in rhos for y in sigmas])
-    ours = measure(fixed, problem, rho=rhos, sigma=sigmas)
-    table.add("10 × 10 grid", ours, peer, "CVXPY, Clarabel", 1e-5)
+    for solver in ("highs", "auto"):
+        ours = measure(fixed, problem, solver=solver, rho=rhos, sigma=sigmas)
+        table.add(f"10 × 10 grid, {solver}", ours, peer, 1e-5)
     ours = measure(joint, problem)
-    table.add("joint", ours, peer, "that grid", None)
+    table.add("joint, beside that grid", ours, peer, None)
     for info in drsls.list_solvers():
-        if info.installed and info.name in ("ipopt", "scip"):
+        if info.installed and info.name in ("highs", "ipopt", "scip"):
             other = measure(joint, problem, solver=info.name)
-            table.add("joint", ours, other, f"{info.name}, {info.route}", 2e-4)
+            table.add(f"joint, beside {info.name} ({info.route})", ours, other, 2e-4)
     return table.show()
 
 
 def scaling(arguments: argparse.Namespace) -> list[str]:
     counts, horizons = (100, 300, 1000, 3000, 10_000), (7, 15, 30, 45, 60)
-    point: dict[str, Any] = {"rho": 0.002, "sigma": 2.0}
+    at_point = {"solver": "auto", "rho": 0.002, "sigma": 2.0}
     by_count = {
-        "fixed": [measure(fixed, problems.unstable(n), **point) for n in counts],
+        "fixed, highs": [
+            measure(fixed, problems.unstable(n), solver="highs", **_POINT) for n in counts
+        ],
         "joint": [measure(joint, problems.unstable(n)) for n in counts],
         "joint, sharp": [measure(joint, problems.unstable(n), bound="sharp") for n in counts],
     }
-    by_horizon = {"fixed": [measure(fixed, problems.stable(1000, t), **point) for t in horizons]}
+    by_horizon = {
+        "fixed, auto": [measure(fixed, problems.stable(1000, t), **at_point) for t in horizons]
+    }
     figure = new_figure(8.0, 3.4)
     panels = (
         ("N", counts, by_count, "unstable plant, T = 15"),
@@ -187,13 +202,16 @@ def scaling(arguments: argparse.Namespace) -> list[str]:
                 [
                     name,
                     size,
+                    x.engines,
                     round(x.seconds, 3),
                     round(x.seconds / found[0].seconds, 1),
                     round(x.megabytes),
                 ]
                 for size, x in zip(sizes, found, strict=True)
             ]
-        print_table(("work", symbol, "seconds", "times the first", "MB"), rows, f"\n{title}")
+        print_table(
+            ("work", symbol, "engines", "seconds", "times the first", "MB"), rows, f"\n{title}"
+        )
         panel.set(title=title, xlabel=symbol, ylabel="seconds")
         panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
         panel.set_xticks([], minor=True)
@@ -232,7 +250,7 @@ def _closed_loop(problem: drsls.Problem, bound: str, steps: int) -> tuple[float,
         # Noise can take the plant past a limit. Both must then agree that there is no policy.
         if (step.status, fresh.status) != ("recovery", "infeasible"):
             times.append((step.seconds, fresh.seconds))
-            worst = max(worst, abs((step.objective or np.inf) / _checked(fresh) - 1))
+            worst = max(worst, abs((step.objective or np.inf) / _checked(fresh)[0] - 1))
     warm, cold = np.mean(times, axis=0).tolist()
     return warm, cold, worst
 
@@ -243,6 +261,8 @@ PARTS = {part.__name__: part for part in (family, rivals, scaling, controller)}
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    names = list(problems.FAMILY)
+    parser.add_argument("--problems", nargs="+", choices=names, default=names, help="of family")
     parser.add_argument("--plot", metavar="FILE", help="draw the time against N and T")
     arguments = parser.parse_args()
     disagreements = [line for name in arguments.only for line in PARTS[name](arguments)]
