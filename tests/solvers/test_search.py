@@ -12,6 +12,7 @@ from pyomo_drsls._solvers.newton.system import System
 from pyomo_drsls._solvers.search import relaxation
 from pyomo_drsls._solvers.search.tightening import BoundTightening
 from pyomo_drsls._tuning.budget import Budget
+from pyomo_drsls._tuning.live import LiveModel, compile_source
 
 
 @pytest.mark.parametrize(
@@ -50,11 +51,12 @@ def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
     best = live.search({}, 1e-4, Budget(), report=lambda _: proofs.update(live.relaxation.proofs))
     core, cutoff, name = live.relaxation.core, 1.002 * best.value, live.names[0]
     centre = best.best.x[core.columns[core.factors]]
-    wide = np.clip([centre / 2, 2 * centre], *core.root)
+    reach = np.where(np.arange(len(centre)) == core.tunables[0], 2, 1.3)
+    wide = np.clip([centre / reach, reach * centre], *core.root)
     tightening = BoundTightening(core, live.relaxation.sublevel)
     for proof in sorted(proofs, key=lambda proof: proof.lower_bound):
         tightening.add_benders_cut(proof)
-    lower, upper = tightening.tighten(wide, cutoff, np.inf)[:, core.tunables[0]]
+    lower, upper = tightening.tighten(wide, wide, cutoff, np.inf)[:, core.tunables[0]]
     assert upper - lower < 0.95 * np.ptp(wide[:, core.tunables[0]])
     optimum = {key: getattr(best.best.guarantee, key) for key in live.names}
     factors = np.geomspace(0.55, 1.9, 15)
@@ -63,6 +65,15 @@ def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
     ]
     good = factors[np.array(values) < cutoff] * centre[core.tunables[0]]
     assert 1 < len(good) < 15 and lower <= good.min() and good.max() <= upper
+
+
+def test_a_search_that_is_held_above_the_least_sigma_keeps_its_optimum():
+    # There σ exceeds ‖Φ‖, which a free search need not consider.
+    live = LiveModel(compile_source(reference("unstable"), "theorem"))
+    free = live.search({}, 1e-3, Budget())
+    held = live.search({}, 1e-3, Budget(), within={"sigma": (6.0, 9.0)})
+    there = live.search({"sigma": 6.0, "rho": free.best.guarantee.rho}, 1e-5, Budget())
+    assert free.value < held.lower_bound <= there.value
 
 
 @pytest.mark.parametrize("bound", ["theorem", "sharp"])

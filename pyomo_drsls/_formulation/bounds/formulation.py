@@ -59,6 +59,13 @@ class Formulation(ABC):
     def hint(self, model: Any, ledger: Ledger) -> None:  # noqa: B027
         """Tell ``ledger.hints`` what solvers may use about the variables and rows of ``build``."""
 
+    def dominance_rows(self, model: Any, ledger: Ledger) -> Iterable[Any]:
+        """Linear expressions that are at most zero once the variables in them are at their least.
+
+        Lowering those must harm nothing. The search then need not look where a row is broken.
+        """
+        return ()
+
     def grid(self, scaled: ScaledProblem) -> Mapping[str, Axis | float]:
         """The default values of fixed mode. A tunable that is left out stays free."""
         return {}

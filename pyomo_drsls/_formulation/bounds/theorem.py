@@ -82,6 +82,12 @@ class TheoremFormulation(Formulation):
         hints.defines(radius.phi_norm_cap, radius.phi_norm)
         hints.defines(radius.sigma_cap, model.sigma)
 
+    def dominance_rows(self, model: Any, ledger: Ledger) -> Iterable[Any]:
+        """max(‖Φy‖, 1 + ‖Φu‖) ≤ ‖Φ‖ ≤ ‖Φy‖ + ‖Φu‖."""
+        t, rho, sigma = model.radius.phi_norm, model.rho, model.sigma
+        gamma1 = ledger.scaled.radii.gamma1
+        return sigma - t, rho - gamma1 * (t - 1), gamma1 * (t - sigma) - rho
+
     def grid(self, scaled: ScaledProblem) -> Mapping[str, Axis | float]:
         if not scaled.radii.gamma1:
             # The problem is convex, and the search finds the best σ by itself.

@@ -82,7 +82,7 @@ class Relaxation:
         if self._newton is not None:
             self._newton.follow(self._inspector)
 
-    def tighten(self, box: Array, cutoff: float, deadline: float) -> Array | None:
+    def tighten(self, box: Array, root: Array, cutoff: float, deadline: float) -> Array | None:
         """What earlier solves leave of ``box``, if anything. Cheap boxes are not worth asking."""
         if self.core.is_convex(box) or self._box_work < _TIGHTENING:
             return box
@@ -92,7 +92,7 @@ class Relaxation:
             if (proof := self.proofs.pop()).level >= cutoff:
                 self._tightening.add_benders_cut(proof)
         self.engines.add("highs")
-        return self._tightening.tighten(box, cutoff, deadline)
+        return self._tightening.tighten(box, root, cutoff, deadline)
 
     def restrict(self, box: Array, tangent: Array | None = None) -> None:
         """With a ``tangent`` point of the factors, solves bound only the linearised model."""

@@ -10,6 +10,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+from pyomo.repn import generate_standard_repn
 
 from ..._problem.arrays import Array, Indices, sums_at
 from ..core import Core
@@ -54,6 +55,7 @@ class BoundTightening:
         own = RowBlock.of(core.matrix[rows], program.row_lower[rows], program.row_upper[rows])
         self._own = self._here(own)
         self._lp.add_rows(self._own)
+        self._dominance = self._add_dominance_rows()
         self._matters = np.isin(np.arange(len(columns) + 1), self._own.columns)
 
     def add_benders_cut(self, proof: Proof) -> None:
@@ -71,12 +73,16 @@ class BoundTightening:
         columns = np.arange(len(slopes))
         self._lp.add_rows(RowBlock.at_most(columns[None], slopes[None], np.array([limit])))
 
-    def tighten(self, box: Array, cutoff: float, deadline: float) -> Array | None:
-        """A part of ``box`` outside which the cost is at least ``cutoff``; None if all of it is."""
+    def tighten(self, box: Array, root: Array, cutoff: float, deadline: float) -> Array | None:
+        """The part of ``box`` that a search of ``root`` still needs in order to beat ``cutoff``."""
         lp, box, self._cutoff = self._lp, box.copy(), cutoff
         if (box[0] > box[1]).any():
             return None
         lp.set_bounds(np.array([len(lp.cost) - 1]), -np.inf, cutoff)
+        # A factor that the search holds up is not at its least.
+        rows, limits = self._dominance
+        is_free = (root[0] <= self._core.root[0]).all()
+        lp.set_row_bounds(rows, limits - np.inf, limits if is_free else limits + np.inf)
         places = np.unique(self._core.envelopes.places[self._matters[len(self._factors) : -1]])
         for _ in range(_MOST_PASSES):
             self._core.envelopes.impose(lp, self._factors, self._envelope_rows, Region(box, box))
@@ -100,6 +106,22 @@ class BoundTightening:
             if (box[1] - box[0] >= _WORTH_A_PASS * widths)[places].all():
                 break
         return box
+
+    def _add_dominance_rows(self) -> tuple[Indices, Array]:
+        """The formulation's rows, unless a user has touched their variables, and their limits."""
+        compiled, first = self._core.compiled, self._lp.n_rows
+        rows = compiled.ledger.formulation.dominance_rows(compiled.model, compiled.ledger)
+        forms = [generate_standard_repn(row) for row in rows]
+        used = compiled.columns(x for form in forms for x in form.linear_vars)
+        place = self._place[self._core.position]
+        if compiled.fixed_tunables or compiled.edited[used].any() or (place[used] < 0).any():
+            forms = []
+        for form in forms:
+            columns = compiled.columns(form.linear_vars)
+            values = np.append(form.linear_coefs * compiled.sizes[columns], -form.constant)[None]
+            values /= np.abs(values).max()
+            self._lp.add_rows(RowBlock.at_most(place[columns][None], values[:, :-1], values[:, -1]))
+        return np.arange(first, self._lp.n_rows), self._lp.row_upper[first:].copy()
 
     def _bounds_below_cutoff(self, columns: Indices) -> Array:
         bounds = self._sublevel(self._cutoff - self._core.program.offset)[1]

@@ -165,7 +165,7 @@ class Search(Generic[Found]):
     def _tighten(self, box: Array) -> Array | None:
         if self.best is None:
             return box
-        tightened = self.relaxation.tighten(box, self.cutoff, self.deadline)
+        tightened = self.relaxation.tighten(box, self.root, self.cutoff, self.deadline)
         if tightened is not box:
             self._pruned_bound = min(self._pruned_bound, self.cutoff)
         if tightened is None:
