@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -39,6 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             # A console with a narrow code page must not fail on ρ or ≤.
             stream.reconfigure(errors="backslashreplace")
+    if argv is None:
+        # The process ends with the command. A last collection of all that it imported would take
+        # as long as a small solve.
+        atexit.register(gc.freeze)
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = _parser(words[0] if words else "").parse_args(words)
     try:
