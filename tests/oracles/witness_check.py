@@ -72,7 +72,11 @@ def _solve(
         if time.process_time() > end:
             raise KeyboardInterrupt
 
-    return solve(problem, progress=stop_in_time, time_limit=20 * SECONDS_PER_SOLVE, **options)
+    try:
+        return solve(problem, progress=stop_in_time, time_limit=10 * SECONDS_PER_SOLVE, **options)
+    except drsls.DRSLSError as error:
+        names = {"bound": options["bound"], "solver": "", "seconds": 0.0}
+        return drsls.Result(problem=problem, status="refused", message=str(error), **names)
 
 
 def _point(witness: drsls.Guarantee) -> dict[str, float]:
@@ -93,7 +97,8 @@ def _cost_at(witness: drsls.Guarantee, point: dict[str, float]) -> float:
 
 def _contradictions(result: drsls.Result, cost: float) -> list[str]:
     """``cost`` is that of a policy which is known to be feasible, or infinite."""
-    found = []
+    # These costs are never negative, so not even "has no minimum" is a fair refusal.
+    found = [result.message] if result.status == "refused" else []
     if result.status == "infeasible" and cost < math.inf:
         found.append(f"infeasible, but a policy holds at cost {cost}")
     if (result.lower_bound or -math.inf) > cost + TOLERANCE * abs(cost) + 1e-9:
