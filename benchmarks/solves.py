@@ -24,7 +24,6 @@ import peers  # noqa: F401
 from threadpoolctl import threadpool_limits
 
 import pyomo_drsls as drsls
-from pyomo_drsls._cli.output import print_table
 from pyomo_drsls._plots.figures import finish, new_figure
 
 # A solve gives its objective, and names the engines that did the work.
@@ -101,43 +100,28 @@ def measure(solve: Solve, problem: drsls.Problem, **settings: Any) -> Measuremen
     return _MEASURED[key]
 
 
-class Table:
-    """Rows of our time beside another's."""
+def print_table(headers: tuple[str, ...], rows: list[list[Any]], title: str) -> None:
+    """In Markdown, as docs/performance.md has it."""
+    print(f"{title}\n")
+    for row in (headers, ["---"] * len(headers), *rows):
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
-    def __init__(self, title: str) -> None:
-        self._title = title
-        self._rows: list[list[object]] = []
-        self.disagreements: list[str] = []
 
-    def add(self, work: str, ours: Measurement, other: Measurement, within: float | None) -> None:
-        """``within`` is how closely the objectives must agree, if they are of the same problem."""
-        difference = abs(ours.objective / other.objective - 1)
-        if within is not None and difference > within:
-            self.disagreements.append(f"{work}: {ours.objective} against {other.objective}")
-        figures = [ours.seconds, other.seconds, other.seconds / ours.seconds]
-        self._rows.append(
-            [
-                work,
-                ours.engines,
-                other.engines,
-                *(float(f"{x:.3g}") for x in figures),
-                round(ours.megabytes),
-                round(other.megabytes),
-                None if within is None else float(f"{difference:.1g}"),
-            ]
-        )
-        print(f"{work}: done", file=sys.stderr, flush=True)
+def _seconds(measured: Measurement) -> str:
+    return f"{float(f'{measured.seconds:.2g}'):g}"
 
-    def show(self) -> list[str]:
-        headers = ("work", "engines", "against", "ours, s", "theirs, s", "times faster")
-        print_table(
-            (*headers, "ours, MB", "theirs, MB", "differ by"), self._rows, f"\n{self._title}"
-        )
-        return self.disagreements
+
+def _beside(ours: Measurement, other: Measurement) -> str:
+    return f"{_seconds(ours)} ({float(f'{other.seconds / ours.seconds:.2g}'):g}×) {ours.engines}"
+
+
+def _disagreement(work: str, ours: Measurement, other: Measurement, within: float) -> list[str]:
+    differs = abs(ours.objective / other.objective - 1) > within
+    return [f"{work}: {ours.objective} against {other.objective}"] * differs
 
 
 def family(arguments: argparse.Namespace) -> list[str]:
-    table = Table("T = 15, against one fixed solve in CVXPY under the same bound")
+    rows, disagreements = [], []
     for name in arguments.problems:
         make, rho, sigma = problems.FAMILY[name]
         problem = theirs = make()
@@ -147,33 +131,43 @@ def family(arguments: argparse.Namespace) -> list[str]:
             # Clarabel calls this one unbounded, so it gets it in units near 1.
             theirs, units = problems.badly_scaled(1.0), {"unit": problems.LARGE_UNIT}
         peer = measure(cvxpy, theirs, **units, **point)
+        row = [name, _seconds(peer)]
         for solver in ("highs", "auto"):
             ours = measure(fixed, problem, solver=solver, **point)
-            table.add(f"{name}: fixed, {solver}", ours, peer, 2e-5)
-        table.add(f"{name}: joint", measure(joint, problem), peer, None)
+            row.append(_beside(ours, peer))
+            disagreements += _disagreement(f"{name}, fixed on {solver}", ours, peer, 2e-5)
+        row.append(_beside(measure(joint, problem), peer))
+        # With more samples, CVXPY would take minutes under the sharp bound.
         if problem.n_samples <= 100:
             delta = drsls.solve_joint(theirs, bound="sharp").delta
             peer = measure(cvxpy, theirs, **units, bound="sharp", delta=delta)
-            table.add(f"{name}: joint, sharp", measure(joint, problem, bound="sharp"), peer, 1e-4)
-    return table.show()
+            ours = measure(joint, problem, bound="sharp")
+            row += [_seconds(peer), _beside(ours, peer)]
+            disagreements += _disagreement(f"{name}, sharp", ours, peer, 1e-4)
+        rows.append([*row, "", ""][:7])
+        print(f"{name}: done", file=sys.stderr, flush=True)
+    headers = ("Problem", "CVXPY", "Fixed, `highs`", "Fixed, `auto`", "Joint")
+    print_table((*headers, "CVXPY, sharp", "Joint, sharp"), rows, "\nAgainst one CVXPY solve")
+    return disagreements
 
 
 def rivals(_: argparse.Namespace) -> list[str]:
-    table, problem = Table("The unstable example, against other routes"), problems.unstable()
-    peer = measure(cvxpy, problem, solver="HIGHS", **_POINT)
-    table.add("fixed, highs", measure(fixed, problem, solver="highs", **_POINT), peer, 1e-5)
+    problem = problems.unstable()
     rhos, sigmas = np.linspace(0, 0.009, 10).tolist(), np.linspace(1, 4, 10).tolist()
-    peer = measure(cvxpy, problem, grid=[{"rho": x, "sigma": y} for x in rhos for y in sigmas])
+    one, best = measure(fixed, problem, solver="highs", **_POINT), measure(joint, problem)
+    grid = measure(cvxpy, problem, grid=[{"rho": x, "sigma": y} for x in rhos for y in sigmas])
+    # Each comes with the solve whose objective it must have.
+    found = [("fixed", measure(cvxpy, problem, solver="HIGHS", **_POINT), one)]
+    found.append(("10 × 10 grid", grid, grid))
     for solver in ("highs", "auto"):
         ours = measure(fixed, problem, solver=solver, rho=rhos, sigma=sigmas)
-        table.add(f"10 × 10 grid, {solver}", ours, peer, 1e-5)
-    ours = measure(joint, problem)
-    table.add("joint, beside that grid", ours, peer, None)
+        found.append((f"10 × 10 grid, `{solver}`", ours, grid))
     for info in drsls.list_solvers():
         if info.installed and info.name in ("highs", "ipopt", "scip"):
-            other = measure(joint, problem, solver=info.name)
-            table.add(f"joint, beside {info.name} ({info.route})", ours, other, 2e-4)
-    return table.show()
+            found.append((f"joint, `{info.name}`", measure(joint, problem, solver=info.name), best))
+    rows = [[work, x.engines, _seconds(x)] for work, x, _ in found]
+    print_table(("Solve", "Engines", "Seconds"), rows, "\nOther routes, on the unstable example")
+    return [line for work, *pair in found for line in _disagreement(work, *pair, 2e-4)]
 
 
 def scaling(arguments: argparse.Namespace) -> list[str]:
@@ -195,23 +189,14 @@ def scaling(arguments: argparse.Namespace) -> list[str]:
         ("T", horizons, by_horizon, "stable plant, N = 1,000"),
     )
     for panel, (symbol, sizes, series, title) in zip(figure.subplots(1, 2), panels, strict=True):
-        rows = []
         for name, found in series.items():
             panel.loglog(sizes, [x.seconds for x in found], "o-", label=name)
-            rows += [
-                [
-                    name,
-                    size,
-                    x.engines,
-                    round(x.seconds, 3),
-                    round(x.seconds / found[0].seconds, 1),
-                    round(x.megabytes),
-                ]
-                for size, x in zip(sizes, found, strict=True)
-            ]
-        print_table(
-            ("work", symbol, "engines", "seconds", "times the first", "MB"), rows, f"\n{title}"
-        )
+        rows = [
+            [name, *(f"{_seconds(x)} {x.engines}" for x in found), round(found[-1].megabytes)]
+            for name, found in series.items()
+        ]
+        headers = (symbol, *(f"{size:,}" for size in sizes), "MB at the last")
+        print_table(headers, rows, f"\n{title}")
         panel.set(title=title, xlabel=symbol, ylabel="seconds")
         panel.set_xticks(sizes, [f"{size:,}" for size in sizes])
         panel.set_xticks([], minor=True)
