@@ -13,7 +13,9 @@ _NUMBER = {
 }
 _SAME_CHARACTERS = str.maketrans("−–－．，\u00a0\u202f\u2009", "---.,   ")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
-_TIME = re.compile(r"(?=.*\d:\d\d)[\w :.,/+-]*\d.{0,12}|\d{1,4}([-./])\w{1,3}\1\d{1,4}")
+_TIME = re.compile(
+    r"(?=.*\d:\d\d)[\w :.,/+#-]*\d.{0,12}|\d{1,4}([-./])\w{1,3}\1\d{1,4}( \d\d?(\.\d\d){2})?"
+)
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 # What spreadsheets, databases, C libraries and process historians write for no value.
 _MISSING = re.compile(
@@ -86,8 +88,9 @@ def is_switch(cell: str) -> bool:
     return bool(switch_value(cell))
 
 
-def has_unit(cell: str) -> bool:
-    return bool(_WITH_UNIT.fullmatch(cell))
+def unit_of(cell: str) -> str:
+    """The unit that follows a number, as in 21.5 °C. Empty for any other cell."""
+    return found[2] if (found := _WITH_UNIT.fullmatch(cell)) else ""
 
 
 def as_plain_numbers(cells: Sequence[str]) -> Sequence[str]:

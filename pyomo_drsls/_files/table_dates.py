@@ -22,7 +22,8 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _SUMMER_ZONE = re.compile(r"\w+DT|[CEWM]ES[TZ]|BST", re.IGNORECASE)
-_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *", re.IGNORECASE)
+# A weekday, or the mark of a PLC's type, such as DT#.
+_PREFIX = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *|^[a-z_]+#", re.IGNORECASE)
 _ELAPSED_DAYS = re.compile(r"(?:(\d{1,6}) days?)?")
 # A spreadsheet's clock that passes midnight runs on into the first days of its calendar.
 _FIRST_DAYS = re.compile(r"(1900|1904) 0([12]) (\d\d)")
@@ -37,7 +38,9 @@ _DATE_FORMATS = (
 class TimeError(ValueError):
     """The cell at ``index`` cannot be read as a time."""
 
-    def __init__(self, index: int, expected: str = "a number, a date or a clock time") -> None:
+    def __init__(
+        self, index: int, expected: str = "a number, a date or a clock time, or its --time-format"
+    ) -> None:
         super().__init__(index, expected)
         self.index, self.expected = index, expected
 
@@ -108,12 +111,12 @@ def _local_seconds(cells: list[str]) -> tuple[Array, Array, bool]:
     for index, text in enumerate(cells):
         if len(text) > 80:
             raise TimeError(index)
-        if clock := _CLOCK.fullmatch(text):
+        if clock := _CLOCK.fullmatch(text) or _CLOCK.fullmatch(_respelt(text)):
             text = clock["date"].removesuffix("T")
             clocks[index], period = _seconds(clock)
             zones[index] = _zone_offset(clock)
         if text not in spelt:
-            spelt[text] = " ".join(re.findall(r"[^-./,_\s]+", _WEEKDAY.sub("", text)))
+            spelt[text] = " ".join(re.findall(r"[^-./,_\s]+", _PREFIX.sub("", text)))
         dates.append(spelt[text])
         if not clock and not dates[-1]:
             raise TimeError(index)
@@ -124,6 +127,12 @@ def _local_seconds(cells: list[str]) -> tuple[Array, Array, bool]:
     has_dates = not _ELAPSED_DAYS.fullmatch(dates[0])
     times = [DAY * (days - _UNIX_DAY * has_dates) + clocks for days in _day_numbers(dates)]
     return _likeliest(times, has_clock=bool(clocks.any())), zones, has_dates
+
+
+def _respelt(text: str) -> str:
+    """With the clock last, and colons in it: 10:00 15/03/2024 and 15.03.2024 10.00 are neither."""
+    text = re.sub(r"(\d+:[\d:.]+(?: [AP]M)?),? (\d{4}|\d+[-./]\w+[-./]\d+)$", r"\2 \1", text)
+    return re.sub(r"(?<=\d )\d\d?(\.\d\d){1,2}$", lambda clock: clock[0].replace(".", ":"), text)
 
 
 def _days_elapsed(date: re.Match[str]) -> str:

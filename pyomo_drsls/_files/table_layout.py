@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
 from .._errors import InputError
-from .cells import is_missing, is_number, is_switch, is_value, read_name
+from .cells import is_missing, is_number, is_switch, is_value, name_key, read_name
 from .table_text import MAX_PREAMBLE, Grid
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?", re.IGNORECASE)
@@ -35,12 +36,15 @@ class Body:
     remark: str
 
 
-def find_body(grid: Grid, *, is_log: bool = False) -> Body:
-    """A log may repeat its header where exports were joined, and end in totals or in mid-row."""
+def find_body(grid: Grid, log_columns: Sequence[str] = ()) -> Body:
+    """``log_columns`` are those asked of a log, which may also repeat its header or end oddly."""
     start = _first_full_row(grid.rows)
     width = _usual_length(grid.rows[start:])
     filled = _usual_length([_trimmed(row) for row in _spread(grid.rows[start:])])
-    header, header_at = _find_header(grid, start, filled, width)
+    header, header_at = _find_header(grid, start, filled, width, log_columns)
+    # LabVIEW heads a last column that it leaves out of the rows.
+    if header and header[width:] == ["Comment"]:
+        header = header[:width]
     # A damaged first row is data all the same, to be reported rather than skipped.
     above = [x for x in range(header_at + 1, start) if not (header and _is_legend(grid.rows[x]))]
     is_data = partial(_is_data_under_header if header else _is_damaged_data, width=filled)
@@ -49,7 +53,7 @@ def find_body(grid: Grid, *, is_log: bool = False) -> Body:
     counts = header is None and _counts_columns(rows)
     if counts:
         header, rows, numbers = _trimmed(rows[0]), rows[1:], numbers[1:]
-    if is_log:
+    if log_columns:
         rows = _as_one_log(rows, grid.rows[:start])
     remark = _unmatched_header(grid, start, filled) if header is None and start else ""
     columns = _columns(rows, numbers, max(width, len(header or ())), len(header or ()))
@@ -133,7 +137,9 @@ def _as_one_log(rows: list[list[str]], preamble: list[list[str]]) -> list[list[s
     return rows[:end] + [[""] * width] * (len(rows) - end)
 
 
-def _find_header(grid: Grid, start: int, filled: int, width: int) -> tuple[list[str] | None, int]:
+def _find_header(
+    grid: Grid, start: int, filled: int, width: int, wanted: Sequence[str]
+) -> tuple[list[str] | None, int]:
     """The row of names above the data, if there is one, and the last row that belongs to it."""
     found = []
     for position in range(start):
@@ -144,6 +150,9 @@ def _find_header(grid: Grid, start: int, filled: int, width: int) -> tuple[list[
             found.append((names, position))
     if found:
         last = found[-1][1]
+        # Data loggers put rows of units and of settings under the names.
+        keys = {name_key(name) for name in wanted if not name.isdecimal()}
+        found = [x for x in found if keys and keys <= set(map(name_key, x[0]))] or found
         while len(found) > 1 and _is_units(found[-1][0]):
             found.pop()
         # Rows of data above a repeated header must not be dropped as a title.
@@ -170,6 +179,8 @@ def _as_names(
         with_units = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line)
         spellings = [re.split(r"\s{2,}|\t", line.strip()), line.split(","), with_units, row]
         spellings = [row] if '"' in line else spellings
+        # A date and the time after it are one cell.
+        spellings.append(re.findall(r"(?i)date\s+time(?!\S)|\S+", line))
     for cells in spellings:
         names = _trimmed(cells)
         if not names or _is_damaged_data(names, len(names)):

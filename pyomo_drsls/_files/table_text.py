@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from .._errors import InputError
-from .cells import SPREADSHEET_ERROR, has_unit, is_number, is_value
+from .cells import SPREADSHEET_ERROR, is_number, is_value, unit_of
 
 # A space stands for any run of white space. Of two that fit equally well, the first wins.
 _SEPARATORS = (";", "\t", "|", ",", " ")
@@ -118,7 +118,7 @@ def _find_separator(sample: list[str], lines: list[str], decimal: str | None) ->
     def digits(separator: str) -> int:
         split = [split_line(line, separator) for line in sample]
         cells = [cell for cells in split if len(cells) > 1 for cell in cells]
-        values = [cell for cell in cells if is_value(cell) or has_unit(cell)]
+        values = [cell for cell in cells if is_value(cell) or unit_of(cell)]
         return sum(character.isdigit() for character in "".join(values))
 
     scores = {separator: digits(separator) for separator in _SEPARATORS}

@@ -26,6 +26,7 @@ from .cells import (
     is_number,
     name_key,
     readings,
+    unit_of,
 )
 from .reading import as_path, decode, naming, read_bytes
 from .table_binary import read_npy, read_xlsx, refuse_other_formats
@@ -33,7 +34,7 @@ from .table_dates import TimeError, read_dates
 from .table_layout import find_body
 from .table_mat import read_mat
 from .table_text import Grid, check_table_size, split_text
-from .times import Times, counts_time, from_dates, from_numbers
+from .times import Times, counts_time, from_dates, from_numbers, unit_seconds
 
 MAX_ROWS = 2_000_000
 MAX_VALUES = 20_000_000
@@ -215,9 +216,19 @@ class Table:
             ]
         elif isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
             return from_dates(cells)
+        elif unit_seconds(unit := unit_of(first)) and not form:
+            # MATLAB writes a timetable's durations as "0.5 sec".
+            return from_numbers(
+                read_only(self.numbers([index], allow_missing=True)[:, 0]), "", unit
+            )
         elif counts_time(form) if form else is_number(first):
             values = read_only(self.numbers([index], allow_missing=True)[:, 0])
-            return _compact_dates(values, form) or from_numbers(values, self.name(index), form)
+            times = _compact_dates(values, form) or from_numbers(values, self.name(index), form)
+            if not len(times.known):
+                raise self._refusal(
+                    0, index, f"a time in the format {form!r}" if form else "a time"
+                )
+            return times
         elif is_number(first) and (isinstance(cells, np.ndarray) or "e+" in first):
             # A workbook keeps 20240315 as a number.
             cells = [f"{x:.0f}" for x in self.numbers([index], allow_missing=True)[:, 0]]
@@ -335,10 +346,10 @@ def read_table(
         elif data.startswith(b"PK\x03\x04"):
             grid = read_xlsx(data, part, stated.columns, max_rows, MAX_VALUES)
             # A workbook's numbers are numbers, whichever mark it shows them with.
-            table, stated = _from_grid(file, grid, bool(log)), replace(stated, decimal=None)
+            table, stated = _from_grid(file, grid, stated.columns), replace(stated, decimal=None)
         else:
             grid = split_text(decode(data), max_rows, MAX_VALUES, stated.delimiter, stated.decimal)
-            table = _from_grid(file, grid, bool(log))
+            table = _from_grid(file, grid, stated.columns)
         check_table_size(table.n_rows, table.n_rows * table.n_columns, max_rows, MAX_VALUES)
         return replace(table, _format=stated)
 
@@ -365,8 +376,8 @@ def _as_cell(value: object) -> object:
     return guard_text(value) if isinstance(value, str) and not is_number(value) else value
 
 
-def _from_grid(path: Path, grid: Grid, is_log: bool) -> Table:
-    body = find_body(grid, is_log=is_log)
+def _from_grid(path: Path, grid: Grid, log_columns: Sequence[str]) -> Table:
+    body = find_body(grid, log_columns)
     shape = (len(body.row_numbers), len(body.columns))
     return Table(
         path,

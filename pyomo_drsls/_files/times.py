@@ -19,7 +19,7 @@ _UNITS = {
     r"h|hrs?|hours?": 3600.0,
     r"d|days?": float(DAY),
 }
-_SYMBOLS = {1e-6: "µs", 1e-3: "ms", 1: "s", 60: "min", 3600: "h", DAY: "days"}
+_SYMBOLS = {1e-9: "ns", 1e-6: "µs", 1e-3: "ms", 1: "s", 60: "min", 3600: "h", DAY: "days"}
 # The number that 1 January 1970 has where dates are counted in days, and the name of that count.
 _SERIAL_DATES = {"excel": (25_569, "spreadsheet"), "matlab": (719_529, "MATLAB")}
 # Numbers are taken for dates only from 2000 to 2060, in seconds since 1970.
@@ -123,7 +123,7 @@ def from_numbers(values: Array, name: str = "", time_format: str | None = None) 
         times = from_dates(_as_dates(np.round(1e3 * DAY * (values - origin)) / 1e3))
         return times if time_format else replace(times, note=note)
     if len(known) and (kind == "unix" or time_format is None):
-        for size in (1.0, 1e-3, 1e-6):
+        for size in (1.0, 1e-3, 1e-6, 1e-9):
             is_recent = _RECENT[0] < known.min() * size and known.max() * size < _RECENT[1]
             if is_recent and unit in (None, size):
                 return Times(values, _as_dates(values * size), size, 0.0)

@@ -178,7 +178,9 @@ def _find_clock(table: Table, used: Collection[int]) -> tuple[list[int], Times |
         usual = np.median(intervals) if len(intervals) else 0.0
         if usual and not is_number(table.first_cell(index)):
             return clock, times
-        if usual > 0 and np.mean(np.abs(intervals - usual) < usual / 4) > 0.7:
+        # The hour of the day, say, rises evenly too, but starts again and again.
+        is_cyclic = np.sum(intervals < -2 * usual) > 2 and np.ptp(times.known) < 61 * usual
+        if usual > 0 and not is_cyclic and np.mean(np.abs(intervals - usual) < usual / 4) > 0.7:
             if np.any(intervals != 1) or times.has_dates:
                 return clock, times
             # Row numbers count evenly across a gap, so a real clock is the better witness.

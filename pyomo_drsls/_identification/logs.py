@@ -294,6 +294,8 @@ class Log:
         return log
 
     def _set_clock(self, times: Times) -> None:
+        if not len(times.known):
+            raise InputError("expected some times, got only missing values", "times")
         set_fields(self, _times=times)
         rhythm = find_rhythm(times, self._signals, self._place)
         concerns = (f"{self.source}: {text}" if self.source else text for text in rhythm.concerns)

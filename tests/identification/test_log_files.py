@@ -101,6 +101,15 @@ EXPORTS = {
     "zone's name": timed(spelt("%d-%b-%y %I:%M:%S %p EST")),
     "weekday": timed(spelt("%a, %d %b %Y %H:%M:%S +0100")),
     "milliseconds after a colon": timed(spelt("%Y/%m/%d %H:%M:%S:000")),
+    "clock first": timed(spelt("%H:%M:%S %d/%m/%Y")),
+    "C's ctime": timed([date.ctime() for date in DATES]),
+    "dots in the clock": timed(spelt("%d.%m.%Y %H.%M.%S")),
+    "a PLC's date and time": timed(spelt("DT#%Y-%m-%d-%H:%M:%S")),
+    "writetimetable with durations": text({"Time": [f"{x} sec" for x in SECONDS], "u": U, "y": Y}),
+    "spaces between all": text({"date time": DATES, "u": U, "y": Y}, " "),
+    "LabVIEW": text({"X_Value": SECONDS, "u": U, "y": Y}, "\t").replace(b"\n", b"\tComment\n", 1),
+    "rows of settings under the names": timed(DATES).replace(b"\n", b"\nTS;a;b\n;Smp;Avg\n", 1),
+    "hour of the day": text({"hour": ROWS % 24, "s": SECONDS, "u": U, "y": Y}),
     "compact dates": timed(spelt("%Y%m%d%H%M%S")),
     "serial dates": timed(SERIAL),
     "rounded serial dates": timed(SERIAL.round(5), "x"),
@@ -218,6 +227,11 @@ def test_stated_marks_and_formats_settle_what_is_ambiguous(read):
     hours = [" 02/28  23:00:00", " 02/28  24:00:00", " 03/01  01:00:00"]
     log = read(text({"t": hours, "u": U[:3], "y": Y[:3]}), time_format="%m/%d %H:%M:%S")
     assert log.times.tolist() == [0, 3600, 7200]
+
+
+def test_numbers_that_no_calendar_holds_are_refused_as_dates(read):
+    with pytest.raises(InputError, match="expected a time in the format 'excel'"):
+        read(timed(1e9 + SECONDS), time_format="excel")
 
 
 def test_a_clock_that_cannot_be_read_is_a_concern(read):
