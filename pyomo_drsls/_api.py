@@ -25,7 +25,8 @@ from ._formulation.model import build_model
 from ._identification.backtest import Backtest, backtest
 from ._identification.identification import Identification
 from ._identification.identify import identify
-from ._identification.logs import Log, read_log
+from ._identification.log_file import read_log
+from ._identification.logs import Log
 from ._problem.calibration import Calibration
 from ._problem.channels import Channels
 from ._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost

@@ -14,7 +14,8 @@ from .._problem.channels import Channels
 from .._problem.plant import PastWindow
 from .._problem.sizes import MAX_PAST, MAX_SAMPLES
 from .cells import name_key
-from .tables import Table, read_table
+from .table import Table
+from .tables import read_table
 
 # A capital T or K is more likely a temperature.
 _ROW_LABEL = re.compile(

@@ -345,11 +345,3 @@ def has_step(log: Log, step: float | None) -> bool:
 def label(logs: Sequence[Log], index: int) -> str:
     """What a message calls one of the logs."""
     return logs[index].source or f"log {index + 1}"
-
-
-def __getattr__(name: str) -> object:
-    if name != "read_log":
-        raise AttributeError(name)
-    from .log_file import read_log
-
-    return read_log

@@ -89,7 +89,7 @@ def _draw_log(
     intervals = np.diff(times)
     known = intervals[intervals > 0 * intervals]
     gaps = np.flatnonzero(intervals > 1.9 * np.median(known if len(known) else intervals)) + 1
-    times = np.insert(times, gaps, times[gaps])
+    times = np.insert(times, gaps, times[gaps - 1])
     measured, predicted = (np.insert(x, gaps, np.nan, axis=0) for x in (measured, predicted))
     for index, panel in enumerate(panels):
         is_output = index < predicted.shape[1]

@@ -50,6 +50,8 @@ def plot_landscape(fixed: Any, joint: Any, *, path: PathLike | None = None) -> F
 
 
 def _draw_line(panel: Axes, deltas: Array, costs: Array) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     order = np.argsort(deltas)
     panel.plot(deltas[order], costs[order], ".-", color="tab:blue")
     if np.isnan(costs).any():
@@ -58,6 +60,10 @@ def _draw_line(panel: Axes, deltas: Array, costs: Array) -> None:
         panel.plot(missing, np.full(len(missing), 0.97), "x", label="infeasible", **style)
     if len(deltas) and deltas.min() > 0:
         panel.set_xscale("log")
+        if deltas.max() < 100 * deltas.min():
+            panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.xaxis.set_minor_formatter(NullFormatter())
     panel.set(xlabel="δ", ylabel="guaranteed cost")
 
 

@@ -176,3 +176,17 @@ def test_backtest_reads_the_problems_channels_from_another_log(capsys, gain, ver
     assert Path("backtest.png").read_bytes().startswith(b"\x89PNG")
     assert main([*command, "5"]) == 2
     assert "--tail: expected a fraction" in capsys.readouterr().err
+
+
+def test_the_options_for_reading_a_log_reach_the_fit(tmp_path, capsys):
+    log = RIGS["oven"].log(1200, 0)
+    rows = zip(log.inputs[:, 0], log.outputs[:, 0], strict=True)
+    lines = [f"{row}~{u:.3f}~{-99 if row == 700 else y:.3f}" for row, (u, y) in enumerate(rows)]
+    (path := tmp_path / "log.txt").write_text("\n".join(["t~u~y", *lines]).replace(".", ","))
+    options = (
+        "--inputs u --outputs y --delimiter ~ --decimal , --time-format min --missing -99 "
+        "--start 100 --end 1099 --resample 120s --horizon 3 --json"
+    )
+    assert main(["identify", str(path), *options.split(), "-o", str(tmp_path / "fit")]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["rows"], report["sample_time"]) == ([500], 2)
