@@ -10,15 +10,17 @@ from __future__ import annotations
 
 import argparse
 import inspect
+import itertools
 import json
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import benchmark_problems as problems
 import numpy as np
@@ -27,6 +29,7 @@ import pyomo_drsls as drsls
 from pyomo_drsls._cli.output import print_table
 
 _SLOWEST = 1.15
+_STEPS = "ten controller steps"
 # Each row is repeated until it has taken this long.
 _SECONDS_OF_REPEATS, _MOST_REPEATS = 3.0, 7
 
@@ -43,7 +46,22 @@ def rows() -> dict[str, Callable[[], drsls.Result]]:
     grid = {"rho": np.linspace(0, 0.009, 10), "sigma": np.linspace(1, 4, 10)}
     found["unstable: 10 × 10 grid"] = partial(fixed, problems.unstable(), **grid)
     found["stable, T = 30: fixed"] = partial(fixed, problems.stable(1000, 30), rho=0.002, sigma=2)
+    for name, bound in itertools.product(("unstable", "paper", "CVaR"), ("theorem", "sharp")):
+        found[f"{name}: {_STEPS}, {bound}"] = _steps(problems.FAMILY[name][0](), bound).__next__
     return found
+
+
+def _steps(problem: drsls.Problem, bound: str) -> Iterator[Any]:
+    """Every tenth step of a closed loop. The first turn pays for the start, and does not count."""
+    plant, state = problem.plant, problem._state
+    loop = drsls.RecedingHorizonController(problem, bound=bound)
+    step = loop.step()
+    for count, noise in enumerate(problem.samples[:, :1], 1):
+        measured = plant.C @ state + plant.D @ step.input + noise
+        state = plant.next_state(state, step.input, measured)
+        step = loop.step(measured)
+        if count % 10 == 0:
+            yield step
 
 
 def serve() -> None:
@@ -61,6 +79,10 @@ def _ask(server: subprocess.Popen[str], name: str) -> tuple[float, float, str]:
     assert server.stdin and server.stdout
     print(json.dumps(name), file=server.stdin, flush=True)
     return json.loads(server.stdout.readline())
+
+
+def _spent(runs: list[list[tuple[float, float, str]]]) -> float:
+    return sum(here[0] for here, _ in runs)
 
 
 def main() -> int:
@@ -83,10 +105,15 @@ def main() -> int:
         ]
         for name in (name for name in rows() if arguments.match in name):
             runs: list[list[tuple[float, float, str]]] = []
-            while len(runs) < _MOST_REPEATS and sum(x[0][0] for x in runs) < _SECONDS_OF_REPEATS:
+            while len(runs) < 2 or (
+                len(runs) < _MOST_REPEATS and _spent(runs) < _SECONDS_OF_REPEATS
+            ):
                 runs.append([_ask(server, name) for server in servers])
-            (here, ours, engines), (there, theirs, _) = map(min, zip(*runs, strict=True))
-            difference = abs(ours / theirs - 1)
+            (here, ours, engines), (there, theirs, _) = (
+                min(own, key=lambda run: run[0]) for own in zip(*runs, strict=True)
+            )
+            # Two closed loops drift apart, so their objectives need not agree.
+            difference = 0 if _STEPS in name else abs(ours / theirs - 1)
             failures += here > _SLOWEST * there or difference > 1e-4
             figures = [float(f"{x:.3g}") for x in (here, there, here / there)]
             table.append([name, engines, *figures, float(f"{difference:.1g}")])

@@ -76,7 +76,7 @@ class SampleAverages:
         """
         largest, cuts = self._largest_weights, []
         for batch in self.batches:
-            if all(ATOMS[kind].is_even for kind, _ in batch.spans):
+            if all(kind in ("norm1", "norm2") for kind, _ in batch.spans):
                 is_alone = (batch.matrix != 0).sum(axis=2, keepdims=True) == 1
                 weights = (np.abs(batch.matrix) * is_alone).max(axis=1)
                 sizes = self._phi_sizes[batch.support] * weights[:, :, None] / largest
