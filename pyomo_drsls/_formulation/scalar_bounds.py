@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,7 +32,7 @@ class ScalarBounds:
             ("square", 0, "at least Σₖ (RMS x̂ₖ + mₖ)²"),
         ):
             block.add_component(name, pyo.Var(pyo.Any, dense=False, bounds=(lower, None), doc=doc))
-        block.toll_cap = pyo.Constraint(pyo.Any, doc="‖(m, θ − toll)‖₂ ≤ θ + toll")
+        block.toll_cap = pyo.Constraint(pyo.Any, doc="m² ≤ 4θ·toll, as a cone")
         block.square_cap = pyo.Constraint(pyo.Any, doc="the bound on a sum of squares, as a cone")
 
     def of(self, scalars: Scalars, shifts: Sequence[Sequence[Variable]] = ()) -> list[Expression]:
@@ -43,7 +44,8 @@ class ScalarBounds:
             own = shifts[function] if shifts and len(groups[function].members) > 1 else ()
             parts[function].append(self._maximum(scalars, number, along, own))
         for number, squares in enumerate(scalars.squares):
-            parts[squares.function].append(self._squares(squares, number, along))
+            budget = -scalars.constants[squares.function]
+            parts[squares.function].append(self._squares(squares, number, along, budget))
         for terms, own in zip(parts, shifts, strict=False):
             terms += [-own[0]] if len(own) == 1 else []
         return [sum(terms) for terms in parts]
@@ -55,12 +57,14 @@ class ScalarBounds:
         branches = np.flatnonzero(scalars.branch_maxima == number).tolist()
         sizes = [along[scalars.branch_directions[k]].scale * scalars.steepness[k] for k in branches]
         is_mean = len(branches) == 1 and self._tail == 1
-        total = z = 0.0 if is_mean else self._variable("threshold", number, min(sizes))
+        # The smallest branch sets the accuracy of them all.
+        least = min(filter(None, sizes), default=1.0)
+        total = z = 0.0 if is_mean else self._variable("threshold", number, least)
         for k, size in zip(branches, sizes, strict=True):
             scalar, is_piece = along[scalars.branch_directions[k]], scalars.is_piece[k]
             lift, toll = 0.0, float(scalars.steepness[k]) * self._margins.margin(scalar, self._tail)
             if len(branches) > 1 and not (is_number(toll) and toll == 0):
-                lift, toll = self._split_margin(k, toll, size)
+                lift, toll = self._split_margin(k, toll, size, least)
             slopes, offsets = scalars.slopes[k, is_piece].tolist(), scalars.offsets[k, is_piece]
             lowered = [shifts[j] if shifts else 0.0 for j in scalars.origins[k, is_piece]]
             rests = [b - x + lift - z for b, x in zip(offsets.tolist(), lowered, strict=True)]
@@ -69,20 +73,26 @@ class ScalarBounds:
             if len(slopes) == 1:
                 average = slopes[0] * scalar.mean + rests[0]
             else:
-                average = self._variable("average", k, size * self._tail)
+                average = self._variable("average", k, least * self._tail)
                 self._ledger.scalar_averages.append(
-                    ScalarAverage(average, scalar, np.array(slopes), rests, self._tail, size)
+                    ScalarAverage(average, scalar, np.array(slopes), rests, self._tail, least)
                 )
             total = total + 1 / self._tail * average + toll
         return total
 
-    def _split_margin(self, k: int, margin: Expression, size: float) -> tuple[Variable, Variable]:
-        lift, toll = self._variable("lift", k, size), self._variable("toll", k, size)
-        self._epigraphs.start((0, k), size)
-        self._block.toll_cap[k] = self._epigraphs.length([margin, lift - toll]) <= lift + toll
+    def _split_margin(
+        self, k: int, margin: Expression, size: float, least: float
+    ) -> tuple[Variable, Variable]:
+        """m² ≤ 4ab is ‖(m, a − b)‖₂ ≤ a + b, which is best posed where a and b are alike."""
+        lift, toll = self._variable("lift", k, size), self._variable("toll", k, least)
+        a, b = math.sqrt(least / size) * lift, math.sqrt(size / least) * toll
+        self._epigraphs.start((0, k), math.sqrt(size * least))
+        self._block.toll_cap[k] = self._epigraphs.length([margin, a - b]) <= a + b
         return lift, toll
 
-    def _squares(self, squares: Squares, number: int, along: list[Scalar]) -> Expression:
+    def _squares(
+        self, squares: Squares, number: int, along: list[Scalar], budget: float
+    ) -> Expression:
         """Σₖ (RMS x̂ₖ + mₖ)², or its root."""
         roots = []
         for k, (place, a, b) in enumerate(
@@ -93,6 +103,11 @@ class ScalarBounds:
             rms = self._epigraphs.length([a * x.mean + b, a * x.spread]) if a else abs(b)
             roots.append(rms + abs(a) * self._margins.margin(x, 1.0))
         size = _typical_root(self._ledger.scaled, squares, along)
+        if budget > 0:
+            most = float(
+                np.linalg.norm(squares.slopes * [along[k].scale for k in squares.directions])
+            )
+            size = max(size, min(most, budget if squares.is_root else math.sqrt(budget)))
         self._epigraphs.start((2 + 2 * number, 0), size)
         if squares.is_root:
             return self._epigraphs.length(roots)

@@ -131,6 +131,11 @@ class _Run:
 
     def solve(self) -> None:
         search, root = self.search, self._root
+        program = self._compiled.program
+        priced = np.flatnonzero(program.cost)
+        # No multipliers are needed to see that a sum of squares is not negative.
+        ends = program.cost[priced] * root[:, priced]
+        search.lower_bound = float(ends.min(axis=0).sum() + program.offset)
         if np.any(root[0] > root[1]):
             search.lower_bound = math.inf
         elif self._is_convex(root):

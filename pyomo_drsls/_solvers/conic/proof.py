@@ -14,7 +14,10 @@ from ..._problem.arrays import Array
 from .cone_program import ConeProgram, ConeSolution
 
 _ROUNDING = 64 * np.finfo(float).eps
-_MOST_FACTORISATIONS, _STEPS_EACH = 4, 6
+_MOST_FACTORISATIONS, _STEPS_EACH = 8, 2
+# Some multipliers must be exactly zero, and no projection gets there. So those below this share
+# of the largest are dropped; if that fails, all are kept.
+_NEGLIGIBLE = (1e-8, 0.0)
 
 
 def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
@@ -23,8 +26,12 @@ def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
     cost, z = program.cost * (not is_ray), found.duals
     if not np.isfinite(z).all() or (is_ray and not z.any()):
         return -np.inf
-    repaired = _repair(program, cost, z / np.abs(z).max() if is_ray else z)
-    if repaired is None:
+    z = program.into_dual_cones(z / np.abs(z).max() if is_ray else z)
+    leaders, sides, owners = program.cone_places
+    sizes = np.abs(z)
+    sizes[sides] = z[leaders[owners]]
+    attempts = (_repair(program, cost, z, sizes >= x * sizes.max()) for x in _NEGLIGIBLE)
+    if (repaired := next((x for x in attempts if x is not None), None)) is None:
         return -np.inf
     value = -program.constant @ repaired - _ROUNDING * np.abs(program.constant) @ np.abs(repaired)
     if is_ray:
@@ -32,10 +39,10 @@ def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
     return float(value + (cost - program.matrix.T @ repaired) @ found.x)
 
 
-def _repair(program: ConeProgram, cost: Array, z: Array) -> Array | None:
+def _repair(program: ConeProgram, cost: Array, z: Array, kept: np.ndarray) -> Array | None:
     """Multipliers in their cones with Aᵀz = c. Each moves in proportion to the room that it has."""
     A = sparse.csr_array(program.matrix)
-    magnitudes, z = abs(A).T, program.into_dual_cones(z)
+    magnitudes, z = abs(A).T, z * kept
     for _ in range(_MOST_FACTORISATIONS):
         solve = None
         for _ in range(_STEPS_EACH):
@@ -43,10 +50,10 @@ def _repair(program: ConeProgram, cost: Array, z: Array) -> Array | None:
             if np.all(np.abs(residual) <= _ROUNDING * (1 + magnitudes @ np.abs(z))):
                 return z
             if solve is None:
-                moves = _room(program, z) @ A
+                moves = _room(program, z, kept) @ A
                 normal = A.T @ moves
-                scale = 1 / np.sqrt(normal.diagonal() + 1e-30)
-                normal = normal * scale * scale[:, None] + 1e-13 * sparse.eye_array(len(scale))
+                scale = 1 / np.sqrt(normal.diagonal() + 1e-60)
+                normal = normal * scale * scale[:, None] + 1e-15 * sparse.eye_array(len(scale))
                 try:
                     solve = splu(normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
                 except RuntimeError:
@@ -55,11 +62,11 @@ def _repair(program: ConeProgram, cost: Array, z: Array) -> Array | None:
     return None
 
 
-def _room(program: ConeProgram, z: Array) -> sparse.csr_array:
+def _room(program: ConeProgram, z: Array, kept: np.ndarray) -> sparse.csr_array:
     """z itself on the diagonal, and in each cone its arrow matrix, which is flat at the edge."""
     leaders, sides, owners = program.cone_places
     diagonal = z.copy()
     diagonal[: program.equalities] = np.abs(z[: program.equalities]) + 1e-2
     diagonal[sides] = z[leaders[owners]]
     arrow = sparse.csr_array((z[sides], (sides, leaders[owners])), (len(z), len(z)))
-    return sparse.diags_array(diagonal + 1e-14) + arrow + arrow.T
+    return sparse.diags_array((diagonal + 1e-18) * kept) + arrow + arrow.T
