@@ -1,0 +1,146 @@
+"""The calibrated bound's solves, against an independent statement of it in CVXPY."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from calibrated_peer import CalibratedPeer
+from calibrated_problems import calibrated_case
+
+import pyomo_drsls as d
+from pyomo_drsls._solvers.conic.builder import ONE, ConeBuilder
+from pyomo_drsls._solvers.conic.cone_program import ConeSolution, solve_with_clarabel
+from pyomo_drsls._solvers.conic.proof import proved_bound
+from pyomo_drsls._tuning.budget import Budget
+from pyomo_drsls._tuning.plans.program import best_plan
+
+
+def tank(horizon=4, samples=30, **changes):
+    """A first-order plant whose gain is known to 10%, with a set point at its limit."""
+    steps = horizon + 1
+    plant = d.Plant(A=0.9, B=0.5, C=1, L=0.5)
+    errors = 0.1 * plant.stacked(horizon, [0]).G[:, None, :]
+    arguments = {
+        "horizon": horizon,
+        "plant": plant,
+        "initial": d.InitialState(0),
+        "samples": np.random.default_rng(0).normal(0, 0.05, (samples, steps)),
+        "uncertainty": d.Uncertainty(),
+        "cost": d.QuadraticCost(output_weights=1, input_weights=0.01, output_reference=1),
+        "limits": d.BoxLimits(output_max=1, input_min=-2, input_max=2),
+        "cvar_tail": 0.1,
+        "calibration": d.Calibration(kappa=0.1, on_inputs=errors),
+    }
+    return d.Problem(**arguments | changes)
+
+
+@pytest.mark.parametrize(
+    ("seed", "solver"), [*((seed, "auto") for seed in range(8)), (1, "highs"), (3, "highs")]
+)
+def test_fixed_mode_is_the_peers_cone_program(seed, solver):
+    problem, witness = calibrated_case(seed, horizon=3)
+    delta = 1.1 * d.evaluate_policy(problem, witness).delta
+    result = d.solve_fixed(problem, delta=delta, solver=solver)
+    assert result.status == "optimal"
+    assert result.engines == ("highs" if solver == "highs" else "clarabel",)
+    assert result.objective == pytest.approx(CalibratedPeer(problem).solve(delta=delta), rel=2e-5)
+
+
+@pytest.mark.parametrize("seed", range(8, 12))
+def test_joint_mode_lies_between_its_bound_and_every_rival(seed):
+    problem, witness = calibrated_case(seed, horizon=3)
+    result, peer = d.solve_joint(problem, "clarabel"), CalibratedPeer(problem)
+    checked = peer.evaluate(result.policy)
+    assert result.status in ("optimal", "locally_optimal")
+    assert result.objective == pytest.approx(checked.cost, rel=1e-6)
+    assert result.lower_bound <= result.objective <= d.evaluate_policy(problem, witness).cost
+    for factor in (1.01, 1.5):
+        rival = peer.solve(delta=factor * checked.delta + 1e-9)
+        assert rival is None or result.objective <= rival + 1e-4 * abs(rival)
+
+
+def test_the_gap_closes_without_model_error_and_not_where_feedback_passes_it_on():
+    assert d.solve_joint(tank(calibration=d.Calibration(kappa=0.3))).status == "optimal"
+    result = d.solve_joint(tank())
+    assert result.status == "locally_optimal"
+    assert result.gap > 1e-4
+
+
+def test_a_model_with_every_sample_and_a_users_rows():
+    problem = tank()
+    model = d.build_model(problem)
+    assert d.solve_joint(model).objective == pytest.approx(d.solve_joint(problem).objective, 1e-4)
+    model.gentle = pyo.Constraint(expr=model.response.bias_u[0] <= 0.3)
+    model.first_sample = pyo.Constraint(expr=model.samples.eta[0, 3] <= 0.5)
+    result = d.solve_joint(model)
+    assert result.p[0] == pytest.approx(0.3, abs=1e-6)
+    first = result.responses.trajectories(problem.stacked.Theta @ problem.samples.T)[3, 0]
+    assert first == pytest.approx(0.5, abs=1e-6)
+
+
+def test_deltas_that_a_user_fixes_one_by_one():
+    problem, given = tank(), np.array([0, 0.1, 0.15, 0.2, 0])
+    model = d.build_model(problem)
+    for row in model.delta:
+        model.delta[row].fix(given[row])
+    expected = CalibratedPeer(problem).solve(delta=given)
+    for result in (d.solve_fixed(model), d.solve_joint(model)):
+        assert result.status == "optimal"
+        assert result.objective == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_diagnosis_names_what_must_give_way():
+    least = [-9, -9, -9, -9, 0.7]
+    problem = tank(
+        limits=d.BoxLimits(output_min=least, output_max=[9, 9, 9, 9, 0.95]), grouping="each"
+    )
+    problem = problem.replace(calibration=d.Calibration(kappa=0.5))
+    result = d.solve_joint(problem)
+    found = result.diagnosis
+    assert (result.status, found.cause, found.costliest_radius) == ("infeasible", "margin", "kappa")
+    assert {x.step for x in found.shortfalls} == {4}
+    missing = sum(x.amount for x in found.shortfalls)
+    for share, status in ((1.02, "optimal"), (0.9, "infeasible")):
+        limits = d.BoxLimits(output_min=least, output_max=[9, 9, 9, 9, 0.95 + share * missing])
+        assert d.solve_joint(problem.replace(limits=limits)).status == status
+    smaller = problem.replace(calibration=d.Calibration(kappa=0.5 * found.feasible_scale))
+    assert d.solve_joint(smaller).policy is not None
+
+
+def test_a_long_horizon_gets_a_closed_form_feedback_and_says_so():
+    problem = tank(horizon=40, samples=100, calibration=d.Calibration(kappa=0.1))
+    result = d.solve_joint(problem)
+    assert (result.status, result.lower_bound) == ("feasible", None)
+    assert "only the plan was optimised" in result.message
+    assert result.K.any()
+    assert d.evaluate_policy(problem, result.policy).holds
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_quick_plan_is_the_model_with_its_feedback_held(seed):
+    problem, witness = calibrated_case(seed, horizon=3)
+    phi_u = d.evaluate_policy(problem, witness).responses.phi_u
+    model = d.build_model(problem)
+    for key in model.response.phi_u:
+        model.response.phi_u[key].fix(phi_u[key])
+    expected = d.solve_joint(model).objective
+    scaled = problem._calibrated
+    _, guarantee = best_plan(scaled, phi_u, scaled.signal_sizes, Budget())
+    assert guarantee.holds
+    assert -2e-4 <= (guarantee.cost - expected) / abs(expected) <= 1e-2
+
+
+def test_a_controller_that_proves_solves_the_whole_model():
+    step = d.RecedingHorizonController(tank(calibration=None, limits=()), prove=True).step()
+    assert step.status == "optimal"
+
+
+def test_a_small_residual_is_no_proof():
+    """Minimise x₁ with x₁ ≥ 1 − 10⁻¹⁰x₂: the multiplier 1 leaves 10⁻¹⁰, and the least is 0."""
+    builder = ConeBuilder()
+    x, rows = builder.variables(2), builder.not_negative(2)
+    builder.add(rows[0], [ONE, *x], [-1, 1, 1e-10])
+    builder.add(rows[1], x[0])
+    program = builder.program((x[:1], np.ones(1)), (x[:0], np.zeros(0)))
+    near = ConeSolution("solved", np.array([1.0, 0.0]), np.array([1.0, 0.0]))
+    assert proved_bound(program, near) <= 1e-3
+    assert proved_bound(program, solve_with_clarabel(program, np.inf, 1e-9)) <= 1e-3
