@@ -46,7 +46,7 @@ class CalibratedPlanner:
             members = range(FAMILY_SIZE) if best is None else [turn % FAMILY_SIZE]
             best, self._sizes = (
                 best_of_family(scaled, budget, members, best=best),
-                scaled.signal_sizes,
+                scaled.typical_signals,
             )
         if best is None:
             # Limits can be so tight that only a feedback made for them will do.
@@ -59,7 +59,7 @@ class CalibratedPlanner:
         """The policy that breaks the limits least with the feedback in use, if found in time."""
         scaled = problem._calibrated
         phi_u = np.zeros(scaled.feedback_mask.shape) if self._phi_u is None else self._phi_u
-        found = best_plan(scaled, phi_u, scaled.signal_sizes, budget, elastic=True)
+        found = best_plan(scaled, phi_u, scaled.typical_signals, budget, elastic=True)
         if found is None:
             return None
         names = [limit.name for limit in found[1].limits if not limit.met]
@@ -81,6 +81,6 @@ class CalibratedPlanner:
         if search.best is None:
             return None
         guarantee = search.best.guarantee
-        self._phi_u, self._sizes = guarantee.responses.phi_u, problem._calibrated.signal_sizes
+        self._phi_u, self._sizes = guarantee.responses.phi_u, problem._calibrated.typical_signals
         status = status_of(search) if gap < math.inf else "feasible"
         return Plan(search.best.policy, guarantee, status, guarantee.cost, "")

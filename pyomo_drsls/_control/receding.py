@@ -396,7 +396,7 @@ def _differs(inputs: Array, wanted: Array, problem: Problem) -> np.ndarray:
     """By more than a limit's own tolerance, which an input that sits on one may pass it by."""
     if np.array_equal(inputs, wanted):
         return np.zeros(len(inputs), dtype=bool)
-    typical = problem._scaled.signal_sizes[-len(inputs) :] * problem.channels.input_scale
+    typical = problem._scaled.typical_signals[-len(inputs) :] * problem.channels.input_scale
     return np.abs(inputs - wanted) > TOLERANCE * np.maximum(np.abs(wanted), typical)
 
 

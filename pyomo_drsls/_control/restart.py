@@ -23,7 +23,7 @@ def restarted(live: Live | None, problem: Problem) -> Live | None:
     """``live``, moved on to ``problem``; or None if a new model is needed."""
     if live is None:
         return None
-    drift = problem._scaled.signal_sizes / live.signal_sizes
+    drift = problem._scaled.typical_signals / live.typical_signals
     if drift.max() > _MOST_DRIFT or drift.min() < 1 / _MOST_DRIFT:
         return None
     if not _differs_only_in_offsets(live.problem._scaled, problem._scaled):
@@ -34,9 +34,9 @@ def restarted(live: Live | None, problem: Problem) -> Live | None:
 
 def carried_over(last: Checked | None, old: LiveModel | None, new: LiveModel) -> Checked | None:
     """An answer of ``old`` as a start for ``new``, if that has as many columns."""
-    if last is None or old is None or len(last.x) != len(new.compiled.sizes):
+    if last is None or old is None or len(last.x) != len(new.compiled.scales):
         return None
-    return replace(last, x=last.x * old.compiled.sizes / new.compiled.sizes)
+    return replace(last, x=last.x * old.compiled.scales / new.compiled.scales)
 
 
 def _differs_only_in_offsets(old: ScaledProblem, new: ScaledProblem) -> bool:

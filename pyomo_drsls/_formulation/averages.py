@@ -95,7 +95,7 @@ def restate_averages(ledger: Ledger) -> list[int]:
 
 def function_scale(function: ConvexFunction, scaled: ScaledProblem) -> float:
     """How much ``function`` changes over typical signals."""
-    total = sum(atom.resolution(scaled.signal_sizes) for atom in function.atoms)
+    total = sum(atom.resolution(scaled.typical_signals) for atom in function.atoms)
     return total or max((float(np.abs(atom.offset).max()) for atom in function.atoms), default=0.0)
 
 

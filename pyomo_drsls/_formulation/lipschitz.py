@@ -33,7 +33,7 @@ class LipschitzBounds:
         """The bound for one of the problem's functions: the cost (0), or a group (from 1)."""
         scaled = self._ledger.scaled
         function = scaled.functions[index]
-        self._epigraphs.start((index,), function_scale(function, scaled) / scaled.output_scale)
+        self._epigraphs.start((index,), function_scale(function, scaled) / scaled.typical_output)
         if len(function.atoms) != 1 or not isinstance(function.atoms[0], Maximum):
             return self._cap(index, self._slopes_of_sum(function))
         # Limits that differ only in sign or in their bound share one variable.

@@ -90,7 +90,7 @@ class Margins:
         hints = ledger.hints
         hints.scale(model.delta, self._typical[tuned])
         hints.scale(block.model_error, self._typical[list(block.rows)])
-        hints.scale(block.stray, scaled.signal_sizes[n_y:][list(block.inputs)])
+        hints.scale(block.stray, scaled.typical_signals[n_y:][list(block.inputs)])
 
     def margin(self, scalar: Scalar, tail: float) -> Expression:
         """m = κ‖cᵀΦR‖₂/√α + Σᵣ |cᵀΦ|ᵣ δᵣ."""
@@ -104,11 +104,11 @@ class Margins:
 
     def _add(self, number: int, direction: Array) -> Scalar:
         scaled, phi = self._scaled, self._ledger.phi
-        scale, used = float(np.abs(direction) @ scaled.signal_sizes), np.flatnonzero(direction)
+        scale, used = float(np.abs(direction) @ scaled.typical_signals), np.flatnonzero(direction)
         is_free = scaled.feedback_entries(direction[None])[0]
         loadings = direction[: len(is_free)].astype(object)
         loadings[is_free] = [dot(direction[used], column) for column in phi[used][:, is_free].T]
-        self._epigraphs.start((number, 0), scale / scaled.output_scale)
+        self._epigraphs.start((number, 0), scale / scaled.typical_output)
         terms = []
         for r, loading in enumerate(loadings):
             delta = self._in_products[r] if is_free[r] else self._alone[r]
@@ -124,7 +124,9 @@ class Margins:
         if not is_number(mismatch):
             self._block.mismatch_cap[number] = mismatch <= self._block.mismatch[number]
             mismatch = self._block.mismatch[number]
-            self._ledger.hints.scale(mismatch, scale * (self._typical / scaled.output_scale).max())
+            self._ledger.hints.scale(
+                mismatch, scale * (self._typical / scaled.typical_output).max()
+            )
         noise_map, spread = self._add_noise_map(number, loadings, scale)
         return Scalar(direction, dot(direction, self._means), noise_map, spread, mismatch, scale)
 
@@ -137,7 +139,7 @@ class Margins:
         varying = {j: x for j, x in enumerate(entries) if not is_number(x)}
         if not varying:
             return entries, constant
-        scale *= min(float(np.abs(R).max()) / self._scaled.output_scale, 1.0)
+        scale *= min(float(np.abs(R).max()) / self._scaled.typical_output, 1.0)
         # Solvers recognise a cone only when it is written over plain variables.
         sides = varying | ({-1: constant} if constant else {})
         for j, entry in sides.items():

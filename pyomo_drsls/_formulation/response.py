@@ -77,7 +77,7 @@ def add_named_maps(model: Any, ledger: Ledger) -> None:
     for name, scales in (
         ("phi_y", gain_scales(scaled)[np.nonzero(causal)[0]]),
         ("phi_u", gain_scales(scaled)[n_y + np.nonzero(scaled.feedback_mask)[0]]),
-        ("bias_y", scaled.signal_sizes[:n_y]),
+        ("bias_y", scaled.typical_signals[:n_y]),
     ):
         ledger.hints.scale(block.component(name), scales)
         ledger.hints.defines(block.component(f"{name}_definition"), block.component(name))
@@ -85,7 +85,7 @@ def add_named_maps(model: Any, ledger: Ledger) -> None:
 
 def gain_scales(scaled: ScaledProblem) -> Array:
     """A typical entry in each row of Φ."""
-    return scaled.signal_sizes / scaled.output_scale
+    return scaled.typical_signals / scaled.typical_output
 
 
 def hint_gains(ledger: Ledger, matrix: SplitMatrix) -> None:
@@ -95,7 +95,7 @@ def hint_gains(ledger: Ledger, matrix: SplitMatrix) -> None:
 
 
 def _hint_response(block: Any, ledger: Ledger) -> None:
-    hints, scales, n_y = ledger.hints, ledger.scaled.signal_sizes, len(block.outputs)
+    hints, scales, n_y = ledger.hints, ledger.scaled.typical_signals, len(block.outputs)
     hint_gains(ledger, ledger.phi)
     hints.scale(block.bias_u, scales[n_y:])
     hints.scale(block.mean, scales)

@@ -31,7 +31,7 @@ def add_trajectories(model: Any, ledger: Ledger) -> np.ndarray:
             return eta[i, row] == dot(G[row], eta[i, n_y:]) + float(w[i, row])
         return eta[i, row] == dot(w[i], phi_u[row - n_y]) + response.bias_u[row - n_y]
 
-    ledger.hints.scale(block.eta, np.tile(scaled.signal_sizes, len(w)))
+    ledger.hints.scale(block.eta, np.tile(scaled.typical_signals, len(w)))
     ledger.hints.defines(block.trajectory, block.eta)
     return eta
 

@@ -127,7 +127,7 @@ def _typical_root(scaled: Any, squares: Squares, along: list[Scalar]) -> float:
     """About the root of the least value, were there no limits."""
     assert isinstance(scaled, CalibratedProblem)
     rows = squares.slopes[:, None] * np.array([along[k].direction for k in squares.directions])
-    on_outputs, sizes = rows[:, : len(scaled.y0)], scaled.signal_sizes
+    on_outputs, sizes = rows[:, : len(scaled.y0)], scaled.typical_signals
     free = on_outputs @ scaled.mean_disturbance + squares.offsets
     moves = rows @ scaled.through_inputs * sizes[len(scaled.y0) :]
     left = free + moves @ np.linalg.lstsq(moves, -free, rcond=1e-6)[0]

@@ -115,11 +115,11 @@ class CalibratedProblem(ScaledProblem):
 
     def typical_model_errors(self) -> Array:
         """For each row, a guess at δ for inputs of a typical size."""
-        inputs = self.signal_sizes[len(self.y0) :]
+        inputs = self.typical_signals[len(self.y0) :]
         typical = np.hypot(
             np.linalg.norm(self.s, axis=1), np.linalg.norm(self.errors.S * inputs, axis=(1, 2))
         )
-        return np.maximum(typical, 1e-6 * self.signal_sizes[: len(self.y0)])
+        return np.maximum(typical, 1e-6 * self.typical_signals[: len(self.y0)])
 
     def _split(
         self, source: object, functions: Sequence[ConvexFunction], names: Sequence[str], tail: float

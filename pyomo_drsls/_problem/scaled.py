@@ -47,12 +47,12 @@ class ScaledProblem:
         return self.y0 + self.Theta @ self.samples.mean(axis=0)
 
     @cached_property
-    def disturbance_size(self) -> float:
+    def mean_disturbance_norm(self) -> float:
         """a = mean‖wᵢ‖."""
         return float(np.abs(self.disturbances).sum(axis=0).mean())
 
     @cached_property
-    def innovation_size(self) -> float:
+    def innovation_norm(self) -> float:
         """mean‖eᵢ‖ + κ, which bounds the true E‖e‖."""
         return float(np.abs(self.samples).sum(axis=1).mean()) + self.radii.kappa
 
@@ -60,7 +60,7 @@ class ScaledProblem:
     def additive_errors(self) -> dict[str, float]:
         """The terms of Theorem 3's b, by the radius that causes each."""
         return {
-            "gamma2": self.radii.gamma2 * self.innovation_size,
+            "gamma2": self.radii.gamma2 * self.innovation_norm,
             "gamma3": self.radii.gamma3,
             "kappa": self.radii.kappa * induced_norm(self.Theta),
         }
@@ -81,7 +81,7 @@ class ScaledProblem:
         return [self.cost, *(group.function for group in self.groups)]
 
     @cached_property
-    def signal_sizes(self) -> Array:
+    def typical_signals(self) -> Array:
         """A typical magnitude of each entry of η, for scaling and for tolerances."""
         layout = self.layout
         q, m = layout.n_outputs, layout.n_inputs
@@ -99,14 +99,14 @@ class ScaledProblem:
         return layout.spread(outputs, inputs)
 
     @cached_property
-    def output_scale(self) -> float:
+    def typical_output(self) -> float:
         """A typical magnitude of the largest output."""
-        return float(self.signal_sizes[: self.layout.output_size].max())
+        return float(self.typical_signals[: self.layout.output_size].max())
 
     @cached_property
-    def input_scale(self) -> float:
+    def typical_input(self) -> float:
         """A typical magnitude of the largest input."""
-        return float(self.signal_sizes[self.layout.output_size :].max())
+        return float(self.typical_signals[self.layout.output_size :].max())
 
     def _largest_target(self) -> Array:
         """How far a reference, or a limit that excludes zero, pulls each output."""

@@ -32,13 +32,13 @@ class SampleAverages:
         self._covariance = self.spread @ self.spread.T / len(scaled.samples)
         self._constant = ledger.phi.constant
         self._plus, self._minus = np.zeros((2, *self._constant.shape), dtype=np.intp)
-        self._phi_sizes = np.zeros(self._constant.shape)
+        self._phi_scales = np.zeros(self._constant.shape)
         plus, minus = compiled.phi_columns
         free = ledger.phi.free
         self._plus[free], self._minus[free] = position[plus], position[minus]
-        self._phi_sizes[free] = compiled.sizes[plus]
-        self._mean, self._mean_sizes = self._locate(compiled.model.response.mean.values())
-        self.columns, self._sizes = self._locate(x.variable for x in ledger.averages)
+        self._phi_scales[free] = compiled.scales[plus]
+        self._mean, self._mean_scales = self._locate(compiled.model.response.mean.values())
+        self.columns, self._scales = self._locate(x.variable for x in ledger.averages)
         self.restate()
 
     @property
@@ -79,10 +79,10 @@ class SampleAverages:
             if all(kind in ("norm1", "norm2") for kind, _ in batch.spans):
                 is_alone = (batch.matrix != 0).sum(axis=2, keepdims=True) == 1
                 weights = (np.abs(batch.matrix) * is_alone).max(axis=1)
-                sizes = self._phi_sizes[batch.support] * weights[:, :, None] / largest
+                sizes = self._phi_scales[batch.support] * weights[:, :, None] / largest
                 member, signal, column = np.nonzero(sizes)
                 row, owners = batch.support[member, signal], batch.members[member]
-                slopes = sizes[member, signal, column] / self._sizes[owners]
+                slopes = sizes[member, signal, column] / self._scales[owners]
                 parts = self._plus[row, column], self._minus[row, column]
                 columns, ones = np.column_stack([*parts, self.columns[owners]]), np.ones(len(row))
                 for sign in (ones, -ones):
@@ -106,7 +106,7 @@ class SampleAverages:
             variances = np.maximum(((gains @ self._covariance) * gains).sum(axis=2), 0.0)
             at_mean = _outcomes(batch, centre[:, :, None])[:, 0]
             values[batch.members] = at_mean + np.sqrt(variances / batch.tail).sum(axis=1)
-        return values / self._sizes
+        return values / self._scales
 
     def evaluate(self, x: Array, wanted: np.ndarray) -> Evaluation:
         """The ``wanted`` averages at x, in the LP's units; the others are left at zero."""
@@ -125,7 +125,7 @@ class SampleAverages:
                 outcomes.mean(axis=1) if weights is None else (outcomes * weights).sum(axis=1)
             )
             parts.append((batch, chosen, pieces, weights))
-        return Evaluation(values / self._sizes, parts)
+        return Evaluation(values / self._scales, parts)
 
     def cuts(self, at: Evaluation, wanted: np.ndarray) -> list[tuple[RowBlock, Indices]]:
         """Cuts that touch the ``wanted`` averages, each block with the averages that it bounds."""
@@ -149,10 +149,10 @@ class SampleAverages:
 
         X is ``scales`` times the ``columns``, where a positive part stands for the whole entry.
         """
-        support, sizes = batch.support[chosen], self._sizes[batch.members[chosen], None, None]
+        support, sizes = batch.support[chosen], self._scales[batch.members[chosen], None, None]
         matrix = batch.matrix[chosen]
         columns = np.column_stack([self._mean, self._plus])[support]
-        scales = np.column_stack([self._mean_sizes, self._phi_sizes])[support]
+        scales = np.column_stack([self._mean_scales, self._phi_scales])[support]
         constant = np.concatenate(
             [batch.offset[chosen][:, :, None], matrix @ self._constant[support]], axis=2
         )
@@ -163,7 +163,9 @@ class SampleAverages:
             matrix = np.concatenate([matrix, lowered], axis=2)
             first = np.arange(columns.shape[2]) == 0
             columns = np.concatenate([columns, batch.shifts[chosen][:, :, None] * first], axis=1)
-            scales = np.concatenate([scales, batch.shift_sizes[chosen][:, :, None] * first], axis=1)
+            scales = np.concatenate(
+                [scales, batch.shift_scales[chosen][:, :, None] * first], axis=1
+            )
         return matrix / sizes, constant / sizes, columns, scales
 
     def _rows(
@@ -176,17 +178,17 @@ class SampleAverages:
         constant = (means * batch.offset[chosen]).sum(axis=1)
         columns = [self.columns[owners, None], self._mean[support], batch.shifts[chosen]]
         values = [
-            -self._sizes[owners, None],
-            (back @ means[:, :, None])[:, :, 0] * self._mean_sizes[support],
-            -means[:, :shifted] * batch.shift_sizes[chosen],
+            -self._scales[owners, None],
+            (back @ means[:, :, None])[:, :, 0] * self._mean_scales[support],
+            -means[:, :shifted] * batch.shift_scales[chosen],
         ]
         if moments is not None:
             on_phi = back @ moments
             constant += (on_phi * self._constant[support]).sum(axis=(1, 2))
-            on_plus = (on_phi * self._phi_sizes[support]).reshape(count, -1)
+            on_plus = (on_phi * self._phi_scales[support]).reshape(count, -1)
             columns += [part[support].reshape(count, -1) for part in (self._plus, self._minus)]
             values += [on_plus, -on_plus]
-        sizes = self._sizes[owners]
+        sizes = self._scales[owners]
         scaled = np.concatenate(values, axis=1) / sizes[:, None]
         return RowBlock.at_most(np.concatenate(columns, axis=1), scaled, -constant / sizes), owners
 
@@ -195,18 +197,18 @@ class SampleAverages:
     ) -> tuple[Array, Array]:
         """Each piece is ``centre + gains @ dᵢ``."""
         matrix, support = batch.matrix[chosen], batch.support[chosen]
-        mean = x[self._mean] * self._mean_sizes
+        mean = x[self._mean] * self._mean_scales
         centre = (matrix @ mean[support][:, :, None])[:, :, 0] + batch.offset[chosen]
         if shifted := batch.shifts.shape[1]:
-            centre[:, :shifted] -= x[batch.shifts[chosen]] * batch.shift_sizes[chosen]
+            centre[:, :shifted] -= x[batch.shifts[chosen]] * batch.shift_scales[chosen]
         return centre, matrix @ phi[support]
 
     def _phi(self, x: Array) -> Array:
-        return self._constant + (x[self._plus] - x[self._minus]) * self._phi_sizes
+        return self._constant + (x[self._plus] - x[self._minus]) * self._phi_scales
 
     def _locate(self, variables: Iterable[object]) -> tuple[Indices, Array]:
         columns = self._compiled.columns(variables)
-        return self._position[columns], self._compiled.sizes[columns]
+        return self._position[columns], self._compiled.scales[columns]
 
     def _batch(self, members: list[tuple[int, Average, list[int]]]) -> Batch:
         indices, averages, supports = zip(*members, strict=True)
@@ -245,7 +247,7 @@ class Batch:
     matrix: Array
     offset: Array
     shifts: Indices
-    shift_sizes: Array
+    shift_scales: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from .reading import Reader, Rows, bounds_of, users_rows
 class Compiled:
     """A model as a program, and the way back from its columns to the model's variables.
 
-    A variable is ``sizes[column] * x[column]``, and the objective is ``objective_size`` times
+    A variable is ``scales[column] * x[column]``, and the objective is ``objective_scale`` times
     the program's. Each of the model's own inequalities becomes left side − right side ≤ 0.
 
     Attributes:
@@ -50,7 +50,7 @@ class Compiled:
         self._take_hints()
         self._bounds = [bounds_of(variable) for variable in self.variables]
         bounds = np.array(self._bounds, dtype=float)
-        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T / self.sizes
+        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T / self.scales
         cost, offset = self._read_objective(None)
         linear, quadratic, row_lower, row_upper = self._scale_rows(rows)
         self.program = Program(
@@ -59,8 +59,8 @@ class Compiled:
 
     def _take_hints(self) -> None:
         hints, own = self.ledger.hints, len(self.ledger.rows)
-        self.sizes = np.ones(len(self.variables))
-        self.sizes[self.columns(x for x, _ in hints.scales)] = [x or 1.0 for _, x in hints.scales]
+        self.scales = np.ones(len(self.variables))
+        self.scales[self.columns(x for x, _ in hints.scales)] = [x or 1.0 for _, x in hints.scales]
         self.defined = np.full(len(self.constraints), -1)
         rows = [self._row_of[id(row)] for row, _ in hints.defined]
         self.defined[rows] = self.columns(variable for _, variable in hints.defined)
@@ -89,7 +89,7 @@ class Compiled:
                     max(value, value if low is None else low),
                     min(value, value if high is None else high),
                 )
-                bounds[:, column] = np.divide(ends, self.sizes[column])
+                bounds[:, column] = np.divide(ends, self.scales[column])
         return bounds
 
     @cached_property
@@ -120,7 +120,7 @@ class Compiled:
 
     def responses(self, x: Array) -> tuple[Array, Array]:
         """Φu and φu at a point of the program."""
-        values = x * self.sizes
+        values = x * self.scales
         phi = self.ledger.phi.constant.copy()
         plus, minus = self.phi_columns
         # Rounding in an open-loop optimum would otherwise pass for structure in K.
@@ -158,9 +158,9 @@ class Compiled:
             raise ModelError("the objective is not linear; state it through a variable")
         cost = np.zeros(len(self.variables))
         cost[self.columns(form.linear_vars)] = form.linear_coefs
-        cost *= self.sizes
-        self.objective_size = size or float(np.abs(cost).max()) or 1.0
-        return cost / self.objective_size, float(form.constant) / self.objective_size
+        cost *= self.scales
+        self.objective_scale = size or float(np.abs(cost).max()) or 1.0
+        return cost / self.objective_scale, float(form.constant) / self.objective_scale
 
     def reread(self, constraints: list[Any]) -> Indices:
         """Take up new coefficients of some of the model's own rows, and return those rows."""
@@ -203,19 +203,19 @@ class Compiled:
         count = len(rows.lower)
         largest = np.zeros(count)
         matrices = []
-        for values, columns, starts, sizes in (
-            (rows.values, rows.columns, rows.starts, self.sizes),
+        for values, columns, starts, scales in (
+            (rows.values, rows.columns, rows.starts, self.scales),
             (
                 rows.pair_values,
                 rows.pair_columns,
                 rows.pair_starts,
-                self.sizes[self._pairs()].prod(1),
+                self.scales[self._pairs()].prod(1),
             ),
         ):
             indices = np.array(columns, dtype=np.int32)
-            data = np.array(values, dtype=float) * sizes[indices]
+            data = np.array(values, dtype=float) * scales[indices]
             matrix = sparse.csr_array(
-                (data, indices, np.array(starts, np.int32)), (count, len(sizes))
+                (data, indices, np.array(starts, np.int32)), (count, len(scales))
             )
             matrix.sum_duplicates()
             matrix.eliminate_zeros()

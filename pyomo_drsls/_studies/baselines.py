@@ -94,7 +94,7 @@ def break_tie(result: Result, tie_break: str) -> Result:
     layout, responses, mean = scaled.layout, result.guarantee.responses, scaled.mean_disturbance
     planned = responses.phi_u @ mean + responses.bias_u
     seen = scaled.feedback_mask * mean
-    phi_u = _feedback(planned, seen, scaled.signal_sizes[: layout.output_size].max(), tie_break)
+    phi_u = _feedback(planned, seen, scaled.typical_signals[: layout.output_size].max(), tie_break)
     policy = policy_of(scaled, phi_u, planned - phi_u @ mean)
     guarantee = evaluate_policy(result.problem, policy)
     return _as_prediction(replace(result, guarantee=guarantee), policy)

@@ -208,8 +208,8 @@ def _starting_value(problem: Problem, radius: str) -> float:
     size = {
         "gamma1": induced_norm(scaled.G),
         "gamma2": induced_norm(scaled.Theta),
-        "gamma3": scaled.disturbance_size,
-        "kappa": scaled.innovation_size,
+        "gamma3": scaled.mean_disturbance_norm,
+        "kappa": scaled.innovation_norm,
     }[radius]
     return float(f"{_SHARE_IF_ZERO * (size or 1.0):.1g}")
 

@@ -182,8 +182,8 @@ def certify(
     for group, sample_value, value in zip(
         scaled.groups, found.sample_values, found.limit_values, strict=True
     ):
-        met = value <= 0 or value <= TOLERANCE * limit_size(
-            group.function, scaled.signal_sizes, trajectories
+        met = value <= 0 or value <= TOLERANCE * limit_scale(
+            group.function, scaled.typical_signals, trajectories
         )
         limits.append(LimitValue(group.name, float(sample_value), float(value), bool(met)))
     return Guarantee(
@@ -197,6 +197,6 @@ def certify(
     )
 
 
-def limit_size(function: ConvexFunction, sizes: Array, trajectories: Array) -> float:
+def limit_scale(function: ConvexFunction, scales: Array, trajectories: Array) -> float:
     """The size of the signals in the limits that decide a group's value."""
-    return sum(atom.scale_at(sizes, trajectories) for atom in function.atoms)
+    return sum(atom.scale_at(scales, trajectories) for atom in function.atoms)

@@ -276,7 +276,7 @@ def _state_from_past(plant: Plant, rows: int) -> Array:
 def _column_sizes(problem: Problem, copies: int) -> Array:
     """A typical size of each entry of (z, 1), so that no ellipsoid depends on the units."""
     layout, steps = problem._scaled.layout, problem.horizon + 1
-    outputs, inputs = (x[0] for x in layout.split(problem._scaled.signal_sizes * layout.scale))
+    outputs, inputs = (x[0] for x in layout.split(problem._scaled.typical_signals * layout.scale))
 
     def by_effect(response: Array) -> Array:
         gains = np.abs(response / np.tile(outputs, steps)[:, None]).max(axis=0)

@@ -24,7 +24,7 @@ from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES
 from .._problem.uncertainty import Uncertainty
 from .certificates import choose_bound
-from .guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_size
+from .guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_scale
 from .policy import Policy, check_policy_fits
 from .true_plant import as_sequences, forecast_as_innovations, noise_samples, start_plant
 
@@ -394,7 +394,7 @@ def _score(problem: Problem, runs: Array, plants: int, guarantee: Guarantee) -> 
         for limit in group.members:
             function = limit.function.in_units(offset, scale)
             # A plan that sits on a limit may pass it by the solver's tolerance.
-            allowed = TOLERANCE * limit_size(function, scaled.signal_sizes, columns[:, :1])
+            allowed = TOLERANCE * limit_scale(function, scaled.typical_signals, columns[:, :1])
             violated[limit.name] = (function(columns) > allowed) | violated.get(limit.name, False)
     violations = np.array(list(violated.values()), dtype=bool).reshape(-1, len(runs)).T
     violations.flags.writeable = False

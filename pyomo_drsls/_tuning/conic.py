@@ -93,7 +93,7 @@ class ConicModel:
         **_: object,
     ) -> ConicSearch:
         """As ``LiveModel.search``, whose other arguments steer a tree that is not needed here."""
-        search = ConicSearch(gap, COST_ROUNDING / max(self.compiled.objective_size, 1.0))
+        search = ConicSearch(gap, COST_ROUNDING / max(self.compiled.objective_scale, 1.0))
         run = _Run(self, fixed, search, budget, report)
         try:
             with one_blas_thread():
@@ -126,7 +126,7 @@ class _Run:
         self._fixed = {} if fixed == compiled.fixed_tunables else fixed
         self._root = compiled.bounds_at(self._fixed)
         values = compiled.model.constraints.value.values()
-        self._limit_scales = compiled.sizes[compiled.columns(values)]
+        self._limit_scales = compiled.scales[compiled.columns(values)]
         self._point: Array | None = None
 
     def solve(self) -> None:
@@ -230,10 +230,10 @@ class _Run:
         needed = (guarantee.model_errors / scaled.layout.channels.output_scale).ravel()
         self._point = x.copy()
         self._point[deltas] = np.clip(
-            needed[list(compiled.model.delta)] / compiled.sizes[deltas], *self._root[:, deltas]
+            needed[list(compiled.model.delta)] / compiled.scales[deltas], *self._root[:, deltas]
         )
         value, own = (
-            guarantee.cost / compiled.objective_size,
+            guarantee.cost / compiled.objective_scale,
             compiled.program.cost @ x + compiled.program.offset,
         )
         if compiled.ledger.is_elastic:

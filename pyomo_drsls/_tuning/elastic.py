@@ -23,8 +23,8 @@ def compile_elastic(problem: Problem, bound: str, *, input_price: float = 1.0) -
     """
     compiled = compile_source(problem, bound, elastic=True)
     block, scaled = compiled.model.constraints, compiled.ledger.scaled
-    sizes = compiled.sizes[compiled.columns(block.relaxation.values())]
-    for (group, member), size in zip(block.relaxation, sizes, strict=True):
+    scales = compiled.scales[compiled.columns(block.relaxation.values())]
+    for (group, member), size in zip(block.relaxation, scales, strict=True):
         atoms = scaled.groups[group].members[member].function.atoms
         on_inputs = all((atom.support >= scaled.layout.output_size).all() for atom in atoms)
         block.price[group, member] = (input_price if on_inputs else 1.0) / size
@@ -35,7 +35,7 @@ def compile_elastic(problem: Problem, bound: str, *, input_price: float = 1.0) -
 def relaxations_at(compiled: Compiled, x: Array) -> list[Array]:
     """For each group, how far each of its limits is relaxed, in scaled units."""
     columns = compiled.columns(compiled.model.constraints.relaxation.values())
-    amounts = np.where(x > TOLERANCE / 10, x * compiled.sizes, 0.0)[columns]
+    amounts = np.where(x > TOLERANCE / 10, x * compiled.scales, 0.0)[columns]
     counts = [len(group.members) for group in compiled.ledger.scaled.groups]
     return np.split(amounts, np.cumsum(counts)[:-1])
 

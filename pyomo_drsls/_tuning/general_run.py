@@ -151,7 +151,7 @@ class GeneralRun:
         return is_proved
 
     def _report(self, so_far: Answer) -> None:
-        program, size = self.compiled.program, self.compiled.objective_size
+        program, size = self.compiled.program, self.compiled.objective_scale
         parts = [f"{self._name}, {self._budget.seconds:.0f} s"]
         costs = [] if self.best is None else [self.best.guarantee.cost]
         if so_far.x is not None:
@@ -197,7 +197,7 @@ class GeneralRun:
         self.lower = lower
         if lower is None or self.best is None:
             return False
-        value = self.best.guarantee.cost / self.compiled.objective_size
+        value = self.best.guarantee.cost / self.compiled.objective_scale
         # A user's rows can hold the model's objective above what its policy needs.
         if lower > value + 1e-5 * max(abs(value), 1.0) and not self.compiled.edited.any():
             self.lower = None
@@ -215,7 +215,7 @@ class GeneralRun:
         if checked is not None and checked.guarantee.holds and broken <= _ROW_TOLERANCE:
             return checked
         if self._live is not None and answer.status in ("optimal", "locally_optimal"):
-            values = answer.x * compiled.sizes
+            values = answer.x * compiled.scales
             near = {
                 name: (values[column] * (1 - 1e-3), values[column] * (1 + 1e-3) + 1e-12)
                 for name, column in compiled.tunables.items()
@@ -235,5 +235,5 @@ class GeneralRun:
         """How much more ``one`` costs, relative to the larger of the cost and its typical size."""
         if other is None:
             return -math.inf
-        size = max(abs(other.guarantee.cost), self.compiled.objective_size)
+        size = max(abs(other.guarantee.cost), self.compiled.objective_scale)
         return (one.guarantee.cost - other.guarantee.cost) / size

@@ -59,7 +59,7 @@ def solve_joint(
 
 
 def tune(live: Model, gap: float, budget: Budget) -> Result:
-    scale = live.compiled.objective_size
+    scale = live.compiled.objective_scale
 
     def report(search: Outcome) -> None:
         best = "none yet" if search.best is None else f"{search.value * scale:.6g}"

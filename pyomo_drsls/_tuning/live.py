@@ -68,7 +68,7 @@ def check_point(compiled: Compiled, x: Array, fixed: Mapping[str, float]) -> Che
     scaled = compiled.ledger.scaled
     # A user's row may rest on the values that the tunables have here, so those are kept.
     held: dict[str, Any] = {
-        name: (x * compiled.sizes)[compiled.tunables.get(name, columns)].tolist()
+        name: (x * compiled.scales)[compiled.tunables.get(name, columns)].tolist()
         for name, columns in compiled.tunable_columns.items()
         if compiled.edited[columns].any()
     }
@@ -101,9 +101,9 @@ class LiveModel:
         self.compiled, self.solver = compiled, solver
         warn_of_growth(compiled.ledger.scaled)
         self.relaxation = Relaxation(compiled, solver)
-        self.signal_sizes = compiled.ledger.scaled.signal_sizes
+        self.typical_signals = compiled.ledger.scaled.typical_signals
         self.names = tuple(compiled.tunables)
-        self._sizes = compiled.sizes[list(compiled.tunables.values())]
+        self._scales = compiled.scales[list(compiled.tunables.values())]
 
     @property
     def problem(self) -> Problem:
@@ -152,7 +152,7 @@ class LiveModel:
         box = self.relaxation.core.root.copy()
         ranges = {**(within or {}), **{name: (x, x) for name, x in fixed.items()}}
         for name, place, size in zip(
-            self.names, self.relaxation.core.tunables, self._sizes, strict=True
+            self.names, self.relaxation.core.tunables, self._scales, strict=True
         ):
             if name in ranges:
                 lower, upper = self.compiled.model.component(name).bounds
@@ -168,7 +168,7 @@ class LiveModel:
             most_nodes,
             report,
             widest_gap=_WIDEST_GAP if fixed else 0.0,
-            rounding=COST_ROUNDING / max(self.compiled.objective_size, 1.0),
+            rounding=COST_ROUNDING / max(self.compiled.objective_scale, 1.0),
         )
         with one_blas_thread():
             if near is not None:
@@ -194,7 +194,7 @@ class LiveModel:
         checked = check_point(compiled, x, fixed)
         if checked is None or not checked.guarantee.holds:
             return None
-        value = checked.guarantee.cost / compiled.objective_size
+        value = checked.guarantee.cost / compiled.objective_scale
         if is_edited:
             value = max(value, float(compiled.program.cost @ x) + compiled.program.offset)
         return value, checked

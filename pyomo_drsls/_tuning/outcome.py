@@ -110,7 +110,7 @@ def make_result(
     lower = None
     # An infinite bound beside a policy is a contradiction, which must not be dropped in silence.
     if lower_bound is not None and -math.inf < lower_bound and (best or lower_bound < math.inf):
-        lower = lower_bound * compiled.objective_size
+        lower = lower_bound * compiled.objective_scale
     policy = guarantee = None
     if best is not None:
         policy, guarantee = recorded(best.policy, best.guarantee), best.guarantee
@@ -131,4 +131,4 @@ def make_result(
             dict(fixed or {}), bool(compiled.edited.any()), budget.time_limit
         ),
     )
-    return vetted(result, gap, compiled.objective_size)
+    return vetted(result, gap, compiled.objective_scale)

@@ -22,15 +22,15 @@ COST_ROUNDING = 1e-12
 _ABSURD = 1e4
 
 
-def vetted(result: Result, gap: float = np.inf, cost_size: float = 1.0) -> Result:
+def vetted(result: Result, gap: float = np.inf, cost_scale: float = 1.0) -> Result:
     """``result``, with a status that its own numbers support, and a warning of absurd inputs.
 
-    ``gap`` is the one that was asked for, and ``cost_size`` a typical cost.
+    ``gap`` is the one that was asked for, and ``cost_scale`` a typical cost.
     """
     if result.guarantee is None:
         return result
     cost, lower, status, notes = result.guarantee.cost, result.lower_bound, result.status, []
-    unit = min(cost_size, 1.0)
+    unit = min(cost_scale, 1.0)
     if lower is not None and lower > cost + REFUTED * abs(cost) + 1e-7 * unit:
         if result._circumstances.is_edited:
             notes.append(
@@ -60,7 +60,7 @@ def absurd_input(problem: Problem, responses: Responses) -> str:
     scaled = problem._scaled
     layout, split = scaled.layout, scaled.layout.output_size
     inputs = np.abs(responses.trajectories(scaled.disturbances)[split:]).mean(axis=1)
-    ratios = inputs / scaled.signal_sizes[split:]
+    ratios = inputs / scaled.typical_signals[split:]
     if not ratios[worst := int(ratios.argmax())] > _ABSURD:
         return ""
     step, channel = divmod(worst, layout.n_inputs)

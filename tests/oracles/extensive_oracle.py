@@ -49,11 +49,11 @@ class ExtensiveOracle:
         columns, coefficients, constant = self._affine(self.model.objective.expr)
         cost = np.zeros(len(self._sizes))
         cost[columns] = coefficients * self._sizes[columns]
-        cost_size = np.abs(cost).max()
+        cost_scale = np.abs(cost).max()
         matrix = sparse.csc_matrix(sparse.vstack([rows for rows, _ in blocks]))
         constants = np.concatenate([shifts for _, shifts in blocks])
-        value = _minimise(cost / cost_size, matrix, constants, kinds)
-        return None if value is None else float(value * cost_size + constant)
+        value = _minimise(cost / cost_scale, matrix, constants, kinds)
+        return None if value is None else float(value * cost_scale + constant)
 
     def _rows(self) -> tuple[list[_Affine], list[_Affine], list[list[_Affine]]]:
         """What must be zero, what must not be negative, and what must lie in a cone."""

@@ -70,7 +70,7 @@ def features(problem: Problem) -> set[str]:
     found = {type(item).__name__ for item in (*terms, *problem.limits)}
     if problem.limits:
         found.add(f"grouping {problem.grouping}")
-    sizes = scaled.signal_sizes * scaled.layout.scale
+    sizes = scaled.typical_signals * scaled.layout.scale
     flags = {
         "2-norm": any(x.kind == "norm2" for f in scaled.functions for x in f.atoms),
         "inf-norm": any(getattr(term, "norm", 1) == np.inf for term in terms),

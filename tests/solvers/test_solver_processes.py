@@ -294,7 +294,7 @@ def test_each_library_stops_when_asked_and_claims_nothing_false(tiny, library):
     task = Task(LIBRARIES[library], compiled.program, None, 0.0, None)
     answer = adapter.solve(task, Caller(lambda: True, lambda *_: None))
     assert answer.status == "stopped"
-    assert answer.lower_bound is None or answer.lower_bound * compiled.objective_size < BEST
+    assert answer.lower_bound is None or answer.lower_bound * compiled.objective_scale < BEST
 
 
 @pytest.fixture

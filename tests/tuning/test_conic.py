@@ -124,7 +124,7 @@ def test_the_quick_plan_is_the_model_with_its_feedback_held(seed):
         model.response.phi_u[key].fix(phi_u[key])
     expected = d.solve_joint(model).objective
     scaled = problem._calibrated
-    _, guarantee = best_plan(scaled, phi_u, scaled.signal_sizes, Budget())
+    _, guarantee = best_plan(scaled, phi_u, scaled.typical_signals, Budget())
     assert guarantee.holds
     assert -2e-4 <= (guarantee.cost - expected) / abs(expected) <= 1e-2
 

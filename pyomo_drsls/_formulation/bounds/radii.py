@@ -50,6 +50,6 @@ def norm_at_most(magnitudes: Any, cap: Any, doc: str, weight: float = 1.0) -> An
 
 def hint_small_gain(model: Any, ledger: Ledger) -> None:
     scaled = ledger.scaled
-    typical = scaled.radii.gamma1 * scaled.input_scale / scaled.output_scale
+    typical = scaled.radii.gamma1 * scaled.typical_input / scaled.typical_output
     ledger.hints.scale(model.rho, min(typical, 1.0))
     ledger.hints.defines(model.radius.rho_cap, model.rho)

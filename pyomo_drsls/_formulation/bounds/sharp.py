@@ -67,16 +67,16 @@ class SharpFormulation(Formulation):
 
     def hint(self, model: Any, ledger: Ledger) -> None:
         scaled, hints, radius = ledger.scaled, ledger.hints, model.radius
-        typical = scaled.least_delta + scaled.radii.gamma1 * scaled.input_scale
+        typical = scaled.least_delta + scaled.radii.gamma1 * scaled.typical_input
         hint_small_gain(model, ledger)
-        hints.scale(model.delta, typical or 1e-3 * scaled.output_scale)
+        hints.scale(model.delta, typical or 1e-3 * scaled.typical_output)
         hints.scale(model.cost.margin, function_scale(scaled.cost, scaled))
         if radius.component("noise_gain") is not None:
             hints.scale(radius.noise_gain, gain_scales(scaled)[scaled.layout.output_size :].max())
             hints.defines(radius.noise_gain_cap, radius.noise_gain)
 
     def grid(self, scaled: ScaledProblem) -> Mapping[str, Axis | float]:
-        least, step = scaled.least_delta, scaled.radii.gamma1 * scaled.input_scale / 4
+        least, step = scaled.least_delta, scaled.radii.gamma1 * scaled.typical_input / 4
         return {"delta": Axis(least, step, 2.0, 12) if step else least}
 
     def count_coefficients(self, scaled: ScaledProblem) -> float:

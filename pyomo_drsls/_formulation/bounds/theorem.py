@@ -69,13 +69,13 @@ class TheoremFormulation(Formulation):
 
     def hint(self, model: Any, ledger: Ledger) -> None:
         scaled, hints, radius = ledger.scaled, ledger.hints, model.radius
-        gain, u, y = float(gain_scales(scaled).max()), scaled.input_scale, scaled.output_scale
+        gain, u, y = float(gain_scales(scaled).max()), scaled.typical_input, scaled.typical_output
         typical = gain * sum(scaled.additive_errors.values()) + scaled.radii.gamma1 * u
         hint_small_gain(model, ledger)
         hints.scale(model.epsilon, max(typical, 1e-3 * min(u, y)))
         hints.scale(radius.phi_norm, gain)
         hints.scale(radius.bias_norm, u)
-        inputs = scaled.signal_sizes[scaled.layout.output_size :]
+        inputs = scaled.typical_signals[scaled.layout.output_size :]
         hints.split(radius.bias_plus, radius.bias_minus, inputs)
         hints.defines(radius.bias_split, radius.bias_minus)
         hints.defines(radius.bias_norm_cap, radius.bias_norm)
@@ -93,13 +93,13 @@ class TheoremFormulation(Formulation):
             # The problem is convex, and the search finds the best σ by itself.
             return {"rho": 0.0}
         # ρ = γ₁‖Φu‖, and a useful Φu is about as large as the ratio of inputs to outputs.
-        typical = min(scaled.radii.gamma1 * scaled.input_scale / scaled.output_scale, 0.1)
+        typical = min(scaled.radii.gamma1 * scaled.typical_input / scaled.typical_output, 0.1)
         return {"rho": Axis(0.0, typical / 9, 3.0, 7, limit=1.0), "sigma": Axis(1.0, 0.1, 3.0, 6)}
 
 
 def _radius(model: Any, scaled: ScaledProblem) -> Expression:
     """The theorem's bound on ε, times 1 − ρ."""
-    a = scaled.disturbance_size  # mean‖y₀ + Θeᵢ‖
+    a = scaled.mean_disturbance_norm  # mean‖y₀ + Θeᵢ‖
     b = sum(scaled.additive_errors.values())  # γ₂(mean‖eᵢ‖ + κ) + γ₃ + κ‖Θ‖
     t, v, rho, sigma = model.radius.phi_norm, model.radius.bias_norm, model.rho, model.sigma
     return t * (a * rho + b) + (rho + scaled.radii.gamma1 * sigma) * v <= model.epsilon * (1 - rho)

@@ -85,11 +85,11 @@ class Partition:
 
 def _affine(compiled: Compiled, expressions: Sequence[Any]) -> sparse.csr_array:
     """Linear expressions or numbers, as rows over the program's columns and a 1."""
-    width, values, columns, starts = len(compiled.sizes), [], [], [0]
+    width, values, columns, starts = len(compiled.scales), [], [], [0]
     for expression in expressions:
         form = generate_standard_repn(expression, compute_values=True)
         places = compiled.columns(form.linear_vars)
-        values += [*(form.linear_coefs * compiled.sizes[places]), float(form.constant)]
+        values += [*(form.linear_coefs * compiled.scales[places]), float(form.constant)]
         columns += [*places, width]
         starts.append(len(values))
     return sparse.csr_array((values, columns, starts), (len(expressions), width + 1))

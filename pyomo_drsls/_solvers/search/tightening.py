@@ -118,7 +118,7 @@ class BoundTightening:
             forms = []
         for form in forms:
             columns = compiled.columns(form.linear_vars)
-            values = np.append(form.linear_coefs * compiled.sizes[columns], -form.constant)[None]
+            values = np.append(form.linear_coefs * compiled.scales[columns], -form.constant)[None]
             values /= np.abs(values).max()
             self._lp.add_rows(RowBlock.at_most(place[columns][None], values[:, :-1], values[:, -1]))
         return np.arange(first, self._lp.n_rows), self._lp.row_upper[first:].copy()

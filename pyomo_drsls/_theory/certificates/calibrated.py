@@ -116,6 +116,6 @@ def _settle(scaled: CalibratedProblem, caps: Caps, needed: Array) -> Array:
     """The fixed δ of each tuned row, raised to what is needed."""
     given = needed.copy()
     given[scaled.tuned_rows] = caps.fixed["delta"]
-    slack = 10 * TOLERANCE * (given + scaled.signal_sizes[: len(needed)])
+    slack = 10 * TOLERANCE * (given + scaled.typical_signals[: len(needed)])
     caps.are_met &= bool(np.all(needed <= given + slack))
     return np.maximum(given, needed)

@@ -42,7 +42,7 @@ class LipschitzCertificate(Certificate):
         self, scaled: ScaledProblem, responses: Responses, trajectories: Array, caps: Caps
     ) -> Assessment:
         gamma1 = scaled.radii.gamma1
-        gain_scale = scaled.input_scale / scaled.output_scale
+        gain_scale = scaled.typical_input / scaled.typical_output
         rho = caps.settle("rho", gamma1 * induced_norm(responses.phi_u), gamma1 * gain_scale)
         sigma = caps.settle("sigma", induced_norm(responses.phi_y), 1.0)
         found = self.margins(scaled, responses, trajectories, caps, rho, sigma)

@@ -30,7 +30,7 @@ class SharpCertificate(LipschitzCertificate):
         errors = {"gamma1": radii.gamma1 * effort} | dict(scaled.additive_errors) | {"kappa": 0}
         shifts = {key: loop_gain(rho) * float(error) for key, error in errors.items()}
         needed = sum(shifts.values())
-        delta = caps.settle("delta", needed, radii.gamma1 * scaled.input_scale)
+        delta = caps.settle("delta", needed, radii.gamma1 * scaled.typical_input)
         if "delta" in caps.fixed:
             shifts["unused"] = max(delta - needed, 0.0)
         by_shift = np.array([function.lipschitz(phi) for function in scaled.functions])

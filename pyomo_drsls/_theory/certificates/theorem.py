@@ -24,7 +24,7 @@ class TheoremCertificate(LipschitzCertificate):
         sigma: float,
     ) -> Margins:
         phi_norm, gain = induced_norm(responses.phi), loop_gain(rho)
-        mismatch = phi_norm * scaled.disturbance_size * rho
+        mismatch = phi_norm * scaled.mean_disturbance_norm * rho
         mismatch += (rho + scaled.radii.gamma1 * sigma) * float(np.abs(responses.bias_u).sum())
         epsilon_parts = {"gamma1": gain * mismatch} | {
             key: gain * phi_norm * error for key, error in scaled.additive_errors.items()

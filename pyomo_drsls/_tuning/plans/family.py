@@ -42,7 +42,7 @@ def best_of_family(
     for index in members:
         if budget.stop or (phi_u := _member(scaled, index)) is None:
             continue
-        found = best_plan(scaled, phi_u, scaled.signal_sizes, budget)
+        found = best_plan(scaled, phi_u, scaled.typical_signals, budget)
         if found is not None and (best is None or found[1].cost < best.guarantee.cost):
             best = Choice(*found, phi_u)
     return best
@@ -50,7 +50,7 @@ def best_of_family(
 
 def _member(scaled: CalibratedProblem, index: int) -> Array | None:
     """Φu of member ``index``: the open loop, the cost's own LQG law if it has one, then others."""
-    sizes, split = scaled.signal_sizes, scaled.layout.output_size
+    sizes, split = scaled.typical_signals, scaled.layout.output_size
     if index == 0:
         return np.zeros(scaled.feedback_mask.shape)
     if index > 1:
@@ -67,7 +67,7 @@ def _least_squares_feedback(scaled: CalibratedProblem, rows: Array) -> Array:
     With AᵀA = LᵀL and the covariance FFᵀ, both lower triangular, LΦuF is causal exactly when Φu
     is. So ‖(AΦu + B)F‖ is least when LΦuF cancels the causal part of L⁻ᵀAᵀBF.
     """
-    sizes, split = scaled.signal_sizes, scaled.layout.output_size
+    sizes, split = scaled.typical_signals, scaled.layout.output_size
     A, B = rows @ scaled.through_inputs, rows[:, :split]
     # The model error counts as white noise here, which keeps the law from differencing it.
     white = np.linalg.norm(scaled.s, axis=1) + 1e-7 * sizes[:split]

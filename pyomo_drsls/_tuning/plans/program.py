@@ -110,7 +110,7 @@ class _PlanProgram:
         terms, owners = self._terms(scalars, self._scaled.tail), scalars.maximum_functions
         squares = [(x.function, *terms.total(x)) for x in scalars.squares]
         sizes = np.zeros(len(totals))
-        np.maximum.at(sizes, owners, terms.maximum_sizes)
+        np.maximum.at(sizes, owners, terms.maximum_scales)
         for function, _, size in squares:
             sizes[function] = max(sizes[function], size)
         sizes[sizes == 0] = 1.0
@@ -143,8 +143,8 @@ class _PlanProgram:
         tops, rows = builder.variables(count), builder.not_negative(count)
         builder.add(rows, tops)
         if count:
-            terms.subtract_maxima(rows, 1 / terms.maximum_sizes, is_cost=True)
-        linear, curved = [(tops, terms.maximum_sizes)], [nothing]
+            terms.subtract_maxima(rows, 1 / terms.maximum_scales, is_cost=True)
+        linear, curved = [(tops, terms.maximum_scales)], [nothing]
         for squares in scalars.squares:
             if squares.is_root:
                 column, size = terms.total(squares)

@@ -21,7 +21,7 @@ class PlanTerms:
     """``means`` and ``margins`` have a form for each scalar, as ``ConeBuilder.add_forms`` takes.
 
     Attributes:
-        maximum_sizes: the typical magnitude of each maximum, in which its helpers are measured.
+        maximum_scales: the typical magnitude of each maximum, in which its helpers are measured.
     """
 
     def __init__(
@@ -29,16 +29,16 @@ class PlanTerms:
         builder: ConeBuilder,
         scalars: Scalars,
         tail: float,
-        signal_sizes: Array,
+        typical_signals: Array,
         parts: tuple[Array, Array, Array],
     ) -> None:
         self._builder, self.scalars, self._tail = builder, scalars, tail
         self._means, self._margins, self._deviations = parts
-        self._sizes = np.abs(scalars.directions) @ signal_sizes
-        self.branch_sizes = scalars.steepness * self._sizes[scalars.branch_directions]
-        self.branch_sizes[self.branch_sizes == 0] = 1.0
-        self.maximum_sizes = np.full(len(scalars.maximum_functions), np.inf)
-        np.minimum.at(self.maximum_sizes, scalars.branch_maxima, self.branch_sizes)
+        self._sizes = np.abs(scalars.directions) @ typical_signals
+        self.branch_scales = scalars.steepness * self._sizes[scalars.branch_directions]
+        self.branch_scales[self.branch_scales == 0] = 1.0
+        self.maximum_scales = np.full(len(scalars.maximum_functions), np.inf)
+        np.minimum.at(self.maximum_scales, scalars.branch_maxima, self.branch_scales)
 
     def subtract_maxima(
         self, totals: Indices, weights: Array, *, is_cost: bool, slacks: Indices | None = None
@@ -49,8 +49,8 @@ class PlanTerms:
         """
         builder, scalars = self._builder, self.scalars
         owners, is_piece = scalars.branch_maxima, scalars.is_piece
-        sizes, rows = self.maximum_sizes[owners], totals[owners]
-        weights = (weights * self.maximum_sizes)[owners]
+        sizes, rows = self.maximum_scales[owners], totals[owners]
+        weights = (weights * self.maximum_scales)[owners]
         margins = (scalars.steepness / sizes)[:, None] * self._margins[scalars.branch_directions]
         is_shared = np.bincount(owners)[owners] > 1
         builder.add_forms(rows[~is_shared], -(weights[:, None] * margins)[~is_shared])
@@ -68,7 +68,7 @@ class PlanTerms:
         places[~is_alone], factors[~is_alone] = builder.not_negative((~is_alone).sum()), 1.0
         builder.add_forms(places, -factors[:, None] * pieces)
         if slacks is not None:
-            builder.add(places, slacks[branch], factors * (self.branch_sizes / sizes)[branch])
+            builder.add(places, slacks[branch], factors * (self.branch_scales / sizes)[branch])
         if is_alone.all():
             return
         branch, caps, worst = branch[~is_alone], places[~is_alone], worst[~is_alone]
