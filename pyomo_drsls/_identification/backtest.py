@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._files.atomic import PathLike
 from .._plots.backtest import plot_backtest
 from .._plots.notebook import Table, summary_html
-from .._problem.arrays import Indices, as_flag, as_instance, read_only
+from .._problem.arrays import Indices, as_flag, as_instance
 from .._problem.frames import as_dataframe, channel_columns
 from .._problem.problem import Problem
 from .bands import Coverage, as_tail, bands, first_errors, past_length
@@ -185,6 +185,7 @@ def backtest(
     starts = np.concatenate(
         [np.arange(x.start + lags, x.stop - steps + 1) for x in usable.stretches]
     )
+    starts.flags.writeable = False
     notes = [usable.summary, *log._concerns, *outlier_concerns([log], outliers)]
     if problem.n_disturbances and problem.forecast_errors is None:
         notes.append("The logged disturbances stand in for the forecast, which is taken as exact.")
@@ -194,7 +195,7 @@ def backtest(
         )
     return Backtest(
         **vars(bands(problem, values, starts, tail)),
-        starts=read_only(starts),
+        starts=starts,
         log=log,
         notes=tuple(filter(None, notes)),
         _usable=usable,

@@ -122,7 +122,9 @@ def past_length(problem: Problem) -> int:
         )
     if isinstance(problem.initial, PastWindow):
         return len(problem.initial.inputs)
-    return past_window_length(problem.plant)
+    on_past = problem.calibration.on_past if problem.calibration else None
+    calibrated = 0 if on_past is None else on_past.shape[2] // len(_offset(problem.channels))
+    return max(past_window_length(problem.plant), calibrated)
 
 
 def bands(problem: Problem, values: Array, starts: Indices, tail: float) -> Coverage:

@@ -164,3 +164,13 @@ def test_a_log_at_another_step_than_the_saved_fit_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"expected a sample time of 120, .* got 60 s"):
         backtest(problem, log)
     assert len(backtest(problem, log.resample(120)).starts) > 400
+
+
+def test_a_problem_that_starts_from_a_state_looks_back_as_far_as_its_calibration():
+    on_oldest_output = np.zeros((T + 1, 1, 2 * 30))
+    on_oldest_output[..., 0] = 1
+    problem = known_oven(calibration=drsls.Calibration(on_past=on_oldest_output))
+    log = plain_oven_log(50)
+    found = backtest(problem, log)
+    widening = (found.upper - found.lower)[:, 0] - backtest(known_oven(), log).width[0]
+    np.testing.assert_allclose(widening, 2 * np.abs(log.outputs[: 20 - T]), atol=1e-12)
