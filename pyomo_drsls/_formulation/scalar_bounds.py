@@ -44,8 +44,7 @@ class ScalarBounds:
             own = shifts[function] if shifts and len(groups[function].members) > 1 else ()
             parts[function].append(self._maximum(scalars, number, along, own))
         for number, squares in enumerate(scalars.squares):
-            budget = -scalars.constants[squares.function]
-            parts[squares.function].append(self._squares(squares, number, along, budget))
+            parts[squares.function].append(self._squares(squares, number, along))
         for terms, own in zip(parts, shifts, strict=False):
             terms += [-own[0]] if len(own) == 1 else []
         return [sum(terms) for terms in parts]
@@ -90,9 +89,7 @@ class ScalarBounds:
         self._block.toll_cap[k] = self._epigraphs.length([margin, a - b]) <= a + b
         return lift, toll
 
-    def _squares(
-        self, squares: Squares, number: int, along: list[Scalar], budget: float
-    ) -> Expression:
+    def _squares(self, squares: Squares, number: int, along: list[Scalar]) -> Expression:
         """Σₖ (RMS x̂ₖ + mₖ)², or its root."""
         roots = []
         for k, (place, a, b) in enumerate(
@@ -103,11 +100,6 @@ class ScalarBounds:
             rms = self._epigraphs.length([a * x.mean + b, a * x.spread]) if a else abs(b)
             roots.append(rms + abs(a) * self._margins.margin(x, 1.0))
         size = _typical_root(self._ledger.scaled, squares, along)
-        if budget > 0:
-            most = float(
-                np.linalg.norm(squares.slopes * [along[k].scale for k in squares.directions])
-            )
-            size = max(size, min(most, budget if squares.is_root else math.sqrt(budget)))
         self._epigraphs.start((2 + 2 * number, 0), size)
         if squares.is_root:
             return self._epigraphs.length(roots)
@@ -124,7 +116,7 @@ class ScalarBounds:
 
 
 def _typical_root(scaled: Any, squares: Squares, along: list[Scalar]) -> float:
-    """About the root of the least value, were there no limits."""
+    """A guess at the optimal root, between its least and that of typical signals."""
     assert isinstance(scaled, CalibratedProblem)
     rows = squares.slopes[:, None] * np.array([along[k].direction for k in squares.directions])
     on_outputs, sizes = rows[:, : len(scaled.y0)], scaled.typical_signals
@@ -134,7 +126,8 @@ def _typical_root(scaled: Any, squares: Squares, along: list[Scalar]) -> float:
     first = scaled.errors.deviations[: scaled.layout.n_outputs].std(axis=1)
     noise = on_outputs * np.tile(first, scaled.layout.steps)
     least = np.hypot(np.linalg.norm(left), np.linalg.norm(noise))
-    return float(max(least, 1e-2 * np.linalg.norm(rows * sizes)))
+    most = np.linalg.norm(rows * sizes) / 3
+    return float(max(least, math.sqrt(least * most)) if least > 1e-6 * most else most)
 
 
 def add_scalar_samples(model: Any, ledger: Ledger) -> None:

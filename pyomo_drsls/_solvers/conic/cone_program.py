@@ -90,14 +90,15 @@ def solve_with_clarabel(program: ConeProgram, seconds: float, accuracy: float) -
     )
     data = hessian, program.cost, -program.matrix.tocsc(), program.constant, cones
     # Refining each step down to rounding takes a quarter of the time, and is seldom needed.
-    for refinement, equilibrate in ((1e-10, True), (1e-14, False)):
+    for refinement, step in ((1e-10, 0.99), (1e-14, 0.9)):
         settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = refinement
-        settings.equilibrate_enable = equilibrate
+        settings.max_step_fraction = step
         settings.time_limit = max(deadline - time.monotonic(), 0.0)
         found = clarabel.DefaultSolver(*data, settings).solve()
         if outcome := _OUTCOMES.get(str(found.status)):
             break
     else:
-        # Every answer is checked, so one that stalled near the end is worth handing on.
-        outcome = "solved" if max(found.r_prim, found.r_dual) < 1e-5 else "failed"
+        # Near the end Clarabel's slacks can drift while x stays good, and every x is checked.
+        gap = abs(found.obj_val - found.obj_val_dual) / (1 + abs(found.obj_val))
+        outcome = "solved" if max(gap, found.r_dual) < 1e-5 else "failed"
     return ConeSolution(outcome, np.array(found.x), np.array(found.z))
