@@ -87,13 +87,14 @@ class Table:
         return (self.header and self.header[index]) or f"column {index + 1}"
 
     def columns_named(self, name: str) -> list[int]:
-        """The columns with this name; failing that, up to case and spaces; then up to a unit."""
+        """The columns with this name; failing that, up to case, spaces, a unit or a #."""
         header, key = self.header or (), name_key(name)
         for names, wanted in (
             (header, name),
             (map(name_key, header), key),
             (map(name_key, self._paths), key),
             ((_UNIT_SUFFIX.sub("", name_key(x)) for x in header), key),
+            ((name_key(x.lstrip("#%")) for x in header), name_key(name.lstrip("#%")) or key),
         ):
             if key and (found := [index for index, x in enumerate(names) if x == wanted]):
                 return found

@@ -138,7 +138,7 @@ def _as_text(value: object) -> str:
         # With an exponent, 1.234 cannot be taken for a number with a thousands mark.
         return f"{value:.17e}"
     if isinstance(value, datetime.timedelta):
-        return repr(value.total_seconds())
+        return f"{value.total_seconds():.6f} s"
     return "" if value is None else str(value).strip()
 
 

@@ -129,10 +129,10 @@ def from_numbers(values: Array, name: str = "", time_format: str | None = None) 
                 return Times(values, _as_dates(values * size), size, 0.0)
         if kind == "unix":
             return Times(values, _as_dates(values), 1.0, 0.0)
-    if unit is None and len(known) > 1 and _serial_range(known) and np.ptp(known) < len(known) / 2:
+    if unit is None and len(known) > 1 and _may_count_days(known):
         note = (
-            "The times keep their own unit. If they are serial dates, the sample time is in days; "
-            "--time-format excel or matlab reads them as dates."
+            "The times keep their own unit. If they come from a spreadsheet or from MATLAB, the "
+            "sample time is in days; --time-format d, excel or matlab says so."
         )
         return Times(values, values, note=note)
     return Times(values, values, unit)
@@ -154,10 +154,19 @@ def _serial_range(known: Array) -> str | None:
 
 def _serial_kind(known: Array, name: str) -> str | None:
     """Whose count of days these numbers are, if their name or their step shows that they are."""
-    kind, intervals = _serial_range(known), np.abs(np.diff(known))
-    if kind is None or not intervals.any():
-        return None
+    is_named = re.search(r"\bdat(e|um)|serial", name, re.IGNORECASE)
+    return _serial_range(known) if is_named or _steps_as_days(known) else None
+
+
+def _may_count_days(known: Array) -> bool:
+    return _steps_as_days(known) or bool(_serial_range(known) and np.ptp(known) < len(known) / 2)
+
+
+def _steps_as_days(known: Array) -> bool:
+    """Whether the usual step, as a fraction of a day, is one that a logger would be set to."""
+    intervals = np.abs(np.diff(known))
+    if not intervals.any():
+        return False
     usual = np.quantile(intervals[intervals > 0], 0.5, method="lower")
     step = DAY * intervals[np.abs(intervals - usual) < usual / 2].mean()
-    is_usual = np.abs(step / _LOGGING_INTERVALS - 1).min() < 0.005
-    return kind if is_usual or re.search(r"\bdat(e|um)|serial", name, re.IGNORECASE) else None
+    return bool(np.abs(step / _LOGGING_INTERVALS - 1).min() < 0.005)

@@ -110,7 +110,21 @@ def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rh
             f"{place(rows[1:][~broken][change[0]])}. The model has one sample time, "
             f"{times.span_text(even.mean())}, and its margins do not cover that error; {_EVEN_OUT}."
         )
+    elif (slower := _slower_part(broken & (intervals <= _LONGEST_INTERVAL * usual))) is not None:
+        concerns.append(
+            f"From {place(rows[slower.start + 1])} to {place(rows[slower.stop])} the clock skips "
+            f"at even intervals, as a rounded one does when the rate changes; {_EVEN_OUT}."
+        )
     return Rhythm(float(even.mean()), left_out, breaks, tuple(concerns))
+
+
+def _slower_part(is_skip: Mask) -> slice | None:
+    """The part of a log in which short gaps come like clockwork, unless that is all of it."""
+    skips = np.flatnonzero(is_skip)
+    spacing = np.diff(skips)
+    if len(skips) < _ANOTHER_RATE or np.mean(np.abs(spacing - np.median(spacing)) <= 1) < 0.9:
+        return None
+    return slice(skips[0], skips[-1] + 1) if np.ptp(skips) < 0.9 * len(is_skip) else None
 
 
 def _change_of_rate(intervals: Array) -> tuple[int, Array, Array] | None:
@@ -159,12 +173,19 @@ def _broken_intervals(intervals: Array, backwards: Mask) -> tuple[float, Mask]:
     usual = tick if is_coarse else float(np.median(intervals))
     broken = backwards | (intervals > _LONGEST_INTERVAL * usual)
     is_odd = np.abs(intervals - usual) > _ODD_INTERVAL * usual
-    may_be_rounded = not _loses_whole_rows(intervals[~broken], usual)
-    for start, stop in runs(~broken):
-        part, odd = intervals[start:stop], np.flatnonzero(is_odd[start:stop])
-        if not len(odd) or (
-            may_be_rounded and len(odd) >= _FEWEST_ROUNDINGS and _keeps_a_beat(part)
-        ):
+    parts = [(start, stop, np.flatnonzero(is_odd[start:stop])) for start, stop in runs(~broken)]
+    rounded = {
+        start: len(odd)
+        for start, stop, odd in parts
+        if len(odd) >= _FEWEST_ROUNDINGS and _keeps_a_beat(intervals[start:stop])
+    }
+    # Where many rows are lost, a few short parts keep a beat by chance.
+    is_chance = not is_coarse and 2 * sum(rounded.values()) < np.sum(is_odd & ~broken)
+    if is_chance or _loses_whole_rows(intervals[~broken], usual):
+        rounded = {}
+    for start, stop, odd in parts:
+        part = intervals[start:stop]
+        if not len(odd) or start in rounded:
             continue
         if is_coarse:
             # The clock is coarser than the sampling, so only a skipped tick can show.

@@ -119,7 +119,8 @@ EXPORTS = {
     "true and false in a workbook": xlsx({"time": DATES, "u": (U > 0).tolist(), "y": Y}),
     "units in the cells": timed(DATES, u=[f"{x:.0f} %" for x in U], y=[f"{x} °C" for x in Y]),
     "clock past midnight": xlsx({"time": SERIAL - 45_352, "u": U, "y": Y}, "hh:mm:ss"),
-    "the same from 1904": xlsx(
+    "elapsed hours": xlsx({"time": SERIAL - 45_352, "#u": U, "y": Y}, "[h]:mm:ss"),
+    "clock past midnight, from 1904": xlsx(
         {"time": SERIAL - 45_352, "u": U, "y": Y}, "hh:mm", datetime(1904, 1, 1)
     ),
     "struct": mat({"run": {"t": SECONDS, "u": U, "y": Y, "name": "rig", "gains": [1, 2]}}),
@@ -154,6 +155,7 @@ def test_serial_dates_are_named_and_other_numbers_are_left_alone(read):
     since_midnight = read(timed(45_000 + ROWS / 10))
     assert since_midnight.sample_time == pytest.approx(0.1)
     assert "the sample time is in days" in usable_rows(since_midnight).summary
+    assert "the sample time is in days" in usable_rows(read(timed(ROWS / 96))).summary
     assert read(timed(45_000 + ROWS / 10), time_format="excel").sample_time == pytest.approx(8640)
     assert read(timed(SERIAL), time_format="s").sample_time == pytest.approx(1 / 96)
 

@@ -42,6 +42,17 @@ def test_a_change_of_rate_is_placed_and_a_drift_is_noticed():
     assert notices_a_change(np.cumsum(np.linspace(1, 1.2, 1000)))
 
 
+@pytest.mark.parametrize("ratio", [1.1, 1.2, 1.5])
+def test_a_change_of_rate_is_noticed_under_a_clock_of_whole_seconds(ratio):
+    assert notices_a_change(np.floor(np.cumsum(np.repeat([1, ratio], 500))))
+
+
+def test_every_lost_row_is_found_even_among_many():
+    kept = np.sort(np.random.default_rng(0).choice(1330, 1000, replace=False))
+    starts = [start for start, _ in stretches(Log(U, Y, times=kept))]
+    assert starts == [0, *(np.flatnonzero(np.diff(kept) > 1) + 1)]
+
+
 def test_jitter_and_rounding_are_no_change_of_rate():
     rows = np.arange(1000)
     for seed in range(20):
