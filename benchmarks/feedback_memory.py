@@ -16,7 +16,8 @@ MEMORIES = (8, 4, 2, 0)
 
 def cases(horizon: int) -> dict[str, tuple[drsls.Problem, str]]:
     stable = problems.stable(100, horizon)
-    calibrated = stable.replace(
+    # Much beyond this horizon, the default solver does not optimise a whole calibrated Φu.
+    calibrated = problems.stable(100, 20).replace(
         uncertainty=drsls.Uncertainty(),
         cost=drsls.QuadraticCost(output_weights=1, input_weights=0.1),
     )
@@ -26,7 +27,7 @@ def cases(horizon: int) -> dict[str, tuple[drsls.Problem, str]]:
     return {
         f"stable, T = {horizon}, Theorem 3": (stable, "theorem"),
         f"stable, T = {horizon}, sharp": (stable, "sharp"),
-        f"stable, T = {horizon}, calibrated": (calibrated, "calibrated"),
+        "stable, T = 20, calibrated": (calibrated, "calibrated"),
         "unstable, T = 15, sharp": (problems.unstable(), "sharp"),
         f"quadruple tank, T = {tank.horizon}, sharp": (tank, "sharp"),
     }

@@ -73,6 +73,20 @@ def test_the_calibrated_bound_keeps_a_structure():
         assert np.abs(phi_u[~allowed_feedback(problem)]).max() < 1e-12 < 0.01 < np.abs(phi_u).max()
 
 
+def test_a_short_memory_is_solved_where_clarabels_last_steps_stall():
+    problem = drsls.load_problem("unstable").replace(
+        plant=drsls.Plant(A=0.95, B=1.0, C=1.0, L=0.8),
+        uncertainty=drsls.Uncertainty(),
+        cost=drsls.QuadraticCost(output_weights=1, input_weights=0.1),
+        feedback=Feedback(memory=4),
+    )
+    shape, spread = problem.samples.shape, problem.samples.std()
+    problem = problem.replace(samples=np.random.default_rng(0).normal(0, spread, shape))
+    plants = [drsls.Plant(A=a, B=b, C=1.0, L=0.8) for a in (0.945, 0.955) for b in (0.97, 1.03)]
+    problem = problem.replace(calibration=drsls.calibration_from_plants(problem, plants))
+    assert drsls.solve_joint(problem, "clarabel").status == "locally_optimal"
+
+
 def test_a_memory_is_the_band_that_a_user_would_write():
     model = drsls.build_model(reference("unstable"))
     for (row, column), entry in model.response.phi_u.items():

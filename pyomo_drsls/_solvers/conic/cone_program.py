@@ -71,11 +71,9 @@ class ConeSolution:
 
 
 def solve_with_clarabel(program: ConeProgram, seconds: float, accuracy: float) -> ConeSolution:
-    """``accuracy`` is for the duality gap. Rows are met to that, and to 1e-8 at least."""
+    """``accuracy`` is for the duality gap. Rows are met to that, and to 1e-8 unless it stalls."""
     deadline, settings = time.monotonic() + seconds, clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = accuracy
-    settings.tol_feas = min(accuracy, 1e-8)
     # Only a large model with Φ in it has dense blocks on which faer is the quicker.
     is_dense = program.equalities and program.matrix.nnz > 30_000
     settings.direct_solve_method = "faer" if is_dense else "qdldl"
@@ -90,7 +88,10 @@ def solve_with_clarabel(program: ConeProgram, seconds: float, accuracy: float) -
     )
     data = hessian, program.cost, -program.matrix.tocsc(), program.constant, cones
     # Refining each step down to rounding takes a quarter of the time, and is seldom needed.
-    for refinement, step in ((1e-10, 0.99), (1e-14, 0.9)):
+    # Steps towards the last digits can undo the rows, so the second attempt stops before them.
+    for floor, refinement, step in ((0, 1e-10, 0.99), (1e-6, 1e-10, 0.99), (0, 1e-14, 0.9)):
+        settings.tol_gap_abs = settings.tol_gap_rel = max(accuracy, floor)
+        settings.tol_feas = max(min(accuracy, 1e-8), floor)
         settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = refinement
         settings.max_step_fraction = step
         settings.time_limit = max(deadline - time.monotonic(), 0.0)
