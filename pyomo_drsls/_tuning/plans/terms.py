@@ -13,8 +13,8 @@ from ..._problem.scalars import Scalars, Squares
 from ..._solvers.conic.builder import ONE, ConeBuilder
 from ..._theory.maxima import tail_widths
 
-# With no more samples than this in the tail, the chords are exact.
-_MOST_KNOTS = 12
+# The most knots over a tail, and over all the samples. With no more samples, chords are exact.
+_TAIL_KNOTS, _KNOTS = 6, 12
 
 
 class PlanTerms:
@@ -98,7 +98,8 @@ class PlanTerms:
 
     def _add_chords(self, excesses: Indices, levels: Indices, worst: Array, widths: Array) -> None:
         """excess ≥ Σᵢ widthᵢ·(worstᵢ + level)₊."""
-        ranks = np.linspace(0, len(widths) - 1, min(len(widths), _MOST_KNOTS)).round().astype(int)
+        count = min(len(widths), _TAIL_KNOTS if self._tail < 0.5 else _KNOTS)
+        ranks = np.linspace(0, len(widths) - 1, count).round().astype(int)
         knots = -worst[:, ranks]
         heights = np.cumsum(worst * widths, axis=1)[:, ranks] + np.cumsum(widths)[ranks] * knots
         runs = np.diff(knots, axis=1)
