@@ -53,7 +53,7 @@ class ErrorModel:
     @cached_property
     def factor(self) -> Array:
         """R, lower triangular, with RRᵀ the covariance of the samples."""
-        return np.linalg.qr(self.deviations.T / np.sqrt(len(self.samples)), mode="r").T
+        return np.linalg.qr(self.deviations.T / np.sqrt(len(self.samples))).R.T
 
     def whitened(self) -> Array:
         """ξᵢ with Rξᵢ = ŵᵢ − w̄, one per row."""
@@ -103,7 +103,7 @@ class CalibratedProblem(ScaledProblem):
     @cached_property
     def tuned_rows(self) -> np.ndarray:
         """The output rows that may be fed back and whose δ depends on the policy."""
-        return self.feedback_mask.any(axis=0) & self.errors.sensitivity.any(axis=1)
+        return np.asarray(self.feedback_mask.any(axis=0) & self.errors.sensitivity.any(axis=1))
 
     def feedback_entries(self, directions: Array) -> np.ndarray:
         """Which entries of ``directions @ Φ`` depend on the feedback."""
@@ -161,8 +161,9 @@ def calibrate(problem: Problem) -> CalibratedProblem:
     inside = np.einsum("rkj,rk->rj", errors.basis, offsets)
     outside = np.linalg.norm(offsets - np.einsum("rkj,rj->rk", errors.basis, inside), axis=1)
     kept = {key: getattr(scaled, key) for key in ScaledProblem.__dataclass_fields__}
+    kept.update(Theta=np.eye(len(scaled.y0)), samples=errors.samples)
     return CalibratedProblem(
-        **kept | {"Theta": np.eye(len(scaled.y0)), "samples": errors.samples},
+        **kept,
         errors=errors,
         s=np.column_stack([inside, outside]),
         _splits=problem._shared.setdefault("scalars", {}),

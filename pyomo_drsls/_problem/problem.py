@@ -411,7 +411,7 @@ def _scale(problem: Problem) -> ScaledProblem:
     layout, stacked, samples = _layout(problem), problem.stacked, problem.samples
     if problem.forecast_errors is not None:
         # The innovations that would have had the same effect on the outputs.
-        effect = np.linalg.solve(stacked.Theta, problem._free_maps[1])
+        effect = np.linalg.solve(stacked.Theta, problem._free_maps[1]).astype(float)
         samples = joined(samples, problem.forecast_errors, effect)
     on_y, on_u = np.split(layout.scale, [layout.output_size])
     return ScaledProblem(

@@ -69,17 +69,21 @@ class QuadraticCost(Cost):
         v = per_step(np.asarray(self.input_reference), "input_reference", steps, m)
         last = Q if self.terminal_weights is None else terminal
         blocks = [
-            (layout.on_outputs(np.kron(np.eye(steps - 1), Q)), -(r[:-1] @ Q.T).ravel()),
+            (layout.on_outputs(_spread(np.eye(steps - 1), Q)), -(r[:-1] @ Q.T).ravel()),
             (layout.on_outputs(last, steps - 1), -last @ r[-1]),
-            (layout.on_inputs(np.kron(np.eye(steps), R)), -(v @ R.T).ravel()),
+            (layout.on_inputs(_spread(np.eye(steps), R)), -(v @ R.T).ravel()),
         ]
         if len(W):
-            changes = layout.on_inputs(np.kron(np.diff(np.eye(steps), axis=0), W))
+            changes = layout.on_inputs(_spread(np.diff(np.eye(steps), axis=0), W))
             blocks.append((changes, np.zeros(len(changes))))
             if first := layout.on_input_change(W, 0):
                 blocks.append(first)
         rows, offset = (np.concatenate(part) for part in zip(*blocks, strict=True))
         return ConvexFunction((Square.from_rows(rows, offset),) if len(rows) else ())
+
+
+def _spread(over_steps: Array, factor: Array) -> Array:
+    return np.kron(over_steps, factor).astype(float, copy=False)
 
 
 def _factor(value: Array | None, key: str, count: int) -> Array:

@@ -115,7 +115,7 @@ def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
 
 def _trial(result: Result, closed_loop: Simulation) -> Trial:
     guarantee = result.guarantee
-    assert guarantee is not None
+    assert guarantee is not None and guarantee.rho is not None
     mean = result.problem._scaled.mean_disturbance
     on_output = np.array([name.startswith("y") for name in closed_loop.limit_names])
     return Trial(

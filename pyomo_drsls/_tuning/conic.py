@@ -173,8 +173,8 @@ class _Run:
             point = self._point if follow and self._point is not None else corner
             program, limit_rows = self._relaxation.cone_program(bounds, point)
             if (found := self._solve(program, limit_rows, back_offs, accuracy)).outcome != "solved":
-                if found.outcome == "infeasible" and is_relaxation:
-                    self._prove(program, found)
+                if found.outcome in ("infeasible", "failed") and is_relaxation:
+                    self._rule_out(program, limit_rows, found)
                 break
             last, before = (program, found), value
             value = self._compiled.program.offset - float(program.constant @ found.duals)
@@ -198,6 +198,20 @@ class _Run:
         search, proved = self.search, proved_bound(program, found)
         search.lower_bound = max(search.lower_bound, proved + self._compiled.program.offset)
         search.has_unproved_claim = proved == -math.inf
+
+    def _rule_out(self, program: ConeProgram, limit_rows: Indices, found: ConeSolution) -> None:
+        """Prove that there is no point: by the solver's ray, or else by the least shortfall."""
+        search = self.search
+        if search.best is not None:
+            return
+        is_proved = found.outcome == "infeasible" and proved_bound(program, found) == math.inf
+        if not is_proved and len(limit_rows):
+            program = program.least_shortfall(limit_rows)
+            found = self._model.engine(program, self._budget.seconds_left, _LAST_ACCURACY)
+            is_answered = found.outcome in ("solved", "infeasible")
+            is_proved = is_answered and proved_bound(program, found) > TOLERANCE
+        search.lower_bound = math.inf if is_proved else search.lower_bound
+        search.has_unproved_claim = not is_proved and found.outcome != "failed"
 
     def _solve(
         self, program: ConeProgram, limit_rows: Indices, back_offs: Array, accuracy: float
@@ -227,14 +241,14 @@ class _Run:
         if checked is None or checked.guarantee.model_errors is None:
             return np.zeros(len(self._limit_scales))
         guarantee, scaled, deltas = checked.guarantee, compiled.ledger.scaled, self._deltas
-        needed = (guarantee.model_errors / scaled.layout.channels.output_scale).ravel()
+        needed = (checked.guarantee.model_errors / scaled.layout.channels.output_scale).ravel()
         self._point = x.copy()
         self._point[deltas] = np.clip(
             needed[list(compiled.model.delta)] / compiled.scales[deltas], *self._root[:, deltas]
         )
         value, own = (
             guarantee.cost / compiled.objective_scale,
-            compiled.program.cost @ x + compiled.program.offset,
+            float(compiled.program.cost @ x) + compiled.program.offset,
         )
         if compiled.ledger.is_elastic:
             # An interior point never quite reaches zero.

@@ -198,7 +198,8 @@ def _margin_shares(
     problem: Problem, bound: str, best: Checked, amounts: list[Array]
 ) -> dict[str, float]:
     """A limit's margin splits as the cost's would, if the limit's function were the cost."""
-    scaled, parts = certificate_of(bound).scaled(problem), {}
+    scaled = certificate_of(bound).scaled(problem)
+    parts: dict[str, float] = {}
     for group, own in zip(scaled.groups, amounts, strict=True):
         if own.any():
             as_cost = replace(scaled, cost=group.function, groups=())

@@ -9,7 +9,7 @@ from .._solvers.compiler import Compiled
 from .._theory.guarantee import Guarantee
 from .._theory.policy import Policy
 from .budget import Budget
-from .conic import ConicSearch
+from .conic import ConicModel, ConicSearch
 from .diagnosis import Circumstances
 from .live import Checked
 from .models import Model, Outcome
@@ -65,6 +65,11 @@ def search_result(
     gap: float = math.inf,
 ) -> Result:
     """The result of our own search. ``message`` replaces the one that the status would get."""
+    if isinstance(live, ConicModel) and status == "unknown" and not (message or budget.stop):
+        message = (
+            "no policy was found, and none is ruled out; the limits may be just beyond what this "
+            "bound can meet, so try relaxing them"
+        )
     notes = [message or stop_message(status, budget)]
     is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
     if live.solver == "highs" and is_slow and live.has_faster_engine:

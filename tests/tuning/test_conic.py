@@ -144,3 +144,15 @@ def test_a_small_residual_is_no_proof():
     near = ConeSolution("solved", np.array([1.0, 0.0]), np.array([1.0, 0.0]))
     assert proved_bound(program, near) <= 1e-3
     assert proved_bound(program, solve_with_clarabel(program, np.inf, 1e-9)) <= 1e-3
+
+
+@pytest.mark.parametrize("solver", ["auto", "highs"])
+@pytest.mark.parametrize(
+    "limits",
+    [
+        d.BoxLimits(output_max=-9, input_min=0),
+        d.BoxLimits(output_min=[-9, -9, -9, 3, 3], input_max=0.2),
+    ],
+)
+def test_limits_out_of_reach_are_proved_infeasible(limits, solver):
+    assert d.solve_joint(tank(limits=limits), solver).status == "infeasible"

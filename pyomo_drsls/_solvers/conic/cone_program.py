@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import clarabel
@@ -47,6 +47,16 @@ class ConeProgram:
         leaders = first + np.cumsum(lengths) - lengths
         sides = np.setdiff1d(np.arange(first, len(self.constant)), leaders)
         return leaders, sides, np.repeat(np.arange(len(lengths)), lengths - 1)
+
+    def least_shortfall(self, values: Indices) -> ConeProgram:
+        """The program that minimises a last column, by which these ``values`` may be negative."""
+        column = sparse.csc_array(
+            (np.ones(len(values)), values, [0, len(values)]), (len(self.constant), 1)
+        )
+        cost = np.r_[np.zeros(len(self.cost)), 1.0]
+        return replace(
+            self, cost=cost, squares=0 * cost, matrix=sparse.hstack([self.matrix, column])
+        )
 
     def into_dual_cones(self, duals: Array) -> Array:
         """``duals``, raised as far as weak duality needs."""

@@ -100,7 +100,8 @@ class HighsCuts:
             outcome = "unbounded" if is_boxed else "solved"
             first = sum(block.shape[0] for block in rows[:3])
             is_used = np.flatnonzero(duals[first:])
-            self._kept = tuple(np.concatenate(part)[is_used] for part in zip(*cuts, strict=True))
+            which, slopes = map(np.concatenate, zip(*cuts, strict=True))
+            self._kept = which[is_used], slopes[is_used]
         else:
             outcome = "the time limit" if status == _Status.kTimeLimit else "failed"
             return ConeSolution(outcome, np.zeros(width), np.zeros(count))

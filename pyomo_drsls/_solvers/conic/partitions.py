@@ -74,9 +74,7 @@ class Partition:
             ]
             labels = np.searchsorted(kinks, ranks)
         is_near = (np.abs(ranks[:, None] + 0.5 - kinks) < _NEAR_A_KINK).any(axis=1)
-        if not np.ptp(moves):
-            is_near[:] = False
-        labels = np.where(is_near, len(order) + ranks, labels)
+        labels = np.where(is_near & (np.ptp(moves) > 0), len(order) + ranks, labels)
         before = self._cells.max()
         keys = self._cells[order] * 2 * len(order) + labels
         self._cells[order] = np.unique(keys, return_inverse=True)[1]

@@ -16,8 +16,8 @@ from .cone_program import ConeProgram, ConeSolution
 _ROUNDING = 64 * np.finfo(float).eps
 _MOST_FACTORISATIONS, _STEPS_EACH = 8, 2
 # Some multipliers must be exactly zero, and no projection gets there. So those below this share
-# of the largest are dropped; if that fails, all are kept.
-_NEGLIGIBLE = (1e-8, 0.0)
+# of the largest are dropped; if that fails, more are, and then none.
+_NEGLIGIBLE = (1e-8, 1e-6, 0.0)
 
 
 def proved_bound(program: ConeProgram, found: ConeSolution) -> float:

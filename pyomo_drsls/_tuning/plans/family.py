@@ -71,7 +71,7 @@ def _least_squares_feedback(scaled: CalibratedProblem, rows: Array) -> Array:
     A, B = rows @ scaled.through_inputs, rows[:, :split]
     # The model error counts as white noise here, which keeps the law from differencing it.
     white = np.linalg.norm(scaled.s, axis=1) + 1e-7 * sizes[:split]
-    F = np.linalg.qr(np.vstack([scaled.errors.factor.T, np.diag(white)]), mode="r").T
+    F = np.linalg.qr(np.vstack([scaled.errors.factor.T, np.diag(white)])).R.T
     ridge = np.diag(1e-6 * np.abs(rows * sizes).max() / sizes[split:])
     Q, R = np.linalg.qr(np.vstack([A, ridge])[:, ::-1])
     L, projected = R[::-1, ::-1], (Q[: len(A)].T @ B)[::-1] @ F

@@ -78,7 +78,7 @@ class _PlanProgram:
     def _add_model_errors(self) -> Array:
         """A form above ‖Sᵣū + sᵣ‖₂ for each row."""
         scaled, builder = self._scaled, self._builder
-        moves, fixed = scaled.errors.S.any(axis=2), scaled.least_model_errors()
+        moves, fixed = np.asarray(scaled.errors.S.any(axis=2)), scaled.least_model_errors()
         rows, inputs = np.flatnonzero(moves.any(axis=1)), scaled.G.shape[1]
         owners = np.nonzero(moves)[0]
         sides = np.column_stack([scaled.s[moves], scaled.errors.S[moves] * self._sizes[-inputs:]])
@@ -119,7 +119,7 @@ class _PlanProgram:
             builder.add(totals[function], column, -size / sizes[function])
         slacks = None
         if elastic:
-            on_outputs = scalars.directions[:, : len(self._scaled.y0)].any(axis=1)
+            on_outputs = np.asarray(scalars.directions[:, : len(self._scaled.y0)].any(axis=1))
             is_budget = np.array([x.members[0].step is None for x in self._scaled.groups], bool)
             builder.add(totals[is_budget], self._relaxations(np.ones(is_budget.sum())))
             is_cheap = (
