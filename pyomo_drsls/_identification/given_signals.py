@@ -132,7 +132,7 @@ def _as_levels(value: Any) -> Any:
         if is_missing(str(cell)) or is_switch(str(cell)):
             levels.append(float(switch_value(str(cell)) or "nan"))
         elif isinstance(cell, int | float | np.number):
-            levels.append(cell)
+            levels.append(float(cell))
         else:
             return value
     return np.reshape(levels, cells.shape)

@@ -210,7 +210,9 @@ class Log:
     @property
     def _step(self) -> float | None:
         """The sample time in seconds, or else in the unknown unit of the times."""
-        return self._times and self.sample_time and self.sample_time * (self._times.unit or 1)
+        if self._times is None or self.sample_time is None:
+            return None
+        return self.sample_time * (self._times.unit or 1)
 
     @property
     def _sample_time_text(self) -> str | None:
@@ -268,9 +270,10 @@ class Log:
         from .resampling import resample
 
         # Rows count from 0, and a break among them is a long gap.
-        counts = np.arange(len(self)) + len(self) * np.cumsum(
-            sum(self._breaks.values(), np.zeros(len(self)))
-        )
+        steps = np.ones(len(self))
+        for starts in self._breaks.values():
+            steps[starts] = len(self)
+        counts = np.cumsum(steps) - steps[0]
         clock = times or Times(counts, counts)
         length = as_step(step, clock, key)
         found = resample(clock, self._signals, len(self.output_names), length, key)

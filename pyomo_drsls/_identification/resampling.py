@@ -60,7 +60,7 @@ def resample(times: Times, signals: Array, n_outputs: int, step: float, key: str
         block = np.column_stack([values for values, _ in columns])
         is_bridged = np.any([bridged for _, bridged in columns], axis=0)
         # The rows seldom reach the end of the last step, and that is no hole.
-        kept = ~np.isnan(block).all(axis=1)
+        kept = np.count_nonzero(~np.isnan(block), axis=1) > 0
         kept[-1:] &= ~np.isnan(block[-1:, n_outputs:]).any()
         n_bridged += int(np.sum(is_bridged & ~np.isnan(block).any(axis=1)))
         blocks.append(block[kept])

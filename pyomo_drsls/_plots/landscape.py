@@ -102,7 +102,8 @@ def _draw_points(
         placed = panel.transData.transform(points) * 72 / figure.dpi
         apart = KDTree(placed).query(placed[is_solved], k=2)[0][:, 1]
         dots = panel.scatter(
-            *points[is_solved].T,
+            points[is_solved, 0],
+            points[is_solved, 1],
             s=np.clip(0.85 * apart, _NARROWEST, _WIDEST) ** 2,
             c=costs[is_solved],
             cmap="viridis_r",

@@ -67,7 +67,7 @@ def by_name(value: Any, names: Sequence[str], key: str) -> Any:
     """
     labels = labels_of(value)
     if labels is None:
-        if len(names) > 1 and (name := column_name(value)) in names:
+        if len(names) > 1 and (name := column_name(value) or "") in names:
             _order((name,), names, key)
         return value
     order = _order(labels, names, key)
