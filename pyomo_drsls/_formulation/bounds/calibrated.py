@@ -62,7 +62,7 @@ class CalibratedFormulation(Formulation):
             return {"delta": 0.0}
         least = float(scaled.least_model_errors()[scaled.tuned_rows].max())
         typical = float(scaled.typical_model_errors()[scaled.tuned_rows].max())
-        return {"delta": Axis(least, typical / 9, 3.0, 5)}
+        return {"delta": Axis(least, typical / 16, 2.0, 8)}
 
     def count_coefficients(self, scaled: ScaledProblem) -> float:
         assert isinstance(scaled, CalibratedProblem)
