@@ -100,7 +100,7 @@ def _print_comparison(comparison: Comparison) -> None:
 def _row(label: str, result: Result, tuned: tuple[str, ...]) -> list[object]:
     # A grid's bound covers its own points only, so it would mislead beside the others.
     lower, gap = (None, None) if result.grid else (result.lower_bound, result.gap)
-    values = [_digits(getattr(result, name), 4) for name in tuned]
+    values = [_digits(getattr(result, name, None), 4) for name in tuned]
     engines, seconds = "+".join(result.engines), round(result.seconds, 2)
     return [
         label,

@@ -177,7 +177,7 @@ class Plant:
         """One step of the predictor. All signals are deviations from the operating point.
 
         Args:
-            state: n values.
+            state: n values, or n × k for k runs at once, with k columns in the others too.
             applied: the m inputs of this step.
             measured: its q outputs.
             disturbance: its d measured disturbances; zero by default.
@@ -185,7 +185,8 @@ class Plant:
         Returns:
             The n states of the next step.
         """
-        v = np.zeros(self.n_disturbances) if disturbance is None else disturbance
+        resting = np.zeros((self.n_disturbances, *np.shape(state)[1:]))
+        v = resting if disturbance is None else disturbance
         innovation = measured - self.C @ state - self.D @ applied - self.F @ v
         return self.A @ state + self.B @ applied + self.E @ v + self.L @ innovation
 

@@ -104,8 +104,8 @@ class LinearProgram:
     def __init__(
         self, cost: Array, lower: Array, upper: Array, sublevel: Sublevel | None = None
     ) -> None:
-        self._sublevel = sublevel or (lambda _: (np.inf, np.array([self.lower, self.upper])))
         self.cost, self.lower, self.upper = cost.copy(), lower.copy(), upper.copy()
+        self._sublevel = sublevel or (lambda _: (np.inf, np.array([self.lower, self.upper])))
         self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
         self.pivots = 0
         self._rows = self._columns = np.zeros(0, dtype=np.intp)
@@ -260,9 +260,10 @@ class LinearProgram:
         for wanted in (np.inf, _HIGH_COST, cutoff)[: 2 + (cutoff < _HIGH_COST)]:
             proof = self._prove(nothing, ray, nothing, wanted, 1e-12)
             if proof.lower_bound > 0:
-                status = "cut_off" if proof.level >= cutoff else "unknown"
-                found = "infeasible" if proof.level == np.inf else status
-                return Solution(found, proof.level, claim=np.inf)
+                if proof.level == np.inf:
+                    return Solution("infeasible", np.inf, claim=np.inf)
+                is_cut_off = proof.level >= cutoff
+                return Solution("cut_off" if is_cut_off else "unknown", proof.level, claim=np.inf)
         return Solution("unknown", claim=np.inf)
 
     def _prove(self, cost: Array, duals: Array, x: Array, wanted: float, enough: float) -> Solution:

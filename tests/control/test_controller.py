@@ -143,12 +143,13 @@ def test_over_200_steps_it_violates_less_than_n_sls_and_its_memory_stays_flat():
 
 
 def test_steps_that_keep_the_feedback_are_as_good_as_a_fresh_solve():
-    noise = np.random.default_rng(0).normal(0, 0.02, (20, 9))
+    noise = np.random.default_rng(0).normal(0, 0.02, (20, 15))
+    # The feedback is held only on a model that is large enough for Newton steps.
     problem = first_order(
-        horizon=8,
+        horizon=14,
         samples=noise,
         uncertainty=drsls.Uncertainty(1e-3, 1e-3, 1e-3, 1e-3),
-        limits=drsls.BoxLimits(output_max=[9] + [1] * 8, input_min=-3, input_max=3),
+        limits=drsls.BoxLimits(output_max=[9] + [1] * 14, input_min=-3, input_max=3),
         cvar_tail=0.1,
     )
     loop = Loop(drsls.RecedingHorizonController(problem, bound="sharp"), noise=0.02)

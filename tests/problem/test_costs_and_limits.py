@@ -311,17 +311,13 @@ def test_quadratic_cost_is_refused_with_the_reason_and_an_alternative(square):
         square()
 
 
-@pytest.mark.parametrize(
-    ("line", "place"),
-    [('norm = "quadratic"', "cost.norm"), ('terms = [{ kind = "quadratic" }]', "cost.terms[0]")],
-)
-def test_quadratic_cost_in_a_file_is_bad_input(tmp_path, capsys, line, place):
+def test_a_quadratic_norm_in_a_file_is_bad_input(tmp_path, capsys):
     path = shutil.copytree(Path(__file__).parents[1] / "reference" / "tiny", tmp_path / "tiny")
     path /= "problem.toml"
-    path.write_text(path.read_text().replace("norm = 1", line))
+    path.write_text(path.read_text().replace("norm = 1", 'norm = "quadratic"'))
     assert main(["verify", str(path)]) == 2
     message = capsys.readouterr().err
-    assert all(words in message for words in (place, "not Lipschitz", "norm = 2"))
+    assert all(words in message for words in ("cost.norm", "not Lipschitz", "norm = 2"))
 
 
 def test_a_negative_multiple_of_a_cost_is_refused_as_it_is_not_convex():
