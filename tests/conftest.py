@@ -43,11 +43,13 @@ class Engine:
 
         return LiveModel(compile_source(source, bound_of(source, bound)), self.name)
 
-    def solve_fixed(self, source, *, bound=None, **point):
+    def solve_fixed(self, source, *, bound=None, time_limit=None, **point):
         from pyomo_drsls._tuning.budget import Budget
         from pyomo_drsls._tuning.fixed import solve_grid
 
-        return solve_grid(self.load(source, bound), {x: [point[x]] for x in point}, Budget())
+        return solve_grid(
+            self.load(source, bound), {x: [point[x]] for x in point}, Budget(time_limit)
+        )
 
     def solve_joint(self, source, *, bound=None, gap=1e-4, **budget):
         from pyomo_drsls._tuning.budget import Budget

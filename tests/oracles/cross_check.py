@@ -68,6 +68,10 @@ class BoundCheck:
         self.peer = Peer(self.problem, bound)
         self.extensive = ExtensiveOracle(self.problem, bound)
         self.tolerance = CONE_TOLERANCE if "2-norm" in features(self.problem) else LINEAR_TOLERANCE
+        # Cuts alone can take minutes on a 2-norm.
+        self.fixed_options = self.options | {
+            "solver": "auto" if self.tolerance == CONE_TOLERANCE else None
+        }
         self.fitted = drsls.evaluate_policy(self.problem, fitted, bound=bound)
         # The least guaranteed cost of any policy seen so far, and where that policy came from.
         self.known = (self.fitted.cost if self.fitted.holds else math.inf, "the fitted policy")
@@ -81,7 +85,9 @@ class BoundCheck:
         for point in self._fixed_points(joint)[: None if thorough else 2]:
             self._check_fixed(point)
         if thorough:
-            self._check_result(drsls.solve_fixed(self.problem, **self.options), "default grid")
+            self._check_result(
+                drsls.solve_fixed(self.problem, **self.fixed_options), "default grid"
+            )
         for point in self._probe_points(joint, 12 if thorough else 2):
             self._ask_peer(point)
         self._check_joint(joint)
@@ -113,7 +119,7 @@ class BoundCheck:
 
     def _check_fixed(self, point: Point) -> None:
         name = f"fixed at {point}"
-        result = drsls.solve_fixed(self.problem, **self.options, **point)
+        result = drsls.solve_fixed(self.problem, **self.fixed_options, **point)
         self._check_result(result, name)
         self.findings.counts[f"fixed solves, {result.status}"] += 1
         try:

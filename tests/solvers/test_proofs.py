@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from random_problems import random_problem
 from references import reference
 from scipy import sparse
 from witness_check import check_seed
@@ -66,6 +67,13 @@ def test_an_ordinary_problem_without_limits_is_still_proved(radii, input_weight,
     cost = drsls.NormCost(output_weights=1, input_weights=input_weight)
     result = engine.solve_joint(reference("tiny").replace(limits=(), uncertainty=radii, cost=cost))
     assert result.status == "optimal" and result.gap <= 1e-4
+
+
+@pytest.mark.parametrize("engine", ["newton"], indirect=True)
+def test_newton_steps_prove_a_bound_beside_cones_that_cost_nothing(engine):
+    # With no uncertainty, nothing bounds the Lipschitz constant of the 2-norm from above.
+    result = engine.solve_fixed(random_problem(7), bound="sharp", delta=0.0, time_limit=20)
+    assert (result.status, result.engines) == ("optimal", ("newton",))
 
 
 def test_optimal_never_has_a_wider_gap_than_was_asked_for():

@@ -22,6 +22,8 @@ from .space import UnsuitableError
 # Gaps, as shares of the cost: of the iterate that later boxes start from, and of the first point
 # that is looked at.
 _WARM_START_GAP, _FIRST_GAP = 1.0, 1e-2
+# Below this one, a point is looked at whatever its multipliers prove.
+_LAST_GAP = 1e-6
 # What a proof may lose to the dual's residual, as a share of the iterate's gap.
 _CHARGE = 0.05
 # The gap shrinks by this between one look and the next.
@@ -99,9 +101,11 @@ class NewtonSteps:
             proof = self._proof(program, at, cutoff)
             if proof is not None and proof.lower_bound >= cutoff:
                 return Point("cut_off", proof.lower_bound, proof=proof)
-            if is_due and proof is not None:
+            # Where nothing can be proved, the point is still a good policy, and one to cut at.
+            is_last = at.gap < _LAST_GAP * cost_scale and self._core.is_convex(self._region.box)
+            if is_due and (proof is not None or is_last):
                 self._next_gap = _SHRINK * at.gap
-                return self._point(program, at, proof, enough)
+                return self._point(program, at, proof, enough, is_last)
         return None
 
     def _proof(self, program: ConicProgram, at: Iterate, cutoff: float) -> Proof | None:
@@ -124,7 +128,9 @@ class NewtonSteps:
         bound = dual_bound(program.system, None, self._fixed, at, bounds, margin / 2)
         return bound is not None and bound.value > 0
 
-    def _point(self, program: ConicProgram, at: Iterate, proof: Proof, enough: float) -> Point:
+    def _point(
+        self, program: ConicProgram, at: Iterate, proof: Proof | None, enough: float, is_last: bool
+    ) -> Point:
         x = program.point(at.u, self._polisher.loose_parts)
         self.last_point = self._polisher.polish(x, self._region.box)
         duals = program.duals(at.z)[self._inspector.rows]
@@ -133,10 +139,12 @@ class NewtonSteps:
         if missing.any() and point.violation > 10 * at.primal_residual:
             self._is_optional &= ~missing
             self._program = self._warm_start = self._run = None
+        lower_bound = proof.lower_bound if proof else -np.inf
+        unproved = 0.0 if is_last else abs(point.value - lower_bound)
         return replace(
             point,
-            lower_bound=proof.lower_bound,
-            cut_error=point.cut_error + (abs(point.value - proof.lower_bound) + at.gap) / 2,
+            lower_bound=lower_bound,
+            cut_error=point.cut_error + (unproved + at.gap) / 2,
             violation=max(point.violation, at.primal_residual),
             can_improve=True,
             proof=proof,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._problem.arrays import Array, Indices
-from ..duality import MOST_REPAIRS, beyond_rounding, charges, shrinking
+from ..duality import MOST_REPAIRS, beyond_rounding, charges
 from .method import Iterate
 from .system import System
 
@@ -65,14 +65,7 @@ def dual_bound(
         if lost.sum() <= enough:
             break
         unwanted = space.on_entries(residual * (lost > enough / len(lost)))
-        if attempt % _CYCLE == 0 or not _shrink(system, z, unwanted):
+        if attempt % _CYCLE == 0 or not system.shrink(z, unwanted):
             # The nearest dual feasible z, in the metric of the last step.
             z -= system.weigh(system.solve(objective, z)[1])
     return best
-
-
-def _shrink(system: System, z: Array, unwanted: Array) -> bool:
-    count, rows = system.rows.shape[0], system.owners
-    factors = shrinking(rows, system.rows.indices, system.rows.data * z[rows], unwanted, count)
-    z[:count] *= factors
-    return bool((factors < 1).any())

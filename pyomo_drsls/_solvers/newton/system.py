@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from ..._problem.arrays import Array, Indices, sums_at
+from ..duality import shrinking
 from .cones import Lorentz, Orthant
 from .samples import SampleRows
 from .space import Space
@@ -174,6 +175,21 @@ class System:
             cone.admit(z)
         for block in self.blocks:
             block.balance(z)
+
+    def shrink(self, z: Array, unwanted: Array) -> bool:
+        """Scale down the rows and the cones behind an ``unwanted`` gradient over y and a."""
+        count, cones = self.rows.shape[0], len(self._cone_places)
+        on_cones = self._cone.view(z)[:, :, 0] if self._cone else np.zeros((0, 1))
+        factors = shrinking(
+            np.append(self.owners, count + np.arange(cones)),
+            np.append(self.rows.indices, self._cone_places[:, 0]),
+            np.append(self.rows.data * z[self.owners], -on_cones[:, 0]),
+            unwanted,
+            count + cones,
+        )
+        z[:count] *= factors[:count]
+        on_cones *= factors[count:, None]
+        return bool((factors < 1).any())
 
     def weigh(self, change: Array) -> Array:
         """Ω times a change in s."""
