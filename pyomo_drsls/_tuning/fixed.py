@@ -16,7 +16,7 @@ from .elastic import compile_elastic
 from .grid import Grid, Settings
 from .live import Checked
 from .models import Model, Outcome, load_model
-from .outcome import search_result, status_of, unproved_message
+from .outcome import search_result, slow_note, status_of, unproved_message
 from .result import GridPoint, Result
 from .solvers import find_solver
 
@@ -145,11 +145,17 @@ class GridRun:
             if self._budget.stop:
                 self.is_cut_short = True
                 return math.inf
-            self.searches[key] = self._live.search(settings, self._gap, self._budget)
+            self.searches[key] = self._live.search(
+                settings, self._gap, self._budget, report=self._mention_slowness
+            )
             if self._budget.progress:
                 cost = "none yet" if self.best is None else f"{self.best.guarantee.cost:.6g}"
                 self._budget.say(f"grid point {len(self.searches)}: best {cost}")
         return self.searches[key].value
+
+    def _mention_slowness(self, _: object) -> None:
+        if note := slow_note(self._live, self._budget):
+            self._budget.say(f"grid point {len(self.searches) + 1}: {note}")
 
     def _find_narrow_region(self, grid: Grid) -> None:
         """Feasible points can hide between coarse ones, so follow the shortfall down to them."""

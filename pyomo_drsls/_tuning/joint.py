@@ -10,7 +10,7 @@ from .._formulation.settings import bound_of
 from .._problem.problem import Problem
 from .budget import Budget, Progress, as_gap
 from .models import Model, Outcome
-from .outcome import search_result, status_of, unproved_message
+from .outcome import search_result, slow_note, status_of, unproved_message
 from .result import Result
 from .solvers import find_solver
 
@@ -63,9 +63,8 @@ def tune(live: Model, gap: float, budget: Budget) -> Result:
 
     def report(search: Outcome) -> None:
         best = "none yet" if search.best is None else f"{search.value * scale:.6g}"
-        budget.say(
-            f"node {search.nodes}: best {best}, lower bound {search.lower_bound * scale:.6g}"
-        )
+        line = f"node {search.nodes}: best {best}, lower bound {search.lower_bound * scale:.6g}"
+        budget.say("; ".join(filter(None, [line, slow_note(live, budget)])))
 
     search = live.search({}, gap, budget, report=report if budget.progress else None)
     status, fixed = status_of(search), live.compiled.fixed_tunables

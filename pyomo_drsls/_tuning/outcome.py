@@ -52,6 +52,14 @@ def unproved_message(status: str, budget: Budget) -> str:
     )
 
 
+def slow_note(live: Model, budget: Budget) -> str:
+    """What to say, during a solve and after it, where another engine looks faster."""
+    is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
+    if live.solver == "highs" and is_slow and live.has_faster_engine:
+        return 'HiGHS alone is slow on this model: solver="auto" (--solver auto) may be faster'
+    return ""
+
+
 def search_result(
     live: Model,
     status: str,
@@ -70,12 +78,7 @@ def search_result(
             "no policy was found, and none is ruled out; the limits may be just beyond what this "
             "bound can meet, so try relaxing them"
         )
-    notes = [message or stop_message(status, budget)]
-    is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
-    if live.solver == "highs" and is_slow and live.has_faster_engine:
-        notes.append(
-            'HiGHS alone is slow on this model: solver="auto" (--solver auto) may be faster'
-        )
+    notes = [message or stop_message(status, budget), slow_note(live, budget)]
     return make_result(
         live.compiled,
         status,
