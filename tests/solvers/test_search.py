@@ -115,13 +115,16 @@ def test_highs_alone_mentions_auto_when_it_runs_out_of_time(solver):
 
 
 def test_highs_alone_mentions_auto_while_it_is_slow(monkeypatch):
+    lines = []
+
     def stop(line):
-        assert 'solver="auto"' in line
+        lines.append(line)
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Budget, "seconds", 60.0)
     problem = drsls.load_problem("quadruple-tank")
-    assert drsls.solve_fixed(problem, rho=0.003, sigma=2, progress=stop).interrupted
+    drsls.solve_fixed(problem, rho=0.003, sigma=2, progress=stop)
+    assert 'solver="auto"' in lines[0]
 
 
 def test_a_solver_that_gives_up_is_unknown_and_not_infeasible(monkeypatch):
