@@ -11,6 +11,8 @@ from .restart import restarted
 
 # The steps between two full solves grow by this factor while the feedback stays as good as new.
 _GROWTH, _MOST_STEPS = 4, 16
+# What it may lose when it is compared, as a share of the gap. The rest is for the steps between.
+_SHARE = 0.5
 # A limit binds if it has less room than this share of what the bound adds to its sample value.
 _BINDING = 1e-2
 
@@ -19,7 +21,7 @@ class HeldFeedback:
     """The best feedback seldom changes while the same limits bind, though the plan does.
 
     It is trusted only for sets of binding limits under which a full solve has found nothing
-    better by more than ``gap``, and only for a few steps at a time. Every policy is checked.
+    better by half of ``gap``, and only for a few steps at a time. Every policy is checked.
     """
 
     def __init__(self, bound: str, gap: float) -> None:
@@ -44,7 +46,7 @@ class HeldFeedback:
     def review(self, problem: Problem, best: Checked, budget: Budget) -> None:
         """Compare this step's policy with the full solve's, and take its feedback if need be."""
         rival, cost = self._rival, best.guarantee.cost
-        if rival is not None and rival.guarantee.cost <= cost + self._gap * abs(cost):
+        if rival is not None and rival.guarantee.cost <= cost + _SHARE * self._gap * abs(cost):
             self._trusted.add(_binding(rival))
             self._steps_left = self._interval = min(_GROWTH * self._interval, _MOST_STEPS)
         elif not budget.stop:
