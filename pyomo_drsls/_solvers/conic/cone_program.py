@@ -80,10 +80,12 @@ class ConeSolution:
     duals: Array
 
 
-def solve_with_clarabel(program: ConeProgram, seconds: float, accuracy: float) -> ConeSolution:
+def solve_with_clarabel(
+    program: ConeProgram, seconds: float, accuracy: float, *, rescale: bool = True
+) -> ConeSolution:
     """``accuracy`` is for the duality gap. Rows are met to that, and to 1e-8 unless it stalls."""
     deadline, settings = time.monotonic() + seconds, clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    settings.verbose, settings.max_threads, settings.equilibrate_enable = False, 1, rescale
     # Only a large model with Φ in it has dense blocks on which faer is the quicker.
     is_dense = program.equalities and program.matrix.nnz > 30_000
     settings.direct_solve_method = "faer" if is_dense else "qdldl"

@@ -43,7 +43,8 @@ def best_plan(
         constant = plan.program.constant.copy()
         constant[: len(scaled.groups)] -= back_off
         program = replace(plan.program, constant=constant)
-        found = solve_with_clarabel(program, budget.seconds_left, accuracy)
+        # The program comes scaled, and scaling it again costs half as many steps more.
+        found = solve_with_clarabel(program, budget.seconds_left, accuracy, rescale=back_off > 0)
         budget.note(found.outcome)
         if found.outcome == "solved":
             mean_input = found.x[: len(phi_u)] * sizes[-len(phi_u) :]
