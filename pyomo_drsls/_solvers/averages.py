@@ -68,6 +68,17 @@ class SampleAverages:
                 cuts.append(self._rows(batch, owners, means, None))
         return cuts
 
+    def floors(self) -> Array:
+        """Zero for the average of an ∞-norm, whose pieces come in opposite pairs; else −∞."""
+        floors = np.full(len(self.columns), -np.inf)
+        for batch in self.batches:
+            if [kind for kind, _ in batch.spans] == ["max"] and not batch.shifts.size:
+                pieces, half = np.dstack([batch.matrix, batch.offset]), batch.offset.shape[1] // 2
+                if pieces.shape[1] == 2 * half:
+                    is_norm = (pieces[:, :half] == -pieces[:, half:]).all(axis=(1, 2))
+                    floors[batch.members[is_norm]] = 0.0
+        return floors
+
     def spread_cuts(self) -> list[RowBlock]:
         """A norm's average bounds each gain of its signals, if the samples span all directions.
 

@@ -232,7 +232,8 @@ class LinearProgram:
         if status == _Model.kTimeLimit:
             raise OutOfTimeError
         if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
-            ends = np.where(self.cost > 0, self.lower, self.upper)[self.cost != 0]
+            # HiGHS also says so of a cost that has a floor, where the optimum is far away.
+            ends = np.where(self.cost > 0, *self._sublevel(0.0)[1])[self.cost != 0]
             return Solution("unknown" if np.isfinite(ends).all() else "unbounded")
         if status == _Model.kInfeasible:
             return self._check_ray(cutoff)

@@ -30,6 +30,8 @@ class SublevelBounds:
         if level not in self._known:
             core, (matrix, limits) = self._core, self._rows
             bounds = np.array([core.lower, core.upper])
+            values = core.averages.columns
+            bounds[0, values] = np.maximum(bounds[0, values], core.averages.floors())
             products = np.column_stack([core.program.pairs, core.envelopes.columns])
             # Taking the same from both parts harms nothing, unless a user's row needs them.
             parts = np.column_stack(core.compiled.split_columns)

@@ -178,7 +178,7 @@ def test_the_optimum_keeps_the_bounds_that_its_cost_implies(name, bound, engine)
     )
 
 
-@pytest.mark.parametrize("seed", [1, 4, 8, 30, 76])
+@pytest.mark.parametrize("seed", [1, 4, 8, 30, 76, 1686])
 def test_no_witness_refutes_a_proof(seed):
     assert check_seed(seed)["false"] == []
 
