@@ -53,3 +53,8 @@ def test_a_wrong_answer_is_noticed(monkeypatch, solve, spoil, complaint):
 def test_a_box_on_which_both_engines_get_stuck_is_proved_from_new_cuts():
     result = drsls.solve_fixed(random_problem(102), bound="sharp", delta=0.018683703307023906)
     assert result.status == "infeasible"
+
+
+def test_highs_alone_does_not_start_over_with_the_cuts_that_it_was_stuck_on():
+    result = drsls.solve_fixed(random_problem(161), rho=0.0, sigma=1.647259373248493)
+    assert (result.status, result.engines) == ("infeasible", ("highs",))

@@ -18,13 +18,15 @@ _BIG_M = 1e6
 # How far the running mean of the LP's points moves towards each new one. After so many rounds on
 # one box, it takes the pace with the least cost (Franc and Sonnenburg, 2009).
 _PACE, _SLOW_ROUNDS, _PACES = 0.45, 15, (0.04, 0.1, 0.25, 0.55)
+# After a fresh start, the same paces would lead to the same cuts.
+_SECOND_PACE = 0.3
 
 
 class CuttingPlanes:
     """Cuts stand for the averages and the cones, and envelopes for the products."""
 
-    def __init__(self, core: Core, inspector: Inspector) -> None:
-        self._core, self._inspector = core, inspector
+    def __init__(self, core: Core, inspector: Inspector, *, is_second: bool = False) -> None:
+        self._core, self._inspector, self._is_second = core, inspector, is_second
         shares = np.zeros(len(inspector.cones.shares))
         self.lp = LinearProgram(
             np.concatenate([core.cost, shares]),
@@ -120,6 +122,7 @@ class CuttingPlanes:
                 return
             # LP points jump about the optimum, so cuts at their running mean are the more useful.
             paces = _PACES if self._rounds > _SLOW_ROUNDS else (_PACE,)
+            paces = (_SECOND_PACE,) if self._is_second else paces
             centres = [self._centre + pace * (x - self._centre) for pace in paces]
             self._centre = min(centres, key=self._true_cost) if len(paces) > 1 else centres[0]
             self._pending += averages.cuts(averages.evaluate(self._centre, wanted), wanted)

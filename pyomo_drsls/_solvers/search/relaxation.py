@@ -125,7 +125,8 @@ class Relaxation:
             point = self._solve_by_newton(cutoff, deadline, enough) or point
         if point.status == "unknown" and not self._has_started_over:
             # Nearly parallel cuts can leave HiGHS stuck, and new ones seldom do so again.
-            self._cuts, self._engine, self._has_started_over = None, None, True
+            self._cuts = CuttingPlanes(self.core, self._inspector, is_second=True)
+            self._engine, self._has_started_over = None, True
             proved = point.lower_bound
             point = self._solve_by_cuts(cutoff, deadline, enough)
             point = replace(point, lower_bound=max(point.lower_bound, proved))
