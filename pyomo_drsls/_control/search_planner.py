@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._problem.groups import INPUT_RELAXATION_PRICE
 from .._problem.problem import Problem
 from .._tuning.budget import Budget
 from .._tuning.elastic import compile_elastic, relax_limits, relaxations_at
@@ -14,8 +15,6 @@ from .held_feedback import HeldFeedback
 from .plan import Plan
 from .restart import carried_over, restarted
 
-# An actuator's limits are usually physical, so they are the last to give way.
-_INPUT_PRICE = 1e3
 _RECOVERY_GAP = 1e-2
 _RECOVERY_NODES = 200
 
@@ -64,7 +63,7 @@ class SearchPlanner:
     def recover(self, problem: Problem, budget: Budget) -> Plan | None:
         """Relax the limits as little as possible, then minimise the cost within them."""
         elastic = self._elastic = restarted(self._elastic, problem) or LiveModel(
-            compile_elastic(problem, self._bound, input_price=_INPUT_PRICE)
+            compile_elastic(problem, self._bound, input_price=INPUT_RELAXATION_PRICE)
         )
         best = elastic.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best
         self._pass_on_interrupt(budget)

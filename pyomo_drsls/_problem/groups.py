@@ -14,6 +14,8 @@ from .layout import Layout
 from .limits import Inequality
 
 GROUPINGS = ("step", "each", "horizon")
+# In a recovery, an actuator's limits are the last to give way, since they are usually physical.
+INPUT_RELAXATION_PRICE = 1e3
 
 
 @dataclass(frozen=True, eq=False)

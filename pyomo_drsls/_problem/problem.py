@@ -203,6 +203,13 @@ class Problem:
         # On demand, so that the other bounds still take a problem that has outgrown it.
         return calibrate(self)
 
+    def __copy__(self) -> Problem:
+        """Copies are made to be changed, so the calibrated view is left to be worked out anew."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        vars(twin).pop("_calibrated", None)
+        return twin
+
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, checked again.
 
@@ -232,7 +239,6 @@ class Problem:
         assert isinstance(self.plant, Plant)
         initial, cost, limits = in_channel_order((initial, cost, limits), self.channels)
         moved = copy.copy(self)
-        vars(moved).pop("_calibrated", None)
         set_fields(
             moved,
             initial=initial,

@@ -148,7 +148,7 @@ class _Run:
                 # Held a little above the last δ, the model is convex and every answer is true.
                 held, deltas = root.copy(), self._deltas
                 held[:, deltas] = np.clip(1.02 * self._point[deltas], *root[:, deltas])
-                self._converge(held, _MOST_ROUNDS, prove=False)
+                self._converge(held, _MOST_ROUNDS)
             if not search.is_closed:
                 self._converge(root, _MOST_ROUNDS if search.best is None else _ROUNDS_FOR_A_BOUND)
 
@@ -163,10 +163,8 @@ class _Run:
         The products' tangents ``follow`` the last point, or else lie at their lower bounds.
         """
         search, corner = self.search, np.where(np.isfinite(bounds[0]), bounds[0], 0.0)
-        is_exact, is_relaxation = (
-            follow or self._is_convex(bounds),
-            not follow and bounds is self._root,
-        )
+        is_exact = follow or self._is_convex(bounds)
+        is_relaxation = not follow and bounds is self._root
         back_offs, accuracy = np.zeros(len(self._limit_scales)), _FIRST_ACCURACY
         last, value, is_close = None, -math.inf, False
         for _ in range(rounds):
@@ -246,10 +244,8 @@ class _Run:
         self._point[deltas] = np.clip(
             needed[list(compiled.model.delta)] / compiled.scales[deltas], *self._root[:, deltas]
         )
-        value, own = (
-            guarantee.cost / compiled.objective_scale,
-            float(compiled.program.cost @ x) + compiled.program.offset,
-        )
+        value = guarantee.cost / compiled.objective_scale
+        own = float(compiled.program.cost @ x) + compiled.program.offset
         if compiled.ledger.is_elastic:
             # An interior point never quite reaches zero.
             columns = compiled.columns(compiled.model.constraints.relaxation.values())

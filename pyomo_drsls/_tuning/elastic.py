@@ -44,7 +44,6 @@ def relax_limits(problem: Problem, amounts: list[Array]) -> Problem:
     """A problem for the solvers only: its public ``limits`` are still the original ones."""
     groups = map(_relaxed, problem._scaled.groups, amounts)
     relaxed = copy.copy(problem)
-    vars(relaxed).pop("_calibrated", None)
     set_fields(relaxed, _scaled=replace(problem._scaled, groups=tuple(groups)))
     return relaxed
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._problem.arrays import Array, Indices
 from ..._problem.calibrated import CalibratedProblem
+from ..._problem.groups import INPUT_RELAXATION_PRICE
 from ..._problem.scalars import Scalars
 from ..._solvers.conic.builder import ONE, ConeBuilder
 from ..._solvers.conic.cone_program import solve_with_clarabel
@@ -21,8 +22,6 @@ from ..._theory.responses import policy_of
 from ..budget import Budget
 from .terms import PlanTerms
 
-# An actuator's limits are usually physical, so they are the last to give way.
-_INPUT_PRICE = 1e3
 # Against the relaxations in a recovery, the cost only breaks ties.
 _COST_IN_RECOVERY = 1e-4
 # The accuracy of a solve, and how far it stays inside the limits. The second is for when rounding
@@ -126,7 +125,7 @@ class _PlanProgram:
             is_cheap = (
                 on_outputs[scalars.branch_directions] & ~is_budget[owners[scalars.branch_maxima]]
             )
-            slacks = self._relaxations(np.where(is_cheap, 1.0, _INPUT_PRICE))
+            slacks = self._relaxations(np.where(is_cheap, 1.0, INPUT_RELAXATION_PRICE))
         if len(owners):
             terms.subtract_maxima(totals[owners], 1 / sizes[owners], is_cost=False, slacks=slacks)
 
