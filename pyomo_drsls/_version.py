@@ -1,1 +1,2 @@
-__version__ = "0.1.0"
+# The minor number rises with the first change after a release, so no two releases share a version.
+__version__ = "0.2.0"

@@ -37,12 +37,16 @@ _RUNS = {
     "simulate": "simulate tiny policy.json --plants 1 --runs 2",
     "sweep": "sweep tiny --values 1 --plot sweep.svg",
     "identify": "identify log.csv --inputs u --outputs y --horizon 2 --past-horizon 1 -o log",
+    "backtest": "backtest log log.csv",
+    "joint (calibrated)": "joint log --bound calibrated -o calibrated.json",
+    "verify (calibrated)": "verify log calibrated.json --starts 1",
+    "run": "run log --steps 3",
     "reproduce": "reproduce --models 1 --runs 2",
 }
 _COMPONENTS = """
     rho sigma delta epsilon objective response response.phi_y response.phi_u response.bias_y
     response.bias_u response.mean radius radius.phi_norm radius.bias_norm cost cost.sample_mean
-    cost.margin constraints constraints.limit averages samples samples.eta
+    cost.margin constraints constraints.limit averages samples samples.eta margins
 """
 
 
@@ -74,19 +78,23 @@ def _signature(function):
 
 
 def flags():
-    """Each command's arguments."""
+    """Each command's arguments, with their defaults and choices."""
     for command in _COMMANDS:
         parser = argparse.ArgumentParser(prog=f"drsls {command}")
         importlib.import_module(f"pyomo_drsls._cli.{command}").add_arguments(parser)
         for action in parser._actions:
             for word in action.option_strings or [action.dest.upper()]:
                 yield f"drsls {command} {word}"
+                if action.default is not None:
+                    yield f"drsls {command} {word} = {action.default!r}"
+                yield from (f"drsls {command} {word} {choice}" for choice in action.choices or ())
 
 
 def components():
     """The documented parts of the model, each with its kind and its indices on ``tiny``."""
-    for bound in ("theorem", "sharp"):
-        model = drsls.build_model(drsls.load_problem("tiny"), bound=bound)
+    problem = drsls.load_problem("tiny").replace(calibration=drsls.Calibration(kappa=0.1))
+    for bound in ("theorem", "sharp", "calibrated"):
+        model = drsls.build_model(problem, bound=bound)
         for name in _COMPONENTS.split():
             if (part := model.find_component(name)) is not None:
                 indices = sorted(part.keys()) if part.is_indexed() else []

@@ -11,8 +11,6 @@ import pyomo_drsls as drsls
 from pyomo_drsls import _api
 
 PINS = interface.PINNED.read_text(encoding="utf-8").splitlines()
-# A named default may give way to one that chooses for the problem.
-AUTOMATIC = {"'theorem'": {"None"}, "'highs'": {"None", "'auto'"}}
 
 
 def lost(prefix, current):
@@ -37,9 +35,7 @@ def is_kept(released, current):
         return released == current
     old, new = parameters(released), parameters(current)
     return all(
-        name in new
-        and place in (None, new[name][0])
-        and (default in (None, new[name][1]) or new[name][1] in AUTOMATIC.get(default, ()))
+        name in new and place in (None, new[name][0]) and default in (None, new[name][1])
         for name, (place, default) in old.items()
     ) and all(default is not None for name, (_, default) in new.items() if name not in old)
 
@@ -47,7 +43,8 @@ def is_kept(released, current):
 @pytest.mark.parametrize(
     ("current", "expected"),
     [
-        ("f(a, b=1, c=2, *, bound=None, d=0)", True),
+        ("f(a, b=1, c=2, *, bound='theorem', d=0)", True),
+        ("f(a, b=1, *, bound=None)", False),
         ("f(a=0, b=1, bound='theorem')", True),
         ("f(a, c=2, b=1, *, bound='theorem')", False),
         ("f(a, *, b=1, bound='theorem')", False),
