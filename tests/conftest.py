@@ -38,22 +38,22 @@ class Engine:
         self.name = name
 
     def load(self, source, bound=None):
-        from pyomo_drsls._formulation.settings import bound_of
-        from pyomo_drsls._tuning.live import LiveModel, compile_source
+        from pyomo_drsls._design.persistent_model import PersistentModel, compile_source
+        from pyomo_drsls._model.settings import bound_of
 
-        return LiveModel(compile_source(source, bound_of(source, bound)), self.name)
+        return PersistentModel(compile_source(source, bound_of(source, bound)), self.name)
 
     def solve_fixed(self, source, *, bound=None, time_limit=None, **point):
-        from pyomo_drsls._tuning.budget import Budget
-        from pyomo_drsls._tuning.fixed import solve_grid
+        from pyomo_drsls._design.budget import Budget
+        from pyomo_drsls._design.fixed import solve_grid
 
         return solve_grid(
             self.load(source, bound), {x: [point[x]] for x in point}, Budget(time_limit)
         )
 
     def solve_joint(self, source, *, bound=None, gap=1e-4, **budget):
-        from pyomo_drsls._tuning.budget import Budget
-        from pyomo_drsls._tuning.joint import tune
+        from pyomo_drsls._design.budget import Budget
+        from pyomo_drsls._design.joint import tune
 
         return tune(self.load(source, bound), gap, Budget(**budget))
 
@@ -66,8 +66,8 @@ def engine(request):
 @pytest.fixture
 def in_this_process(monkeypatch, tmp_path):
     """Skip a solver's own process, which takes longer to start than a small solve does."""
-    from pyomo_drsls._solvers.general import dispatch
-    from pyomo_drsls._solvers.general.worker import solve_task
+    from pyomo_drsls._solvers.external import dispatch
+    from pyomo_drsls._solvers.external.worker import solve_task
 
     monkeypatch.setattr(
         dispatch, "run_task", lambda task, _: solve_task(task, tmp_path, threading.Event())

@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
     from .._plots.figures import check_figure_path
     from .destinations import check_file
     from .output import print_json, print_paragraph, print_table
@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
         check_file(arguments.plot)
     problem = load_problem(arguments.problem)
     # Imported late, so that a faulty problem file is reported before SciPy loads.
-    from .._identification.backtest import backtest
+    from .._analysis.backtest import backtest
 
     log = read_log_file(arguments.log, arguments, problem.channels)
     try:

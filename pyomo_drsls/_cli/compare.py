@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from . import options
 
 if TYPE_CHECKING:
-    from .._tuning.compare import Comparison
-    from .._tuning.result import Result
+    from .._design.compare import Comparison
+    from .._design.result import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,14 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
     from .output import print_json, progress_line
     from .report import await_diagnosis, check_destinations, exit_code, save_policy_of
 
     check_destinations(arguments)
     problem = load_problem(arguments.problem)
 
-    from .._tuning.compare import compare
+    from .._design.compare import compare
 
     with progress_line() as progress:
         comparison = compare(
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _print_comparison(comparison: Comparison) -> None:
-    from .._formulation.bounds import formulation_of
+    from .._model.formulation import formulation_of
     from .output import print_table
 
     fixed, joint, sharp = comparison.fixed, comparison.joint, comparison.sharp

@@ -21,16 +21,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
     from .destinations import check_file
     from .output import print_json
 
     check_file(arguments.output)
     problem = load_problem(arguments.problem)
 
-    from .._formulation.bounds import formulation_of
-    from .._formulation.export import write_model
-    from .._formulation.settings import bound_of
+    from .._model.export import write_model
+    from .._model.formulation import formulation_of
+    from .._model.settings import bound_of
 
     bound = bound_of(problem, arguments.bound)
     given = {name: getattr(arguments, name) for name in ("rho", "sigma", "delta")}

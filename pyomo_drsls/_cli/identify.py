@@ -12,7 +12,7 @@ from .log_options import add_log_options, read_log_file
 from .options import add_seed
 
 if TYPE_CHECKING:
-    from .._identification.backtest import Backtest
+    from .._analysis.backtest import Backtest
     from .._identification.identification import Identification
     from .._identification.validation import PredictionScore
 
@@ -83,12 +83,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.atomic import refuse_existing
-    from .._files.examples import PROBLEM_FILE
-    from .._files.reading import as_path
-    from .._identification.backtest import backtest
+    from .._analysis.backtest import backtest
     from .._identification.identification import PLOT_FILE
     from .._identification.identify import identify
+    from .._io.atomic import refuse_existing
+    from .._io.examples import PROBLEM_FILE
+    from .._io.reading import as_path
     from .destinations import check_folder
     from .output import print_json
 

@@ -6,7 +6,7 @@ import argparse
 import shlex
 
 from .._errors import InputError
-from .._files.examples import (
+from .._io.examples import (
     DEFAULT_EXAMPLE,
     PROBLEM_FILE,
     SCHEDULE_FILE,
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.reading import as_path
+    from .._io.reading import as_path
     from .output import print_json, print_table
 
     if arguments.list:

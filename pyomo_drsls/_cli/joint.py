@@ -17,14 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
     from .output import progress_line
     from .report import check_destinations, deliver
 
     check_destinations(arguments)
     problem = load_problem(arguments.problem)
 
-    from .._tuning.joint import solve_joint
+    from .._design.joint import solve_joint
 
     with progress_line() as progress:
         result = solve_joint(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from .._errors import InputError
 
 if TYPE_CHECKING:
-    from .._identification.logs import Log
+    from .._logs.log import Log
     from .._problem.channels import Channels
 
 _KINDS = ("inputs", "outputs", "disturbances")
@@ -72,7 +72,7 @@ def read_log_file(
     path: str, arguments: argparse.Namespace, channels: Channels | None = None
 ) -> Log:
     """Read a log as the options say, with ``channels`` naming the columns that they do not."""
-    from .._identification.log_file import read_log
+    from .._logs.log_file import read_log
 
     options = {key: getattr(arguments, key) for key in ("time", "missing", *_OPTIONS)}
     for kind in _KINDS:

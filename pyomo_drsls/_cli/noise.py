@@ -18,9 +18,9 @@ GAUSSIAN_RUNS = 200
 def innovations(
     problem: Problem, arguments: argparse.Namespace, plants: int, bound: str
 ) -> dict[str, Any]:
-    from .._files.tables import read_table
-    from .._theory.simulation import check_runs, default_innovations
-    from .._theory.true_plant import as_sequences
+    from .._analysis.simulation import check_runs, default_innovations
+    from .._io.tables import read_table
+    from .._uncertainty.true_plant import as_sequences
 
     if arguments.innovations is None:
         sequences = default_innovations(problem, bound)
@@ -36,10 +36,10 @@ def innovations(
 def gaussian_noise(
     problem: Problem, arguments: argparse.Namespace, plants: int, kind: str
 ) -> dict[str, Any]:
+    from .._analysis.simulation import check_runs
     from .._problem.arrays import per_channel
     from .._problem.plant import Plant
     from .._problem.sizes import MAX_SAMPLED_VALUES
-    from .._theory.simulation import check_runs
 
     if arguments.innovations is not None:
         raise InputError("give --innovations or process and measurement noise, not both")

@@ -28,7 +28,7 @@ def add_bound(parser: argparse.ArgumentParser) -> None:
 
 
 def solver_help(default: str) -> str:
-    from .._tuning.solvers import SOLVERS
+    from .._design.solvers import SOLVERS
 
     return (
         f"{', '.join(SOLVERS)}, or any that Pyomo knows, such as glpk; highs is HiGHS alone, and "

@@ -9,8 +9,8 @@ from .._bounds import BOUNDS
 from .._errors import InputError
 
 if TYPE_CHECKING:
+    from .._policy.policy import Policy
     from .._problem.problem import Problem
-    from .._theory.policy import Policy
 
 
 def add_policy(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +30,8 @@ def add_policy(parser: argparse.ArgumentParser) -> None:
 
 def given_policy(problem: Problem, arguments: argparse.Namespace) -> tuple[Policy | None, str]:
     """The policy in a file, if one is named, and the bound that it is to be judged by."""
-    from .._files.policy_file import load_policy
-    from .._theory.simulation import judging_bound
+    from .._analysis.simulation import judging_bound
+    from .._io.policy_file import load_policy
 
     paths = [path for path in (arguments.policy_file, arguments.policy) if path is not None]
     if len(paths) > 1:
@@ -42,7 +42,7 @@ def given_policy(problem: Problem, arguments: argparse.Namespace) -> tuple[Polic
 
 def tuned_policy(problem: Problem, bound: str, arguments: argparse.Namespace) -> Policy | int:
     """The policy of a joint solve or, once a solve without one has been reported, the exit code."""
-    from .._tuning.joint import solve_joint
+    from .._design.joint import solve_joint
     from .output import progress_line
     from .report import exit_code, show_result
 

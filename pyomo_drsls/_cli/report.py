@@ -11,8 +11,8 @@ from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY
 from .output import format_cell, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
-    from .._theory.guarantee import Guarantee
-    from .._tuning.result import Result
+    from .._bounds.guarantee import Guarantee
+    from .._design.result import Result
 
 
 def exit_code(result: Result) -> int:
@@ -45,7 +45,7 @@ def deliver(result: Result, arguments: argparse.Namespace) -> int:
 
 
 def save_policy_of(result: Result, arguments: argparse.Namespace) -> None:
-    from .._files.policy_file import save_policy
+    from .._io.policy_file import save_policy
 
     if arguments.output is not None and result.policy is not None:
         save_policy(result.policy, arguments.output)

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._studies.reproduce import reproduce
+    from .._analysis.studies.reproduce import reproduce
     from .destinations import check_folder
     from .output import print_json, progress_line
 

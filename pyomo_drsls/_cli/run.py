@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 from .._bounds import BOUNDS
 from .._errors import InputError
-from .._files.examples import SCHEDULE_FILE
+from .._io.examples import SCHEDULE_FILE
 from .options import EXIT_INTERRUPTED, add_problem, add_seed
 
 if TYPE_CHECKING:
-    from .._control.running.record import ClosedLoop
+    from .._control.closed_loop.record import ClosedLoop
 
 _FLAGS = {"cvar_tail": "--tail"} | {
     key: "--" + key.replace("_", "-")
@@ -68,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import find_problem, load_problem
+    from .._io.problem_file import find_problem, load_problem
 
     problem, schedule = load_problem(arguments.problem), arguments.schedule
     beside = find_problem(arguments.problem).with_name(SCHEDULE_FILE)
@@ -76,8 +76,8 @@ def run(arguments: argparse.Namespace) -> int:
         schedule = str(beside)
     _check_destinations(arguments, schedule)
 
-    from .._control.receding import RecedingHorizonController
-    from .._control.running.loop import run_closed_loop
+    from .._control.closed_loop.loop import run_closed_loop
+    from .._control.controller import RecedingHorizonController
     from .output import print_json
 
     try:
@@ -125,7 +125,7 @@ def _check_destinations(arguments: argparse.Namespace, schedule: str | None) -> 
 def _load_plant(name: str | None) -> Any:
     import runpy
 
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
 
     if name is None or not name.endswith(".py"):
         return None if name is None else load_problem(name)

@@ -12,7 +12,7 @@ from .options import add_problem, add_seed
 from .policy_source import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
-    from .._theory.simulation import Simulation
+    from .._analysis.simulation import Simulation
 
 FORMAT_VERSION = 1
 _MOST_LISTED = 10
@@ -57,14 +57,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
     from .output import print_json, progress_line
 
     _check_options(arguments)
     problem = load_problem(arguments.problem)
 
-    from .._theory.perturbation import default_kind, perturbed_plants
-    from .._theory.simulation import simulate
+    from .._analysis.simulation import simulate
+    from .._uncertainty.perturbation import default_kind, perturbed_plants
 
     count = 1 if arguments.perturb == "none" else arguments.plants
     gaussian = bool(arguments.process_noise or arguments.measurement_noise)
@@ -123,7 +123,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
 
 
 def _write_runs(path: str, runs: Simulation) -> None:
-    from .._files.tables import write_table
+    from .._io.tables import write_table
 
     each = len(runs.costs) // runs.n_plants
     rows = []

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._tuning.solvers import list_solvers
+    from .._design.solvers import list_solvers
     from .output import print_json, print_table
 
     solvers = list_solvers(None)

@@ -9,7 +9,7 @@ from .._bounds import BOUNDS
 from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY, add_problem, add_workers
 
 if TYPE_CHECKING:
-    from .._studies.sweep import Sweep
+    from .._analysis.studies.sweep import Sweep
 
 _SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ", "model_error": "model"}
 
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
     from .._plots.figures import check_figure_path
     from .destinations import check_file
     from .output import print_json, progress_line
@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_file(arguments.plot)
     problem = load_problem(arguments.problem)
 
-    from .._studies.sweep import sweep
+    from .._analysis.studies.sweep import sweep
 
     with progress_line() as progress:
         result = sweep(

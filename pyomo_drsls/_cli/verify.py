@@ -13,7 +13,7 @@ from .options import EXIT_NO_POLICY, add_problem, add_seed
 from .policy_source import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
-    from .._theory.worst_case import Verification, WorstCase
+    from .._analysis.worst_case.verify import Verification, WorstCase
 
 _LABELS = {"sharp": "sharp bound", "theorem": "Theorem 3", "calibrated": "calibrated bound"}
 
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._files.problem_file import load_problem
+    from .._io.problem_file import load_problem
     from .._problem.arrays import as_integer
     from .output import print_json, progress_line
 
@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     if isinstance(policy, int):
         return policy
 
-    from .._theory.worst_case import describe_excess, verify
+    from .._analysis.worst_case.verify import describe_excess, verify
 
     with progress_line() as progress, warnings.catch_warnings():
         # A disproved guarantee is reported below, as an error.

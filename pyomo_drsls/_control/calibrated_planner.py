@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
+from .._design.budget import Budget
+from .._design.plans.lqg_family import FAMILY_SIZE, Choice, best_of_family, is_quick_to_optimise
+from .._design.plans.program import best_plan
 from .._problem.arrays import Array
 from .._problem.problem import Problem
-from .._tuning.budget import Budget
-from .._tuning.plans.family import FAMILY_SIZE, Choice, best_of_family, is_quick_to_optimise
-from .._tuning.plans.program import best_plan
 from .plan import Plan
 
 # One other feedback is tried this often, so that all have had their turn within fifty steps.
@@ -71,9 +71,9 @@ class CalibratedPlanner:
 
     def _solve(self, problem: Problem, budget: Budget, gap: float) -> Plan | None:
         # Imported here, since most controllers never need Pyomo.
-        from .._tuning.live import compile_source
-        from .._tuning.models import load_model
-        from .._tuning.outcome import status_of
+        from .._design.models import load_model
+        from .._design.outcome import status_of
+        from .._design.persistent_model import compile_source
 
         search = load_model(compile_source(problem, "calibrated")).search({}, gap, budget)
         if budget.interrupted:

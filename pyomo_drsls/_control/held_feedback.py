@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from .._formulation.model import build_core
+from .._design.budget import Budget
+from .._design.persistent_model import Checked, PersistentModel
+from .._model.model import build_core
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
-from .._tuning.budget import Budget
-from .._tuning.live import Checked, LiveModel
 from .restart import restarted
 
 # The steps between two full solves grow by this factor while the feedback stays as good as new.
@@ -26,7 +26,7 @@ class HeldFeedback:
 
     def __init__(self, bound: str, gap: float) -> None:
         self._bound, self._gap = bound, gap
-        self._live: LiveModel | None = None
+        self._live: PersistentModel | None = None
         self._last: Checked | None = None
         self._rival: Checked | None = None
         self._trusted: set[tuple[bool, ...]] = set()
@@ -51,7 +51,7 @@ class HeldFeedback:
             self._steps_left = self._interval = min(_GROWTH * self._interval, _MOST_STEPS)
         elif not budget.stop:
             model = build_core(problem, self._bound, held=best.guarantee.responses.phi_u)
-            self._live, self._last = LiveModel(Compiled(model), "highs"), None
+            self._live, self._last = PersistentModel(Compiled(model), "highs"), None
             self._trusted, self._interval, self._steps_left = set(), 1, 0
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._theory.guarantee import Guarantee
-from .._theory.policy import Policy
+from .._bounds.guarantee import Guarantee
+from .._policy.policy import Policy
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from .._design.budget import Budget
 from .._problem.problem import Problem
-from .._tuning.budget import Budget
 from .plan import Plan
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import DRSLSWarning, InputError, MissingExtraError, install_hint
+from .._policy.policy import Policy
 from .._problem.arrays import Array, as_number
 from .._problem.plant import Plant
-from .._theory.policy import Policy
 from .state_space import Matrices, kalman_gain, realise, rescaled, sampled
 
 if TYPE_CHECKING:
     import control
 
-    from .receding import RecedingHorizonController
+    from .controller import RecedingHorizonController
     from .step import ControlStep
 
 
@@ -103,7 +103,7 @@ def to_control(
         system, channels = _PolicySystem(controller), controller.channels
     else:
         # Imported here, so that a stored policy needs no solver.
-        from .receding import RecedingHorizonController
+        from .controller import RecedingHorizonController
 
         if not isinstance(controller, RecedingHorizonController):
             raise InputError(

@@ -7,16 +7,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._design.persistent_model import Checked, PersistentModel
 from .._problem.atoms import Atom
 from .._problem.layout import Layout
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
-from .._tuning.live import Checked, LiveModel
 
 # A model is scaled for the signals that it was built with, and serves this far from their size.
 _MOST_DRIFT = 30.0
 
-Live = TypeVar("Live", bound=LiveModel)
+Live = TypeVar("Live", bound=PersistentModel)
 
 
 def restarted(live: Live | None, problem: Problem) -> Live | None:
@@ -32,7 +32,9 @@ def restarted(live: Live | None, problem: Problem) -> Live | None:
     return live
 
 
-def carried_over(last: Checked | None, old: LiveModel | None, new: LiveModel) -> Checked | None:
+def carried_over(
+    last: Checked | None, old: PersistentModel | None, new: PersistentModel
+) -> Checked | None:
     """An answer of ``old`` as a start for ``new``, if that has as many columns."""
     if last is None or old is None or len(last.x) != len(new.compiled.scales):
         return None

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._design.budget import Budget
+from .._design.elastic import compile_elastic, relax_limits, relaxations_at
+from .._design.persistent_model import Checked, PersistentModel, compile_source
 from .._problem.groups import INPUT_RELAXATION_PRICE
 from .._problem.problem import Problem
-from .._tuning.budget import Budget
-from .._tuning.elastic import compile_elastic, relax_limits, relaxations_at
-from .._tuning.live import Checked, LiveModel, compile_source
 from .held_feedback import HeldFeedback
 from .plan import Plan
 from .restart import carried_over, restarted
@@ -24,8 +24,8 @@ class SearchPlanner:
 
     def __init__(self, bound: str, gap: float, prove: bool) -> None:
         self._bound, self._gap, self._prove = bound, gap, prove
-        self._live: LiveModel | None = None
-        self._elastic: LiveModel | None = None
+        self._live: PersistentModel | None = None
+        self._elastic: PersistentModel | None = None
         self._last: Checked | None = None
         self._held = HeldFeedback(bound, gap)
 
@@ -40,7 +40,7 @@ class SearchPlanner:
             return Plan(kept.policy, kept.guarantee, "feasible", kept.guarantee.cost, "")
         live = restarted(self._live, problem)
         if live is None:
-            live = LiveModel(compile_source(problem, self._bound))
+            live = PersistentModel(compile_source(problem, self._bound))
             self._last = carried_over(self._last, self._live, live)
         self._live = live
         wanted = self._gap if gap is None else gap
@@ -62,7 +62,7 @@ class SearchPlanner:
 
     def recover(self, problem: Problem, budget: Budget) -> Plan | None:
         """Relax the limits as little as possible, then minimise the cost within them."""
-        elastic = self._elastic = restarted(self._elastic, problem) or LiveModel(
+        elastic = self._elastic = restarted(self._elastic, problem) or PersistentModel(
             compile_elastic(problem, self._bound, input_price=INPUT_RELAXATION_PRICE)
         )
         best = elastic.search({}, _RECOVERY_GAP, budget, most_nodes=_RECOVERY_NODES).best
@@ -73,7 +73,7 @@ class SearchPlanner:
         relaxed = relax_limits(problem, [1.001 * amount for amount in amounts])
         if not budget.stop:
             # The first node brings a descent, and a cost with no guarantee needs no proof.
-            within = LiveModel(compile_source(relaxed, self._bound))
+            within = PersistentModel(compile_source(relaxed, self._bound))
             best = within.search({}, _RECOVERY_GAP, budget, most_nodes=1).best or best
             self._pass_on_interrupt(budget)
         names = [

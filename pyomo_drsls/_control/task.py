@@ -13,7 +13,7 @@ from .._problem.labels import in_channel_order
 from .._problem.layout import Layout
 from .._problem.limits import Limits
 from .._problem.problem import Problem
-from .reach import SplitLimits, moved_signals, split_limits
+from .input_delay import SplitLimits, moved_signals, split_limits
 from .schedules import varying_schedules, with_reference
 
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .._bounds.guarantee import finite_or_none
 from .._errors import InputError
 from .._problem.arrays import Array, Indices, as_number, read_only
 from .._problem.channels import Channels
 from .._problem.functions import tail_weights
 from .._problem.plant import PastWindow, Plant
 from .._problem.problem import Problem
-from .._theory.guarantee import finite_or_none
-from .._theory.past_window import past_window_length
+from .._uncertainty.past_window import past_window_length
 from .validation import windows
 
 _VALUES_PER_BATCH = 2_000_000

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._logs.log import Log, label
 from .._problem.arrays import Array, induced_norm
 from .._problem.problem import Problem
 from .bands import Coverage
-from .logs import Log, label
 from .outliers import ROUNDING
 from .validation import PredictionScore
 

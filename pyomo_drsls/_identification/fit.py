@@ -10,6 +10,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._errors import InputError
+from .._logs.holes import usable_rows
+from .._logs.log import Log, label
 from .._problem.arrays import Array, Indices
 from .._problem.calibration import Calibration
 from .._problem.channels import Channels
@@ -19,8 +21,6 @@ from .._problem.problem import Problem
 from .._problem.uncertainty import Uncertainty
 from .concerns import level_concerns
 from .excitation import check_inputs_independent, regular_disturbances
-from .holes import usable_rows
-from .logs import Log, label
 from .operating_point import log_levels, nearest_equilibrium
 from .regression import Predictor, Rows, fit_predictor
 from .signals import Signals

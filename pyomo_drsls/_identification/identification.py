@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._files.atomic import PathLike, refuse_existing, staging
-from .._files.examples import PROBLEM_FILE
-from .._files.reading import as_path
+from .._io.atomic import PathLike, refuse_existing, staging
+from .._io.examples import PROBLEM_FILE
+from .._io.reading import as_path
+from .._logs.holes import UsableRows, usable_rows
+from .._logs.log import Log, as_logs, label
 from .._plots.fit import plot_fit
 from .._plots.notebook import Table, summary_html
 from .._problem.arrays import Array
@@ -21,8 +23,6 @@ from .._problem.problem import Problem
 from .bands import Coverage
 from .concerns import least_margins
 from .fit import Fit
-from .holes import UsableRows, usable_rows
-from .logs import Log, as_logs, label
 from .problem_notes import annotated_document
 from .signals import Signals
 from .validation import KAPPA_PROMISES, Fold, PredictionScore, prediction_errors, score_folds

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._errors import InputError
+from .._logs.log import Log, as_logs
 from .._problem.arrays import (
     LARGEST_MAGNITUDE,
     as_choice,
@@ -25,7 +26,6 @@ from .calibrate import calibrate
 from .concerns import band_concerns, fit_concerns, radii_concerns
 from .fit import Fit, fit_logs
 from .identification import Identification
-from .logs import Log, as_logs
 from .outliers import find_outliers, outlier_concerns, without_outliers
 from .regression import evenly_spaced, fit_predictor
 from .structure import affords

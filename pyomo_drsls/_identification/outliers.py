@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._logs.log import Log, label
 from .._problem.arrays import Array
-from .logs import Log, label
 from .regression import Rows
 
 # In standard deviations of the residuals. Gaussian noise never gets near it.

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomlkit
 
-from .._files.problem_writer import ProblemDocument, problem_document
+from .._io.problem_writer import ProblemDocument, problem_document
+from .._logs.log import label
 from .._problem.arrays import Array
-from .logs import label
 from .validation import KAPPA_PROMISES
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._logs.holes import usable_rows
+from .._logs.log import Log
 from .._problem.arrays import Array, Indices
-from .holes import usable_rows
-from .logs import Log
 from .regression import Rows
 
 

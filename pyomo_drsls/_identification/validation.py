@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._bounds.guarantee import finite_or_none
 from .._problem.arrays import Array, Indices, induced_norm, read_only
 from .._problem.plant import block_toeplitz
-from .._theory.guarantee import finite_or_none
-from .._theory.mismatch import wasserstein_distance
+from .._uncertainty.mismatch import wasserstein_distance
 from .regression import Predictor, Rows, evenly_spaced, fit_predictor
 
 _FOLDS = 5

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
-from .._files.atomic import PathLike, writing
+from .._io.atomic import PathLike, writing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

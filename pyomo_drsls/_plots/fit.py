@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._files.atomic import PathLike
+from .._io.atomic import PathLike
 from .._problem.arrays import Array, Indices
 from .._problem.channels import Channels
 from .figures import finish, label_dates, new_figure, plain

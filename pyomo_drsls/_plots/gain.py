@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._files.atomic import PathLike
+from .._io.atomic import PathLike
 from .._problem.arrays import Array
 from .._problem.channels import Channels
 from .figures import finish, new_figure, plain

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._files.atomic import PathLike
+from .._io.atomic import PathLike
 from .._problem.arrays import Array
 from .figures import finish, new_figure
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._files.atomic import PathLike
+from .._io.atomic import PathLike
 from .figures import finish, new_figure
 
 if TYPE_CHECKING:

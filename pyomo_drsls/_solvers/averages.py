@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._formulation.ledger import Average
+from .._model.metadata import Average
 from .._problem.arrays import Array, Indices
 from .._problem.atoms import ATOMS
 from .._problem.functions import tail_weights
@@ -25,20 +25,20 @@ class SampleAverages:
     """The averages of a compiled model. ``position`` maps the model's columns to the LP's."""
 
     def __init__(self, compiled: Compiled, position: Indices) -> None:
-        ledger = compiled.ledger
-        scaled = ledger.scaled
+        metadata = compiled.metadata
+        scaled = metadata.scaled
         self._compiled, self._position = compiled, position
         self.spread = scaled.Theta @ (scaled.samples - scaled.samples.mean(axis=0)).T
         self._covariance = self.spread @ self.spread.T / len(scaled.samples)
-        self._constant = ledger.phi.constant
+        self._constant = metadata.phi.constant
         self._plus, self._minus = np.zeros((2, *self._constant.shape), dtype=np.intp)
         self._phi_scales = np.zeros(self._constant.shape)
         plus, minus = compiled.phi_columns
-        free = ledger.phi.free
+        free = metadata.phi.free
         self._plus[free], self._minus[free] = position[plus], position[minus]
         self._phi_scales[free] = compiled.scales[plus]
         self._mean, self._mean_scales = self._locate(compiled.model.response.mean.values())
-        self.columns, self._scales = self._locate(x.variable for x in ledger.averages)
+        self.columns, self._scales = self._locate(x.variable for x in metadata.averages)
         self.restate()
 
     @property
@@ -46,9 +46,9 @@ class SampleAverages:
         return self.spread.shape[1]
 
     def restate(self) -> None:
-        """Take up the functions that the ledger holds now."""
+        """Take up the functions that the metadata holds now."""
         alike = defaultdict(list)
-        for index, average in enumerate(self._compiled.ledger.averages):
+        for index, average in enumerate(self._compiled.metadata.averages):
             atoms = average.function.atoms
             support = sorted({row for atom in atoms for row in atom.support.tolist()})
             shape = tuple((atom.kind, len(atom.offset)) for atom in atoms)

@@ -13,7 +13,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from .._errors import ModelError
-from .._formulation.ledger import ledger_of
+from .._model.metadata import metadata_of
 from .._problem.arrays import Array, Indices
 from .program import Program
 from .reading import Reader, Rows, bounds_of, users_rows
@@ -34,19 +34,19 @@ class Compiled:
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        ledger = self.ledger = ledger_of(model)
-        self._reader = Reader(list(ledger.variables))
+        metadata = self.metadata = metadata_of(model)
+        self._reader = Reader(list(metadata.variables))
         self.variables = self._reader.variables
-        tunables = {name: model.component(name) for name in ledger.formulation.tunables}
+        tunables = {name: model.component(name) for name in metadata.formulation.tunables}
         self._tuned = [x for variable in tunables.values() for x in variable.values()]
         self.tunable_columns = {name: self.columns(x.values()) for name, x in tunables.items()}
         self.tunables = {
             name: self._reader.column(x) for name, x in tunables.items() if not x.is_indexed()
         }
-        added = users_rows(model, ledger)
-        self.constraints = ledger.rows + added
+        added = users_rows(model, metadata)
+        self.constraints = metadata.rows + added
         with self._tunables_freed():
-            rows = self._reader.read(ledger.rows, added)
+            rows = self._reader.read(metadata.rows, added)
         self._take_hints()
         self._bounds = [bounds_of(variable) for variable in self.variables]
         bounds = np.array(self._bounds, dtype=float)
@@ -58,7 +58,7 @@ class Compiled:
         )
 
     def _take_hints(self) -> None:
-        hints, own = self.ledger.hints, len(self.ledger.rows)
+        hints, own = self.metadata.hints, len(self.metadata.rows)
         self.scales = np.ones(len(self.variables))
         self.scales[self.columns(x for x, _ in hints.scales)] = [x or 1.0 for _, x in hints.scales]
         self.defined = np.full(len(self.constraints), -1)
@@ -95,9 +95,9 @@ class Compiled:
     @cached_property
     def edited(self) -> np.ndarray:
         """Which columns a user added, fixed, bounded or used in a row."""
-        own = zip(self.variables, self._bounds, self.ledger.variable_bounds, strict=False)
+        own = zip(self.variables, self._bounds, self.metadata.variable_bounds, strict=False)
         edited = np.ones(len(self.variables), dtype=bool)
-        edited[: len(self.ledger.variables)] = [x.fixed or now != built for x, now, built in own]
+        edited[: len(self.metadata.variables)] = [x.fixed or now != built for x, now, built in own]
         if "user" in self.roles:
             edited[self._user_rows.linear.indices] = edited[self._user_rows.pairs.ravel()] = True
         return edited
@@ -121,12 +121,12 @@ class Compiled:
     def responses(self, x: Array) -> tuple[Array, Array]:
         """Φu and φu at a point of the program."""
         values = x * self.scales
-        phi = self.ledger.phi.constant.copy()
+        phi = self.metadata.phi.constant.copy()
         plus, minus = self.phi_columns
         # Rounding in an open-loop optimum would otherwise pass for structure in K.
         has_feedback = np.abs(x[plus] - x[minus]).max(initial=0.0) > 1e-8
-        phi[self.ledger.phi.free] = (values[plus] - values[minus]) * has_feedback
-        return phi[self.ledger.scaled.layout.output_size :], values[self.bias_columns]
+        phi[self.metadata.phi.free] = (values[plus] - values[minus]) * has_feedback
+        return phi[self.metadata.scaled.layout.output_size :], values[self.bias_columns]
 
     @cached_property
     def phi_columns(self) -> tuple[Indices, Indices]:
@@ -137,7 +137,7 @@ class Compiled:
     @cached_property
     def split_columns(self) -> tuple[Indices, Indices]:
         """The positive and the negative parts of every split variable."""
-        plus, minus = zip(*self.ledger.hints.splits, strict=True)
+        plus, minus = zip(*self.metadata.hints.splits, strict=True)
         return (
             self.columns(x for parts in plus for x in parts.values()),
             self.columns(x for parts in minus for x in parts.values()),

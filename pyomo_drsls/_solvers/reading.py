@@ -22,7 +22,7 @@ from pyomo.repn import generate_standard_repn
 
 from .._deadline import check_deadline
 from .._errors import ModelError
-from .._formulation.ledger import Ledger
+from .._model.metadata import ModelMetadata
 
 _UNDERSTOOD = (
     pyo.Block,
@@ -147,7 +147,7 @@ class _UnfitError(Exception):
     """Why an expression cannot be compiled, in words that follow its row's name."""
 
 
-def users_rows(model: Any, ledger: Ledger) -> list[Any]:
+def users_rows(model: Any, metadata: ModelMetadata) -> list[Any]:
     """The rows that a user added, once it is clear that the model's own are as they were built."""
     for component in model.component_objects(active=True):
         if component.ctype not in _UNDERSTOOD:
@@ -155,7 +155,7 @@ def users_rows(model: Any, ledger: Ledger) -> list[Any]:
             raise ModelError(f"{component.name} is a {kind}, which no solver here can honour")
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     for objective in objectives:
-        if objective.expr is not ledger.objective or objective.sense != pyo.minimize:
+        if objective.expr is not metadata.objective or objective.sense != pyo.minimize:
             raise ModelError(
                 f"the objective {objective.name} is not the guaranteed cost that results "
                 "report; change the problem's cost instead, or export the model"
@@ -163,7 +163,7 @@ def users_rows(model: Any, ledger: Ledger) -> list[Any]:
     if not objectives:
         raise ModelError("the model's objective is switched off; activate it")
     active = {id(row): row for row in model.component_data_objects(pyo.Constraint, active=True)}
-    for row, expression in zip(ledger.rows, ledger.expressions, strict=True):
+    for row, expression in zip(metadata.rows, metadata.expressions, strict=True):
         if active.pop(id(row), None) is None or row.expr is not expression:
             raise ModelError(
                 f"{row.name} was changed or switched off, but the guarantee rests on it; "

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from .._errors import install_hint
 
-ADAPTERS = "pyomo_drsls._solvers.general"
+ADAPTERS = "pyomo_drsls._solvers.external"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytest
 from loops import Loop, first_order
 
 import pyomo_drsls as drsls
-from pyomo_drsls._control.watch import STEPS_TO_FALSE_ALARM, new_watch
+from pyomo_drsls._control.coverage_monitor import STEPS_TO_FALSE_ALARM, new_watch
 
 Controller = drsls.RecedingHorizonController
 

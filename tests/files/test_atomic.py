@@ -7,8 +7,8 @@ import pytest
 from problem_files import refusal
 
 import pyomo_drsls as drsls
-from pyomo_drsls._files.atomic import write_text
-from pyomo_drsls._files.tables import write_table
+from pyomo_drsls._io.atomic import write_text
+from pyomo_drsls._io.tables import write_table
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs links, pipes and file modes")
 

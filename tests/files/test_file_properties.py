@@ -14,7 +14,7 @@ from problem_files import assert_same_problem, refusal
 from random_problems import random_case
 
 import pyomo_drsls as drsls
-from pyomo_drsls._files.tables import read_table, write_table
+from pyomo_drsls._io.tables import read_table, write_table
 
 FORMATS = Path(__file__).parents[1] / "formats"
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)

@@ -20,7 +20,7 @@ from pyomo_drsls import (
     RateLimits,
 )
 from pyomo_drsls._cli.main import main
-from pyomo_drsls._files import schema
+from pyomo_drsls._io import schema
 
 TESTS = Path(__file__).parents[1]
 BASE = drsls.Problem(

@@ -15,7 +15,7 @@ import scipy.sparse
 from problem_files import refusal, write_problem
 
 import pyomo_drsls as drsls
-from pyomo_drsls._files.tables import read_table, write_table
+from pyomo_drsls._io.tables import read_table, write_table
 
 NAMES = ("heater", "T (°C)", "level")
 VALUES = np.array([[0.5, 21.25, -3], [-1.75, 1250.5, 2e-05], [2, 19.125, 0], [7.5, -0.25, 4.5]])
@@ -403,7 +403,7 @@ def test_too_large_a_file_is_refused_unread(tmp_path):
 
 
 def test_a_workbook_is_measured_as_it_would_be_unpacked(tmp_path, monkeypatch):
-    monkeypatch.setattr("pyomo_drsls._files.table_binary.MAX_FILE_BYTES", 1_000_000)
+    monkeypatch.setattr("pyomo_drsls._io.table_binary.MAX_FILE_BYTES", 1_000_000)
     path = save(tmp_path, xlsx(Sheet=VALUES.tolist()))
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", bytes(1_000_000))

@@ -10,7 +10,7 @@ from references import expected, reference
 
 import pyomo_drsls as drsls
 from pyomo_drsls._bounds import BOUNDS
-from pyomo_drsls._formulation.ledger import ledger_of
+from pyomo_drsls._model.metadata import metadata_of
 from pyomo_drsls._solvers.compiler import Compiled
 
 
@@ -88,7 +88,7 @@ def test_the_order_of_a_rows_terms_does_not_matter(bound, engine):
         ]
         negated = sum(-terms[at] for at in generator.permutation(len(terms)))
         row.set_value(negated == form.constant if row.equality else negated >= form.constant)
-    ledger_of(model).record(model)
+    metadata_of(model).record(model)
     after = engine.solve_joint(model)
     assert (before.status, after.status) == ("optimal", "optimal")
     assert after.objective == pytest.approx(before.objective, rel=2e-4)

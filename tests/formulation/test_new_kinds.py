@@ -7,8 +7,8 @@ from toy_atom import Hinge, Overshoot
 
 import pyomo_drsls as drsls
 from pyomo_drsls._bounds import BOUNDS, BoundEntry
+from pyomo_drsls._bounds.guarantee import certify
 from pyomo_drsls._problem.atoms import ATOMS, atom_class
-from pyomo_drsls._theory.guarantee import certify
 
 
 @pytest.fixture

@@ -12,12 +12,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_drsls import InputError, Uncertainty
-from pyomo_drsls._formulation.averages import Averages
-from pyomo_drsls._formulation.bounds.formulation import Axis, Formulation, Tunable
-from pyomo_drsls._formulation.bounds.radii import add_cost, add_limits, norm_at_most
-from pyomo_drsls._formulation.samples import add_samples
+from pyomo_drsls._bounds.certificate import Assessment, Certificate
+from pyomo_drsls._bounds.radii.formulation import add_cost, add_limits, norm_at_most
+from pyomo_drsls._model.averages import Averages
+from pyomo_drsls._model.formulation import Axis, Formulation, Tunable
+from pyomo_drsls._model.samples import add_samples
 from pyomo_drsls._problem.functions import tail_mean
-from pyomo_drsls._theory.certificates.certificate import Assessment, Certificate
 
 
 class OffsetCertificate(Certificate):
@@ -39,15 +39,15 @@ class OffsetCertificate(Certificate):
 class OffsetFormulation(Formulation):
     tunables: ClassVar = {"gain": Tunable("t", 1.0, math.inf, "at least 1")}
 
-    def build(self, model, ledger):
-        on_cost, *on_groups = (ledger.scaled.lipschitz * ledger.scaled.radii.gamma3).tolist()
+    def build(self, model, metadata):
+        on_cost, *on_groups = (metadata.scaled.lipschitz * metadata.scaled.radii.gamma3).tolist()
         model.gain = pyo.Var(bounds=(1, None), doc="at least ‖Φ‖")
-        model.gain_cap = norm_at_most(abs(ledger.phi), model.gain, "‖Φ‖ ≤ gain")
-        averages = Averages(model, ledger)
-        add_cost(model, ledger, averages, pyo.Expression(expr=on_cost * model.gain))
-        add_limits(model, ledger, averages, [slope * model.gain for slope in on_groups])
-        if ledger.is_extensive:
-            add_samples(model, ledger)
+        model.gain_cap = norm_at_most(abs(metadata.phi), model.gain, "‖Φ‖ ≤ gain")
+        averages = Averages(model, metadata)
+        add_cost(model, metadata, averages, pyo.Expression(expr=on_cost * model.gain))
+        add_limits(model, metadata, averages, [slope * model.gain for slope in on_groups])
+        if metadata.is_extensive:
+            add_samples(model, metadata)
 
     def grid(self, scaled):
         return {"gain": Axis(least=1.0, first=0.25, ratio=2.0, count=5)}

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 from pyomo_drsls import InputError, read_log
-from pyomo_drsls._identification.holes import usable_rows
+from pyomo_drsls._logs.holes import usable_rows
 
 ROWS = np.arange(200)
 RANDOM = np.random.default_rng(0)

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from pyomo_drsls import InputError, Log
-from pyomo_drsls._identification.holes import usable_rows
+from pyomo_drsls._logs.holes import usable_rows
 
 pd = pytest.importorskip("pandas")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pyomo_drsls import InputError, Log, identify, read_log
-from pyomo_drsls._identification.holes import usable_rows
+from pyomo_drsls._logs.holes import usable_rows
 
 ROWS = np.arange(300)
 RANDOM = np.random.default_rng(0)

@@ -13,8 +13,8 @@ import numpy as np
 from peer_problem import Array, Function, allowed_feedback, lipschitz, restate
 from scipy import sparse
 
+from pyomo_drsls._policy.policy import Policy
 from pyomo_drsls._problem.problem import Problem
-from pyomo_drsls._theory.policy import Policy
 
 
 class Peer:

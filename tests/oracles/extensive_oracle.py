@@ -11,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_drsls import Problem, build_model
-from pyomo_drsls._formulation.ledger import ledger_of
+from pyomo_drsls._model.metadata import metadata_of
 
 # Σ coefficient·x[column] + constant, as (columns, coefficients, constant).
 _Affine = tuple[list[int], list[float], float]
@@ -29,12 +29,12 @@ class ExtensiveOracle:
 
     def __init__(self, problem: Problem, bound: str) -> None:
         self.model: Any = build_model(problem, bound=bound)
-        ledger = ledger_of(self.model)
-        self._variables = ledger.variables
+        metadata = metadata_of(self.model)
+        self._variables = metadata.variables
         self._columns = {id(variable): j for j, variable in enumerate(self._variables)}
         # Only a change of units: the problems span many orders of magnitude.
         self._sizes = np.ones(len(self._variables))
-        for variable, scale in ledger.hints.scales:
+        for variable, scale in metadata.hints.scales:
             self._sizes[self._columns[id(variable)]] = scale or 1.0
 
     def solve(self, **point: float) -> float | None:

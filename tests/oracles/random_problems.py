@@ -14,14 +14,14 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from pyomo_drsls._bounds.guarantee import evaluate_policy
+from pyomo_drsls._policy.policy import Policy
 from pyomo_drsls._problem.channels import Channels
 from pyomo_drsls._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
 from pyomo_drsls._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
 from pyomo_drsls._problem.plant import InitialState, PastWindow, Plant, spectral_radius
 from pyomo_drsls._problem.problem import Problem
 from pyomo_drsls._problem.uncertainty import Uncertainty
-from pyomo_drsls._theory.guarantee import evaluate_policy
-from pyomo_drsls._theory.policy import Policy
 
 Array = NDArray[Any]
 

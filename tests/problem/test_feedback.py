@@ -13,7 +13,7 @@ from references import reference
 import pyomo_drsls as drsls
 from pyomo_drsls import Feedback
 from pyomo_drsls._control.planners import planner_for
-from pyomo_drsls._tuning.budget import Budget
+from pyomo_drsls._design.budget import Budget
 
 POINTS = {"theorem": {"rho": 0.01, "sigma": 2.5}, "sharp": {"delta": 0.05}}
 STRUCTURES = {

@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_drsls as drsls
+from pyomo_drsls._design.solver import GeneralSolver
+from pyomo_drsls._design.solvers import SOLVERS, find_solver
 from pyomo_drsls._solvers.routes import Route
-from pyomo_drsls._tuning.solver import GeneralSolver
-from pyomo_drsls._tuning.solvers import SOLVERS, find_solver
 
 POINT = {"rho": 0.003, "sigma": 2.0}
 needs_glpk = pytest.mark.skipif(not shutil.which("glpsol"), reason="there is no glpsol on PATH")

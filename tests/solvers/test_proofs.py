@@ -10,11 +10,11 @@ from scipy import sparse
 from witness_check import check_seed
 
 import pyomo_drsls as drsls
+from pyomo_drsls._design.budget import Budget
+from pyomo_drsls._design.result_checks import vetted
 from pyomo_drsls._solvers import duality
 from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
-from pyomo_drsls._solvers.propagation import implied_bounds
-from pyomo_drsls._tuning.budget import Budget
-from pyomo_drsls._tuning.vetting import vetted
+from pyomo_drsls._solvers.search.propagation import implied_bounds
 
 ignore_warnings = pytest.mark.filterwarnings("ignore::pyomo_drsls.DRSLSWarning")
 
@@ -184,7 +184,7 @@ def test_no_witness_refutes_a_proof(seed):
 
 
 def test_witnesses_refute_a_proof_that_excuses_small_residuals(monkeypatch):
-    for module in ("linear", "newton.proof"):
+    for module in ("linear", "search.newton.proof"):
         monkeypatch.setattr(
             f"pyomo_drsls._solvers.{module}.charges",
             lambda residual, *rest: duality.charges(residual * (abs(residual) > 1e-7), *rest),

@@ -8,11 +8,11 @@ import pytest
 from references import expected, reference
 
 import pyomo_drsls as drsls
-from pyomo_drsls._solvers.newton.system import System
+from pyomo_drsls._design.budget import Budget
+from pyomo_drsls._design.persistent_model import PersistentModel, compile_source
 from pyomo_drsls._solvers.search import relaxation
+from pyomo_drsls._solvers.search.newton.system import System
 from pyomo_drsls._solvers.search.tightening import BoundTightening
-from pyomo_drsls._tuning.budget import Budget
-from pyomo_drsls._tuning.live import LiveModel, compile_source
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
 
 def test_a_search_that_is_held_above_the_least_sigma_keeps_its_optimum():
     # There σ exceeds ‖Φ‖, which a free search need not consider.
-    live = LiveModel(compile_source(reference("unstable"), "theorem"))
+    live = PersistentModel(compile_source(reference("unstable"), "theorem"))
     free = live.search({}, 1e-3, Budget())
     held = live.search({}, 1e-3, Budget(), within={"sigma": (6.0, 9.0)})
     there = live.search({"sigma": 6.0, "rho": free.best.guarantee.rho}, 1e-5, Budget())

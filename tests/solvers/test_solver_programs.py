@@ -9,8 +9,8 @@ from scipy import optimize, sparse
 
 import pyomo_drsls as drsls
 from pyomo_drsls._solvers.compiler import Compiled
-from pyomo_drsls._solvers.general.derivatives import Derivatives
-from pyomo_drsls._solvers.general.presolve import presolve
+from pyomo_drsls._solvers.external.derivatives import Derivatives
+from pyomo_drsls._solvers.external.presolve import presolve
 
 
 def tiny_program(bound, **changes):

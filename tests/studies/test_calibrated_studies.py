@@ -7,7 +7,7 @@ import pytest
 from problem_files import refusal
 
 import pyomo_drsls as drsls
-from pyomo_drsls._studies import cross_validation
+from pyomo_drsls._analysis.studies import cross_validation
 
 PROBLEM = drsls.Problem(
     horizon=3,

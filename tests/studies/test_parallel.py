@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import pyomo_drsls as drsls
-from pyomo_drsls._studies import cluster
-from pyomo_drsls._studies.parallel import case_seeds, run_cases
+from pyomo_drsls._analysis.studies import cluster
+from pyomo_drsls._analysis.studies.parallel import case_seeds, run_cases
 
 
 def local_cluster(workers, **options):

@@ -9,9 +9,9 @@ import pytest
 from closed_loop import error_norms
 
 import pyomo_drsls as drsls
+from pyomo_drsls._analysis.studies import paper_case, paper_example
 from pyomo_drsls._cli.main import main
-from pyomo_drsls._studies import paper_case, paper_example
-from pyomo_drsls._tuning import joint
+from pyomo_drsls._design import joint
 
 
 def test_the_command_reports_the_papers_ordering_and_writes_what_it_reports(

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
-from pyomo_drsls._theory import guarantee, worst_case, worst_case_search
+from pyomo_drsls._policy import guarantee, worst_case, worst_case_search
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 FEASIBLE = sorted(x.name for x in REFERENCE.iterdir() if x.is_dir() and x.name != "infeasible")

@@ -7,11 +7,11 @@ from calibrated_peer import CalibratedPeer
 from calibrated_problems import calibrated_case
 
 import pyomo_drsls as d
+from pyomo_drsls._design.budget import Budget
+from pyomo_drsls._design.plans.program import best_plan
 from pyomo_drsls._solvers.conic.builder import ONE, ConeBuilder
 from pyomo_drsls._solvers.conic.cone_program import ConeSolution, solve_with_clarabel
 from pyomo_drsls._solvers.conic.proof import proved_bound
-from pyomo_drsls._tuning.budget import Budget
-from pyomo_drsls._tuning.plans.program import best_plan
 
 
 def tank(horizon=4, samples=30, **changes):

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from ..._formulation.ledger import ScalarAverage
+from ..._model.metadata import ScalarAverage
 from ..._problem.arrays import Array
 from ..compiler import Compiled
 
@@ -22,7 +22,7 @@ _NEAR_A_KINK = 3
 
 
 class Partition:
-    """The rows of one of the ledger's scalar averages, over x, a 1, and a column for each cell."""
+    """The rows of one of the model's scalar averages, over x, a 1, and a column for each cell."""
 
     def __init__(self, compiled: Compiled, average: ScalarAverage, whitened: Array) -> None:
         scalar, self._whitened, self._tail = average.scalar, whitened, average.tail

@@ -21,8 +21,8 @@ class ConicRelaxation:
     """
 
     def __init__(self, compiled: Compiled) -> None:
-        self._compiled, program, ledger = compiled, compiled.program, compiled.ledger
-        assert isinstance(ledger.scaled, CalibratedProblem)
+        self._compiled, program, metadata = compiled, compiled.program, compiled.metadata
+        assert isinstance(metadata.scaled, CalibratedProblem)
         rows, columns = core_of(compiled)
         is_row = np.isin(np.arange(len(compiled.roles)), np.setdiff1d(rows, list(program.cones)))
         has_products = np.diff(program.quadratic.indptr) > 0
@@ -32,8 +32,8 @@ class ConicRelaxation:
                 "variables; solve this model with gurobi, scip or ipopt"
             )
         self._is_column = np.isin(np.arange(len(program.cost)), columns)
-        whitened = ledger.scaled.errors.whitened()
-        self._partitions = [Partition(compiled, x, whitened) for x in ledger.scalar_averages]
+        whitened = metadata.scaled.errors.whitened()
+        self._partitions = [Partition(compiled, x, whitened) for x in metadata.scalar_averages]
         self._rows = program.with_rows(np.flatnonzero(is_row))
         own = compiled.rows(compiled.model.constraints.limit.values())
         self._limits = (np.cumsum(is_row) - 1)[own]

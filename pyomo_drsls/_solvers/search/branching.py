@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._problem.arrays import Array, sums_at
 from ..core import Core
-from ..inspection import Point
+from .inspection import Point
 
 # Only splits of a tunable are sure to close the gap, so the others may not go on for long.
 _MOST_AUXILIARY_SPLITS = 3

@@ -14,11 +14,11 @@ import numpy as np
 from ..._problem.arrays import Array, Indices
 from ..compiler import Compiled
 from ..core import Core
-from ..cuts.engine import CuttingPlanes
 from ..envelopes import Region
-from ..inspection import Inspector, Point, Proof
-from ..newton.engine import NewtonSteps
-from ..sublevel import SublevelBounds
+from .cuts.engine import CuttingPlanes
+from .inspection import Inspector, Point, Proof
+from .newton.engine import NewtonSteps
+from .sublevel import SublevelBounds
 from .tightening import BoundTightening
 
 # Work, in rough microseconds fitted on the benchmark's problems. Only the ratios matter.
@@ -58,13 +58,13 @@ class Relaxation:
         self._choice = engine
         self.engines: set[str] = set()
 
-        scaled = compiled.ledger.scaled
+        scaled = compiled.metadata.scaled
         pieces = sum(len(atom.offset) for atom in scaled.cost.atoms) * len(scaled.samples)
-        gains = compiled.ledger.phi.free[scaled.layout.output_size :].sum()
+        gains = compiled.metadata.phi.free[scaled.layout.output_size :].sum()
         self._step_work = _STEP + _STEP_PER_PIECE * pieces + _STEP_PER_CUBE * float(gains) ** 3
         box_work = _BOX_PER_CUBE * len(core.columns) ** 3
         # The sharp bound charges less for feedback, so more of Φ is in play.
-        box_work *= 2 if compiled.ledger.bound == "sharp" else 1
+        box_work *= 2 if compiled.metadata.bound == "sharp" else 1
         self.prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
         self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
 
@@ -106,11 +106,11 @@ class Relaxation:
 
     def _forbids_feedback(self, box: Array) -> bool:
         """With ρ = 0 or σ = 1 there is no interior to step through, and little to cut."""
-        ledger = self.core.compiled.ledger
-        if ledger.bound != "theorem":
+        metadata = self.core.compiled.metadata
+        if metadata.bound != "theorem":
             return False
         rho, sigma = box[1, self.core.tunables]
-        return bool(sigma <= 1 or (rho <= 0 < ledger.scaled.radii.gamma1))
+        return bool(sigma <= 1 or (rho <= 0 < metadata.scaled.radii.gamma1))
 
     def solve(self, cutoff: float, deadline: float, enough: float) -> Point:
         """One more round. Errors in the cost below ``enough`` are not worth cuts."""

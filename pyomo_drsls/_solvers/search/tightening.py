@@ -15,9 +15,9 @@ from pyomo.repn import generate_standard_repn
 from ..._problem.arrays import Array, Indices, sums_at
 from ..core import Core
 from ..envelopes import Region
-from ..inspection import Proof
 from ..linear import LinearProgram, RowBlock
-from ..sublevel import SublevelBounds
+from .inspection import Proof
+from .sublevel import SublevelBounds
 
 _MOST_PASSES = 3
 # Another pass follows only if some range has shrunk below this share.
@@ -110,7 +110,7 @@ class BoundTightening:
     def _add_dominance_rows(self) -> tuple[Indices, Array]:
         """The formulation's rows, unless a user has touched their variables, and their limits."""
         compiled, first = self._core.compiled, self._lp.n_rows
-        rows = compiled.ledger.formulation.dominance_rows(compiled.model, compiled.ledger)
+        rows = compiled.metadata.formulation.dominance_rows(compiled.model, compiled.metadata)
         forms = [generate_standard_repn(row) for row in rows]
         used = compiled.columns(x for form in forms for x in form.linear_vars)
         place = self._place[self._core.position]

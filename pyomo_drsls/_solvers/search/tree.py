@@ -13,9 +13,9 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._problem.arrays import Array
-from ..inspection import Point
 from ..linear import OutOfTimeError
 from .branching import shrinkage, split
+from .inspection import Point
 from .relaxation import Relaxation
 
 Found = TypeVar("Found")

@@ -1,0 +1,1 @@
+"""Judging a design: simulation, the worst case, backtests and studies."""

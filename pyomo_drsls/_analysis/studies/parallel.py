@@ -1,0 +1,113 @@
+"""Independent cases on local processes or a Dask cluster, with the same results either way."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, TypeVar
+
+import joblib
+import numpy as np
+import scipy.linalg  # noqa: F401  (it brings its own BLAS, which must be loaded to be limited)
+from threadpoolctl import threadpool_limits
+
+from ..._errors import DRSLSError, InputError
+from ..._problem.arrays import as_integer
+from .cluster import ClusterError, Runner, cluster_runner
+
+Case = TypeVar("Case")
+Value = TypeVar("Value")
+Progress = Callable[[str], None]
+
+MAX_JOBS = 256
+
+# A Dask worker may have several threads, but BLAS limits and Pyomo's state are process-wide.
+_ONE_CASE_AT_A_TIME = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[Value]):
+    """What one case returned, or why it failed."""
+
+    value: Value | None = None
+    error: str | None = None
+
+
+def case_seeds(seed: int, count: int) -> list[np.random.SeedSequence]:
+    """Independent seeds. The i-th does not depend on ``count``, or on who runs its case."""
+    return np.random.SeedSequence(as_integer(seed, "seed", minimum=0)).spawn(count)
+
+
+def run_cases(
+    work: Callable[[Case], Value],
+    cases: Iterable[Case],
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    noun: str = "cases",
+) -> list[Outcome[Value]]:
+    """``work(case)`` for each case, in order. A failure is recorded and the rest go on.
+
+    Each case runs with one BLAS thread, since the number of threads changes the rounding.
+    ``progress`` receives messages such as "3 of 50 cases done".
+    """
+    listed = list(cases)
+    jobs = as_integer(jobs, "jobs", minimum=1, maximum=MAX_JOBS)
+    if scheduler is not None and jobs != 1:
+        raise InputError("expected either local jobs or a scheduler, got both", "jobs")
+    outcomes: dict[int, Outcome[Value]] = {}
+
+    def record(index: int, outcome: Outcome[Value]) -> None:
+        outcomes[index] = outcome
+        if progress is not None:
+            progress(f"{len(outcomes)} of {len(listed)} {noun} done")
+
+    workers = _local_runner(jobs, len(listed)) if scheduler is None else cluster_runner(scheduler)
+    with workers as run:
+        crashed = False
+        while pending := [index for index in range(len(listed)) if index not in outcomes]:
+            # A dead process takes the pool with it, so only a case that runs alone is blamed.
+            alone, crashed = crashed, False
+            try:
+                chosen = pending[:1] if alone else pending
+                for index, outcome in run([partial(_run_case, work, x, listed[x]) for x in chosen]):
+                    record(index, outcome)
+            except BrokenProcessPool:
+                if alone:
+                    record(pending[0], Outcome(error="the worker process died"))
+                crashed = not alone
+            except ClusterError as error:
+                # What was finished before the cluster failed is kept.
+                outcomes = dict.fromkeys(pending, Outcome(error=str(error))) | outcomes
+    return [outcomes[index] for index in range(len(listed))]
+
+
+def _run_case(work: Callable[[Case], Value], index: int, case: Case) -> tuple[int, Outcome[Value]]:
+    with _ONE_CASE_AT_A_TIME, threadpool_limits(limits=1):
+        try:
+            return index, Outcome(work(case))
+        except DRSLSError as error:
+            return index, Outcome(error=str(error))
+        except Exception as error:
+            return index, Outcome(error=f"{type(error).__name__}: {error}")
+
+
+@contextlib.contextmanager
+def _local_runner(jobs: int, cases: int) -> Iterator[Runner]:
+    with joblib.parallel_config(
+        "loky",
+        n_jobs=max(min(jobs, cases), 1),
+        inner_max_num_threads=1,
+        # Ctrl-C reaches the workers too. Only this process should answer, by ending them.
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
+    ):
+        yield lambda calls: joblib.Parallel(
+            return_as="generator_unordered", batch_size=1, max_nbytes=None
+        )(joblib.delayed(call)() for call in calls)

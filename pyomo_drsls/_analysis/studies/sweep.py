@@ -1,0 +1,224 @@
+"""The price of robustness: the jointly tuned cost as a radius or the calibration changes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._bounds.guarantee import finite_or_none
+from ..._bounds.selection import choose_bound
+from ..._errors import InputError
+from ..._io.atomic import PathLike
+from ..._plots.sweep import plot_sweep
+from ..._problem.arrays import (
+    as_array,
+    as_choice,
+    as_instance,
+    as_number,
+    describe_shape,
+    induced_norm,
+)
+from ..._problem.calibration import PARTS, Calibration
+from ..._problem.problem import Problem
+from ..._problem.uncertainty import RADII, Uncertainty
+from .parallel import Progress, run_cases
+from .solving import check_time_limit, solve_case
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FACTORS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
+_MAX_VALUES = 1_000
+# A radius that is zero has no size of its own, so it starts from this share of what it bounds.
+_SHARE_IF_ZERO = 0.01
+_KAPPA_IF_ZERO = 0.2
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One solve. ``status`` is a result's, or ``"failed"`` with the reason in ``message``."""
+
+    value: float
+    bound: str
+    status: str
+    objective: float | None = None
+    lower_bound: float | None = None
+    cost_parts: Mapping[str, float] | None = None
+    message: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The outcome of :func:`sweep`.
+
+    Attributes:
+        radius: the name of what was varied.
+        stated: its value in the problem itself.
+        points: for each value in rising order, a point for each bound, with ``value``, ``bound``,
+            ``status``, ``objective``, ``lower_bound``, ``cost_parts`` and ``message``.
+    """
+
+    radius: str
+    stated: float
+    points: tuple[SweepPoint, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same figures, for JSON."""
+        points = [asdict(point) for point in self.points]
+        return {"radius": self.radius, "stated": self.stated, "points": points}
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """The guaranteed cost against the radius, and its split under each bound.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+        """
+        curves = {
+            bound: [(x.value, x.status, x.cost_parts) for x in self.points if x.bound == bound]
+            for bound in dict.fromkeys(x.bound for x in self.points)
+        }
+        return plot_sweep(self.radius, self.stated, curves, path=path)
+
+
+def sweep(
+    problem: Problem,
+    radius: str = "all",
+    values: ArrayLike | None = None,
+    *,
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    bound: str | None = None,
+) -> Sweep:
+    """Solve jointly at each of ``values`` of one radius, or of one part of the calibration.
+
+    Args:
+        problem: the problem.
+        radius: ``"gamma1"``, ``"gamma2"``, ``"gamma3"`` or ``"kappa"``; the others stay as they
+            are. Under the calibrated bound, ``"kappa"``, or ``"model_error"`` for a factor on the
+            ellipsoids. With ``"all"``, the values are factors on all of them.
+        values: by default six, from zero to twice the problem's own value.
+        gap: the relative gap of each solve, as in :func:`solve_joint`.
+        time_limit: seconds for each solve.
+        jobs: local worker processes.
+        scheduler: the address of a Dask cluster, in their place.
+        progress: called with a line of text as solves finish.
+        bound: one bound to solve under. By default both that use the radii, or the calibrated
+            one where that is the problem's default.
+
+    Returns:
+        A point for each value and bound. One that fails is recorded, and the rest go on.
+
+    Raises:
+        InputError: if the bound cannot price the problem, or has no such radius.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> found = sweep(drsls.load_problem("tiny"), "kappa", [0, 0.01], bound="sharp")
+        >>> found.points[0].objective < found.points[1].objective
+        True
+    """
+    as_instance(problem, "problem", Problem)
+    as_choice(radius, "radius", (*RADII, "model_error", "all"))
+    chosen = choose_bound(problem, bound)
+    bounds = ("theorem", "sharp") if bound is None and chosen == "theorem" else (chosen,)
+    stated, unit = (_in_calibration if chosen == "calibrated" else _in_radii)(problem, radius)
+    as_number(gap, "gap", minimum=0)
+    check_time_limit(time_limit)
+    if values is None:
+        values = np.multiply(_FACTORS, unit)
+    cases = [(value, bound) for value in _as_values(values) for bound in bounds]
+    work = functools.partial(_solve, problem, radius, gap, time_limit)
+    outcomes = run_cases(
+        work, cases, jobs=jobs, scheduler=scheduler, progress=progress, noun="solves"
+    )
+    points = (
+        outcome.value or SweepPoint(*case, "failed", message=str(outcome.error))
+        for case, outcome in zip(cases, outcomes, strict=True)
+    )
+    return Sweep(radius, stated, tuple(points))
+
+
+def _solve(
+    problem: Problem, radius: str, gap: float, time_limit: float | None, case: tuple[float, str]
+) -> SweepPoint:
+    value, bound = case
+    if bound == "calibrated":
+        changed = problem.replace(calibration=_changed(problem.calibration, radius, value))
+    else:
+        radii = problem.uncertainty
+        radii = radii.scaled(value) if radius == "all" else replace(radii, **{radius: value})
+        changed = problem.replace(uncertainty=radii)
+    result = solve_case(changed, bound=bound, gap=gap, time_limit=time_limit)
+    parts = None if result.guarantee is None else dict(result.guarantee.cost_parts)
+    lower_bound = finite_or_none(result.lower_bound)
+    return SweepPoint(
+        value, bound, result.status, result.objective, lower_bound, parts, result.message
+    )
+
+
+def _changed(calibration: Calibration | None, radius: str, value: float) -> Calibration:
+    calibration = calibration or Calibration()
+    if radius == "kappa":
+        return replace(calibration, kappa=value)
+    parts = {key: value * x for key in PARTS if (x := getattr(calibration, key)) is not None}
+    return replace(
+        calibration, kappa=calibration.kappa * (value if radius == "all" else 1), **parts
+    )
+
+
+def _in_calibration(problem: Problem, radius: str) -> tuple[float, float]:
+    """The value in the problem itself, and the one that default values are multiples of."""
+    if radius not in ("kappa", "model_error", "all"):
+        raise InputError(
+            f"the calibrated bound has no {radius}; expected kappa, model_error or all", "radius"
+        )
+    calibration = problem.calibration or Calibration()
+    if radius == "kappa":
+        return calibration.kappa, calibration.kappa or _KAPPA_IF_ZERO
+    if not calibration._shape[1] and not (radius == "all" and calibration.kappa):
+        raise InputError("expected kappa: this problem has no model error to scale", "radius")
+    return 1.0, 1.0
+
+
+def _in_radii(problem: Problem, radius: str) -> tuple[float, float]:
+    if radius == "model_error":
+        raise InputError("only the calibrated bound has a model_error; expected a radius", "radius")
+    if radius == "all" and problem.uncertainty == Uncertainty():
+        raise InputError("expected one radius by name: all four are zero in this problem", "radius")
+    stated = 1.0 if radius == "all" else getattr(problem.uncertainty, radius)
+    return stated, stated or _starting_value(problem, radius)
+
+
+def _starting_value(problem: Problem, radius: str) -> float:
+    scaled = problem._scaled
+    size = {
+        "gamma1": induced_norm(scaled.G),
+        "gamma2": induced_norm(scaled.Theta),
+        "gamma3": scaled.mean_disturbance_norm,
+        "kappa": scaled.innovation_norm,
+    }[radius]
+    return float(f"{_SHARE_IF_ZERO * (size or 1.0):.1g}")
+
+
+def _as_values(values: ArrayLike) -> list[float]:
+    array = as_array(values, "values")
+    if array.ndim > 1 or not 1 <= array.size <= _MAX_VALUES:
+        got = describe_shape(array.shape)
+        raise InputError(f"expected a list of 1 to {_MAX_VALUES:,} numbers, got {got}", "values")
+    if array.min() < 0:
+        raise InputError(f"expected numbers of at least 0, got {array.min():g}", "values")
+    return np.unique(array).tolist()

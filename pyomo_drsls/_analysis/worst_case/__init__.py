@@ -1,0 +1,1 @@
+"""The search for the plant and noise that are worst for a policy."""

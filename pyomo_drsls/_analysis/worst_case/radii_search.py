@@ -1,0 +1,196 @@
+"""A local search for the admissible plant and noise that raise one function most.
+
+It closes the loop on each candidate plant and evaluates the function by itself, with none of the
+code behind the bounds, so that it can expose a mistake in them. Everything is in scaled units.
+
+For a given plant the worst noise is known: it moves a vanishing mass along the steepest single
+innovation, which adds κ × that slope. What is left is close to convex in the plant's errors, so
+the search jumps between vertices of their 1-norm balls, following the gradient.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..._policy.policy import Policy
+from ..._problem.arrays import Array
+from ..._problem.functions import Atom, ConvexFunction
+from ..._problem.plant import causal_mask
+from ..._problem.problem import Problem
+
+_MOST_JUMPS = 30
+_SHAKEN_SHARE = 0.25
+
+
+class Candidate(NamedTuple):
+    """A plant, the supremum over the noise on it, and where the far mass goes.
+
+    ``errors`` holds the errors in y₀, Θ and G side by side, and ``gradient`` has its shape.
+    """
+
+    value: float
+    errors: Array
+    gradient: Array
+    innovation: int
+    sign: float
+
+
+class WorstCaseSearch:
+    """The search for one policy on one problem."""
+
+    def __init__(self, problem: Problem, policy: Policy, rng: np.random.Generator) -> None:
+        scaled, radii = problem._scaled, problem.uncertainty
+        steps, q, m = problem.horizon + 1, problem.n_outputs, problem.n_inputs
+        self._rng, self._kappa, self._outputs = rng, radii.kappa, steps * q
+        # y = [y₀ Θ G] (1, e, u), and each column of the error has a 1-norm ball of its own.
+        self._nominal = np.column_stack([scaled.y0, scaled.Theta, scaled.G])
+        self.radii = np.repeat(
+            [radii.gamma3, radii.gamma2, radii.gamma1], [1, steps * q, steps * m]
+        )
+        self._causal = np.column_stack(
+            [np.ones(steps * q, dtype=bool), causal_mask(steps, q, q), causal_mask(steps, q, m)]
+        )
+        self._noise = np.vstack([np.ones(len(scaled.samples)), scaled.samples.T])
+        y_scale, u_scale = np.split(scaled.layout.scale, [steps * q])
+        y_offset, u_offset = np.split(scaled.layout.offset, [steps * q])
+        self._K = policy.K / u_scale[:, None] * y_scale
+        self._p = (policy.p - u_offset + policy.K @ y_offset) / u_scale
+
+    def maximise(self, function: ConvexFunction, tail: float, starts: int) -> Candidate:
+        """The worst case found for the CVaR of ``function`` over the worst fraction ``tail``."""
+        best = self._climb(function, tail, np.zeros(self._nominal.shape))
+        if not self.radii.any():
+            return best
+        aimed = self._aimed_starts(function, starts // 2)
+        for _ in range(starts - 1):
+            start = next(aimed, None)
+            found = self._climb(
+                function, tail, self._shaken(best.errors) if start is None else start
+            )
+            if found.value > best.value:
+                best = found
+        return best
+
+    def _climb(self, function: ConvexFunction, tail: float, errors: Array) -> Candidate:
+        best = self._evaluate(function, tail, errors)
+        for _ in range(_MOST_JUMPS):
+            vertex = self._vertex(best.gradient)
+            if np.array_equal(vertex, best.errors):
+                break
+            found = self._evaluate(function, tail, vertex)
+            if not found.value > best.value:
+                break
+            best = found
+        return best
+
+    def _vertex(self, gradient: Array) -> Array:
+        """The admissible errors that go furthest along ``gradient``."""
+        rows = np.where(self._causal, np.abs(gradient), -1.0).argmax(axis=0)
+        columns = np.arange(len(rows))
+        errors = np.zeros(gradient.shape)
+        errors[rows, columns] = np.copysign(self.radii, gradient[rows, columns])
+        return errors
+
+    def _aimed_starts(self, function: ConvexFunction, count: int) -> Iterator[Array]:
+        """Errors that all push one of the outputs to which the function is most sensitive."""
+        sensitivity, response = self._close_loop(self._nominal)
+        mean_noise = self._noise.mean(axis=1)
+        signs = np.sign(np.r_[mean_noise, response[self._outputs :] @ mean_noise])
+        slopes = _slopes(function, np.hstack([sensitivity, -sensitivity]))
+        for index in np.argsort(-slopes, kind="stable")[:count]:
+            backwards, row = divmod(index, self._outputs)
+            errors = np.zeros(self._nominal.shape)
+            errors[row] = (-1) ** backwards * signs * self.radii * self._causal[row]
+            yield errors
+
+    def _shaken(self, errors: Array) -> Array:
+        """The errors with some columns reversed and some drawn afresh."""
+        draw = self._rng.random(errors.shape[1])
+        fresh = self._vertex(self._rng.normal(size=errors.shape))
+        changed = np.where(draw < _SHAKEN_SHARE / 2, -errors, fresh)
+        return np.where(draw < _SHAKEN_SHARE, changed, errors)
+
+    def _close_loop(self, plant: Array) -> tuple[Array, Array]:
+        """How (y, u) responds to a push on the outputs, and to (1, e)."""
+        free, G = np.split(plant, [1 + self._outputs], axis=1)
+        identity = np.eye(self._outputs)
+        to_y = solve_triangular(identity - G @ self._K, identity, lower=True, check_finite=False)
+        sensitivity = np.vstack([to_y, self._K @ to_y])
+        response = sensitivity @ free
+        response[:, 0] += sensitivity @ (G @ self._p)
+        response[self._outputs :, 0] += self._p
+        return sensitivity, response
+
+    def _evaluate(self, function: ConvexFunction, tail: float, errors: Array) -> Candidate:
+        sensitivity, response = self._close_loop(self._nominal + errors)
+        count = self._noise.shape[1]
+        slopes = _slopes(function, np.hstack([response[:, 1:], -response[:, 1:]]))
+        backwards, innovation = divmod(int(slopes.argmax()), self._outputs)
+        sign = (-1.0) ** backwards
+
+        # The far mass is one more column. Its leading 0 drops the constants, leaving the slope.
+        noise = np.column_stack([self._noise, np.zeros(len(self._noise))])
+        noise[1 + innovation, -1] = sign
+        values, gradients = np.zeros(count + 1), []
+        for atom in function.atoms:
+            rows = atom.matrix @ response[atom.support] @ noise + np.outer(atom.offset, noise[0])
+            gradients.append(subgradient(atom, rows))
+            values += (gradients[-1] * rows).sum(axis=0)
+        weights = np.r_[
+            tail_shares(values[:-1], np.full(count, 1 / count), tail), self._kappa / tail
+        ]
+
+        by_response = np.zeros(response.shape)
+        for atom, gradient in zip(function.atoms, gradients, strict=True):
+            by_response[atom.support] += atom.matrix.T @ ((gradient * weights) @ noise.T)
+        by_free = sensitivity.T @ by_response
+        by_errors = np.hstack([by_free, by_free @ response[self._outputs :].T])
+        return Candidate(float(weights @ values), errors, by_errors, innovation, sign)
+
+
+def tail_shares(values: Array, probabilities: Array, tail: float) -> Array:
+    """The weights whose product with ``values`` is the mean of their worst fraction ``tail``."""
+    if tail == 1:
+        return probabilities
+    order = np.argsort(-values)
+    worse = np.r_[0.0, np.cumsum(probabilities[order])[:-1]]
+    shares = np.empty(len(values))
+    shares[order] = np.clip(tail - worse, 0, probabilities[order]) / tail
+    return shares
+
+
+def value_at(atom: Atom, rows: Array) -> Array:
+    """The atom on each column. The usual kinds are written again, to check the atoms' own."""
+    if atom.kind == "square":
+        return np.square(rows).sum(axis=0)
+    if atom.kind == "max":
+        return rows.max(axis=0)
+    if atom.kind in ("norm1", "norm2"):
+        return np.linalg.norm(rows, 1 if atom.kind == "norm1" else 2, axis=0)
+    return atom.value(rows)
+
+
+def _slopes(function: ConvexFunction, directions: Array) -> Array:
+    """The function's slope far along each column."""
+    slopes = np.zeros(directions.shape[1])
+    for atom in function.atoms:
+        slopes += value_at(atom, atom.matrix @ directions[atom.support])
+    return slopes
+
+
+def subgradient(atom: Atom, rows: Array) -> Array:
+    """A subgradient for each column. At degree 1, its product with the column is the value."""
+    if atom.kind == "square":
+        return 2 * rows
+    if atom.kind == "norm1":
+        return np.copysign(1.0, rows)
+    if atom.kind == "norm2":
+        lengths = np.linalg.norm(rows, axis=0)
+        return rows / np.where(lengths > 0, lengths, 1.0)
+    if atom.kind == "max":
+        return (np.arange(len(rows))[:, None] == rows.argmax(axis=0)).astype(float)
+    return atom.slope(rows)

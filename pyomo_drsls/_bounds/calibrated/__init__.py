@@ -1,0 +1,1 @@
+"""The calibrated bound, which takes its margins from a calibration."""

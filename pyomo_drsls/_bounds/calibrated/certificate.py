@@ -1,0 +1,121 @@
+"""The calibrated bound, which docs/calibrated-bound.md states and proves."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..._policy.responses import Responses
+from ..._problem.arrays import Array, sums_at
+from ..._problem.calibrated import CalibratedProblem
+from ..._problem.functions import tail_weights
+from ..._problem.problem import Problem
+from ..._problem.scalars import Scalars
+from ..._problem.scaled import ScaledProblem
+from ..certificate import TOLERANCE, Assessment, Caps, Certificate
+from .maxima import bound_maxima
+
+
+class CalibratedCertificate(Certificate):
+    """Each scalar cᵀη has its own margin, κ‖cᵀΦR‖₂/√α + Σᵣ |cᵀΦ|ᵣ δᵣ."""
+
+    def check(self, problem: Problem) -> None:
+        scaled = self.scaled(problem)
+        _ = scaled.cost_scalars, scaled.limit_scalars
+
+    def scaled(self, problem: Problem) -> CalibratedProblem:
+        return problem._calibrated
+
+    def assess(
+        self, scaled: ScaledProblem, responses: Responses, trajectories: Array, caps: Caps
+    ) -> Assessment:
+        assert isinstance(scaled, CalibratedProblem)
+        layout, errors, phi = scaled.layout, scaled.errors, responses.phi
+        mean_input = responses.phi_u @ scaled.mean_disturbance + responses.bias_u
+        at_mean = np.linalg.norm(errors.S @ mean_input + scaled.s, axis=1)
+        from_noise, coupling = model_error_recursion(scaled, responses.phi_u)
+        delta = solve_recursion(coupling, at_mean + from_noise)
+        charged = [(delta, delta)]
+        if "delta" in caps.fixed:
+            fixed = _settle(scaled, caps, delta)
+            charged.append((at_mean + from_noise + coupling @ fixed, fixed))
+
+        def margins(scalars: Scalars, tail: float) -> list[Array]:
+            """From κ alone, then with the model error, then with δ at its fixed value."""
+            loadings = scalars.directions @ phi
+            noise = noise_margins(scaled, loadings, tail)
+            is_product = len(charged) > 1 and scaled.feedback_entries(scalars.directions)
+            return [noise] + [
+                noise + (np.abs(loadings) * np.where(is_product, in_products, alone)).sum(axis=1)
+                for alone, in_products in charged
+            ]
+
+        scalars = scaled.cost_scalars
+        samples = scalars.directions @ trajectories
+        costs = [float(scaled.cost(trajectories).mean())]
+        costs += [float(bound_functions(scalars, samples, x, 1.0)[0]) for x in margins(scalars, 1)]
+        names = ("sample_mean", "kappa", "model_error", "unused")
+        scalars, tail = scaled.limit_scalars, scaled.tail
+        samples = scalars.directions @ trajectories
+        values = bound_functions(scalars, samples, margins(scalars, tail)[-1], tail)
+        on_samples = scalars.values(samples)
+        return Assessment(
+            cost=costs[-1] if math.isfinite(costs[-1]) else math.inf,
+            cost_parts=dict(zip(names, np.diff(costs, prepend=0.0).tolist(), strict=False)),
+            sample_values=(tail_weights(on_samples, tail) * on_samples).sum(axis=1).tolist(),
+            limit_values=np.where(np.isnan(values), np.inf, values).tolist(),
+            details=dict.fromkeys(("rho", "sigma", "epsilon"))
+            | {
+                "epsilon_parts": {},
+                "delta": float(charged[-1][1][scaled.tuned_rows].max(initial=0.0)),
+                "model_errors": delta.reshape(layout.steps, -1) * layout.channels.output_scale,
+            },
+        )
+
+
+def model_error_recursion(scaled: CalibratedProblem, phi_u: Array) -> tuple[Array, Array]:
+    """b and M in δᵣ = ‖Sᵣū + sᵣ‖₂ + bᵣ + (Mδ)ᵣ. M is strictly lower triangular."""
+    errors = scaled.errors
+    spread = np.linalg.norm(phi_u @ errors.factor, axis=1)
+    strays = (1 + errors.kappa) * spread / math.sqrt(scaled.tail)
+    return errors.sensitivity @ strays, errors.sensitivity @ np.abs(phi_u)
+
+
+def solve_recursion(coupling: Array, right: Array) -> Array:
+    """(I − M)⁻¹ times ``right``."""
+    return solve_triangular(-coupling, right, lower=True, unit_diagonal=True, check_finite=False)
+
+
+def noise_margins(scaled: CalibratedProblem, loadings: Array, tail: float) -> Array:
+    """κ‖cᵀΦR‖₂/√α for each row cᵀΦ of ``loadings``."""
+    spread = np.linalg.norm(loadings @ scaled.errors.factor, axis=1)
+    return scaled.errors.kappa * spread / math.sqrt(tail)
+
+
+def bound_functions(scalars: Scalars, samples: Array, margins: Array, tail: float) -> Array:
+    """The bound on the CVaR of each function, from each scalar's ``samples`` and margin."""
+    totals = scalars.constants.copy()
+    if len(scalars.branch_maxima):
+        bounds = bound_maxima(
+            scalars.branch_values(samples),
+            scalars.steepness * margins[scalars.branch_directions],
+            scalars.branch_maxima,
+            tail,
+        )
+        totals += sums_at(scalars.maximum_functions, bounds, len(totals))
+    for squares in scalars.squares:
+        roots = np.sqrt(np.square(squares.pieces(samples)).mean(axis=1))
+        total = np.square(roots + np.abs(squares.slopes) * margins[squares.directions]).sum()
+        totals[squares.function] += np.sqrt(total) if squares.is_root else total
+    return totals
+
+
+def _settle(scaled: CalibratedProblem, caps: Caps, needed: Array) -> Array:
+    """The fixed δ of each tuned row, raised to what is needed."""
+    given = needed.copy()
+    given[scaled.tuned_rows] = caps.fixed["delta"]
+    slack = 10 * TOLERANCE * (given + scaled.typical_signals[: len(needed)])
+    caps.are_met &= bool(np.all(needed <= given + slack))
+    return np.maximum(given, needed)

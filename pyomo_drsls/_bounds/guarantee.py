@@ -1,0 +1,202 @@
+"""What a policy is guaranteed to do, computed in NumPy from K and p alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._plots.notebook import Table, summary_html
+from .._policy.policy import Policy, check_policy_fits
+from .._policy.responses import Responses, responses_of
+from .._problem.arrays import Array
+from .._problem.functions import ConvexFunction
+from .._problem.problem import Problem
+from .._problem.scaled import ScaledProblem
+from . import BOUNDS as BOUNDS
+from .certificate import TOLERANCE as TOLERANCE
+from .certificate import Caps
+from .selection import certificate_of, choose_bound
+
+_NO_DETAILS: dict[str, Any] = dict.fromkeys(("rho", "sigma", "delta", "epsilon"))
+_NO_DETAILS["epsilon_parts"] = {}
+
+_SOURCES = {
+    "sample_mean": "mean over the samples",
+    "gamma1": "γ₁, error in G",
+    "gamma2": "γ₂, error in Θ",
+    "gamma3": "γ₃, error in y₀",
+    "kappa": "κ, noise distribution",
+    "model_error": "δ, model error",
+    "unused": "δ that the policy leaves unused",
+}
+_MOST_LIMITS = 5
+
+
+@dataclass(frozen=True)
+class LimitValue:
+    """One group of limits g(η) ≤ 0, in scaled units.
+
+    Attributes:
+        name: the limit, or the group, in words.
+        sample_value: its expectation or CVaR over the samples, on the nominal plant.
+        value: the bound on the true one.
+        met: whether ``value`` is at most zero, up to rounding.
+    """
+
+    name: str
+    sample_value: float
+    value: float
+    met: bool
+
+    @property
+    def margin(self) -> float:
+        """The room that is left; negative when the limit is not guaranteed."""
+        return -self.value
+
+
+@dataclass(frozen=True, eq=False)
+class Guarantee:
+    """Bounds on a policy's true expected cost and limits, if the radii or the calibration hold.
+
+    Attributes:
+        bound: ``"theorem"``, ``"sharp"`` or ``"calibrated"``.
+        cost: the guaranteed cost. With radii, it is infinite when γ₁‖Φu‖ ≥ 1.
+        cost_parts: its split into ``sample_mean`` and the four radii or, under the calibrated
+            bound, ``kappa`` and ``model_error``. A fixed δ that is larger than the policy needs
+            adds ``unused``.
+        rho, sigma: ρ and σ; None under the calibrated bound.
+        delta: δ, in scaled units; None under Theorem 3. The calibrated bound has one for each
+            output and step, and this is the largest of those that fixed mode would hold.
+        epsilon: the Wasserstein radius around the predicted trajectories; None under the
+            calibrated bound.
+        epsilon_parts: its split into the radii.
+        limits: one entry per group of limits.
+        holds: whether the bound applies and every limit is met.
+        responses: the nominal closed loop.
+        model_errors: under the calibrated bound, the (T+1) × q values of δ that the policy
+            needs, in the outputs' own units.
+    """
+
+    bound: str
+    cost: float
+    cost_parts: Mapping[str, float]
+    rho: float | None
+    sigma: float | None
+    delta: float | None
+    epsilon: float | None
+    epsilon_parts: Mapping[str, float]
+    limits: tuple[LimitValue, ...]
+    holds: bool
+    responses: Responses
+    model_errors: Array | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the responses, for strict JSON: what is not finite becomes None."""
+        scalars = ("cost", "rho", "sigma", "delta", "epsilon")
+        by_row = {}
+        if self.model_errors is not None:
+            by_row["model_errors"] = [list(map(finite_or_none, x)) for x in self.model_errors]
+        return {
+            "bound": self.bound,
+            "holds": self.holds,
+            **{key: finite_or_none(getattr(self, key)) for key in scalars},
+            "cost_parts": {key: finite_or_none(x) for key, x in self.cost_parts.items()},
+            "epsilon_parts": {key: finite_or_none(x) for key, x in self.epsilon_parts.items()},
+            "limits": [
+                {
+                    "name": limit.name,
+                    "sample_value": finite_or_none(limit.sample_value),
+                    "margin": finite_or_none(limit.margin),
+                    "met": limit.met,
+                }
+                for limit in self.limits
+            ],
+            **by_row,
+        }
+
+    def _tables(self) -> list[Table]:
+        """The parts of the cost, and the tightest limits, for a reader."""
+        parts = [(_SOURCES.get(name, name), x) for name, x in self.cost_parts.items()]
+        tables: list[Table] = [(("part of the cost", "amount"), parts)]
+        if tightest := sorted(self.limits, key=lambda limit: limit.margin)[:_MOST_LIMITS]:
+            # A limit that is met to rounding reads better as 0 than as -3e-12.
+            rows = [
+                (x.name, round(max(x.margin, 0.0), 10) if x.met else x.margin) for x in tightest
+            ]
+            tables.append(((f"tightest limits, of {len(self.limits)}", "margin"), rows))
+        return tables
+
+    def _repr_html_(self) -> str:
+        verdict = "holds" if self.holds else "does not hold"
+        facts = {"guaranteed cost": self.cost, "ρ": self.rho, "σ": self.sigma, "δ": self.delta}
+        return summary_html(f"The {self.bound} bound {verdict}", facts, *self._tables())
+
+
+def finite_or_none(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def evaluate_policy(problem: Problem, policy: Policy, *, bound: str | None = None) -> Guarantee:
+    """The guarantee of any policy, at the smallest ρ, σ and δ that it allows.
+
+    Args:
+        problem: the problem whose cost and limits are to be bounded.
+        policy: u = Ky + p in the signals' own units, over the problem's horizon and channels.
+        bound: the name of a bound. By default, the first that can price the problem.
+
+    Returns:
+        The guaranteed cost and limits, and whether they hold.
+
+    Raises:
+        InputError: the policy does not fit the problem, or the bound cannot price it.
+
+    Example:
+        >>> import numpy as np
+        >>> import pyomo_drsls as drsls
+        >>> problem = drsls.load_problem("tiny")
+        >>> steps = problem.horizon + 1
+        >>> idle = drsls.Policy(np.zeros((steps, steps)), np.zeros(steps), problem.horizon)
+        >>> drsls.evaluate_policy(problem, idle).rho
+        0.0
+    """
+    check_policy_fits(problem, policy)
+    bound = choose_bound(problem, bound)
+    return certify(certificate_of(bound).scaled(problem), policy, bound, {})
+
+
+def certify(
+    scaled: ScaledProblem, policy: Policy, bound: str, fixed: Mapping[str, float]
+) -> Guarantee:
+    """The guarantee at the ``fixed`` values of rho, sigma or delta, and the least of the rest.
+
+    A fixed value that the policy exceeds is raised to what it needs, so that the numbers stay
+    true. If it is exceeded by more than rounding, the guarantee does not hold.
+    """
+    responses = responses_of(scaled, policy)
+    trajectories = responses.trajectories(scaled.disturbances)
+    caps = Caps(fixed)
+    found = certificate_of(bound).assess(scaled, responses, trajectories, caps)
+    limits = []
+    for group, sample_value, value in zip(
+        scaled.groups, found.sample_values, found.limit_values, strict=True
+    ):
+        met = value <= 0 or value <= TOLERANCE * limit_scale(
+            group.function, scaled.typical_signals, trajectories
+        )
+        limits.append(LimitValue(group.name, float(sample_value), float(value), bool(met)))
+    return Guarantee(
+        bound=bound,
+        cost=found.cost,
+        cost_parts=found.cost_parts,
+        limits=tuple(limits),
+        holds=bool(caps.are_met and math.isfinite(found.cost) and all(x.met for x in limits)),
+        responses=responses,
+        **{**_NO_DETAILS, **found.details},
+    )
+
+
+def limit_scale(function: ConvexFunction, scales: Array, trajectories: Array) -> float:
+    """The size of the signals in the limits that decide a group's value."""
+    return sum(atom.scale_at(scales, trajectories) for atom in function.atoms)

@@ -1,0 +1,88 @@
+"""What Theorem 3 and the sharp bound share: sample averages, plus margins from four radii."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._policy.responses import Responses
+from ..._problem.arrays import Array, induced_norm
+from ..._problem.costs import QUADRATIC_REFUSAL
+from ..._problem.functions import tail_mean
+from ..._problem.problem import Problem
+from ..._problem.scaled import ScaledProblem
+from ..._problem.uncertainty import RADII
+from ..certificate import Assessment, Caps, Certificate
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """What is added to the sample mean of the cost and of each group; NaN where ρ ≥ 1."""
+
+    by_function: Array
+    cost_parts: Mapping[str, float]
+    epsilon_parts: Mapping[str, float]
+    delta: float | None = None
+
+
+class LipschitzCertificate(Certificate):
+    """A bound for Lipschitz costs and limits, under the small-gain condition γ₁‖Φu‖ ≤ ρ < 1."""
+
+    def check(self, problem: Problem) -> None:
+        for index, function in enumerate(problem._scaled.functions):
+            if any(atom.degree != 1 for atom in function.atoms):
+                raise InputError(QUADRATIC_REFUSAL, "limits" if index else "cost")
+
+    def assess(
+        self, scaled: ScaledProblem, responses: Responses, trajectories: Array, caps: Caps
+    ) -> Assessment:
+        gamma1 = scaled.radii.gamma1
+        gain_scale = scaled.typical_input / scaled.typical_output
+        rho = caps.settle("rho", gamma1 * induced_norm(responses.phi_u), gamma1 * gain_scale)
+        sigma = caps.settle("sigma", induced_norm(responses.phi_y), 1.0)
+        found = self.margins(scaled, responses, trajectories, caps, rho, sigma)
+        margins = np.where(np.isnan(found.by_function), np.inf, found.by_function)
+        sample_cost = float(scaled.cost(trajectories).mean())
+        sample_values = [tail_mean(x.function(trajectories), scaled.tail) for x in scaled.groups]
+        epsilon_parts = _infinite_if_unknown(found.epsilon_parts)
+        delta = found.delta
+        return Assessment(
+            cost=sample_cost + float(margins[0]),
+            cost_parts={"sample_mean": sample_cost} | _infinite_if_unknown(found.cost_parts),
+            sample_values=sample_values,
+            limit_values=(sample_values + margins[1:] / scaled.tail).tolist(),
+            details={
+                "rho": rho,
+                "sigma": sigma,
+                "delta": math.inf if delta is not None and math.isnan(delta) else delta,
+                "epsilon": sum(epsilon_parts.values()),
+                "epsilon_parts": epsilon_parts,
+            },
+        )
+
+    @abstractmethod
+    def margins(
+        self,
+        scaled: ScaledProblem,
+        responses: Responses,
+        trajectories: Array,
+        caps: Caps,
+        rho: float,
+        sigma: float,
+    ) -> Margins:
+        """The margins at ρ ≥ γ₁‖Φu‖ and σ ≥ ‖Φy‖."""
+
+
+def loop_gain(rho: float) -> float:
+    """1/(1 − ρ): how much feedback can amplify a model error."""
+    return 1 / (1 - rho) if rho < 1 else math.nan
+
+
+def _infinite_if_unknown(parts: Mapping[str, float]) -> dict[str, float]:
+    ordered = [*RADII, *(key for key in parts if key not in RADII)]
+    return {key: math.inf if math.isnan(parts[key]) else float(parts[key]) for key in ordered}

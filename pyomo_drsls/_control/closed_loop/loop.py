@@ -1,0 +1,171 @@
+"""A controller and a simulated plant, stepped in turn."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._problem.arrays import Array, as_flag, as_instance, as_integer, per_step
+from ..._problem.costs import Cost
+from ..._problem.plant import Plant
+from ..._problem.problem import Problem
+from ..controller import RecedingHorizonController
+from ..schedules import tracks
+from ..signals import as_reading
+from ..step import ControlStep
+from .plants import PlantStep, as_plant_step
+from .record import ClosedLoop
+from .schedule_table import Timetable, read_timetable
+
+USUAL_STEPS = 100
+_MOST_STEPS = 1_000_000
+# An input that sits on its limit passes it by the solver's tolerance, in the signal's scale.
+_ROUNDING = 1e-5
+
+
+def run_closed_loop(
+    controller: RecedingHorizonController,
+    schedule: Any = None,
+    *,
+    steps: int | None = None,
+    plant: Plant | Problem | PlantStep | None = None,
+    only_prices: bool = False,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> ClosedLoop:
+    """Run a controller on a simulated plant. Ctrl-C ends the run early, and keeps its record.
+
+    Args:
+        controller: a copy is run, so it stays as it is. If it has stepped, the copy is reset.
+        schedule: a file, a DataFrame or a dict of columns, with a row per step; the last is
+            held. A column is named after a measured disturbance, or is ``"NAME reference"``,
+            ``"NAME min"``, ``"NAME max"`` or ``"NAME price"`` for an output or an input, and
+            replaces what the problem says of that. ``"NAME forecast"`` is what the controller
+            is told of a disturbance's future, in place of the truth. ``"NAME load"`` is added
+            to an input, unknown to the controller.
+        steps: how many; by default the schedule's rows, or 100.
+        plant: by default the problem's own model, with its samples as noise. Or another
+            :class:`Plant`; a :class:`Problem`, for its model, start and samples; or a function
+            ``(inputs, disturbances) -> outputs`` that takes one step, in the signals' own units.
+        only_prices: whether the schedule's prices are the whole cost.
+        seed: of the order in which the samples are drawn.
+        progress: called after each step with the steps done and their total.
+
+    Returns:
+        The signals, the controller's steps, and how often limits were broken.
+
+    Raises:
+        InputError: if the schedule or the plant does not fit the problem.
+        SolverError: if a step has no policy of any kind.
+
+    Example:
+        >>> import pyomo_drsls as drsls
+        >>> controller = drsls.RecedingHorizonController(drsls.load_problem("tiny"))
+        >>> drsls.run_closed_loop(controller, {"y1 reference": [0, 0, 0.5, 0.5]}).outputs.shape
+        (4, 1)
+    """
+    as_instance(controller, "controller", RecedingHorizonController)
+    controller = copy.copy(controller)
+    if controller._last is not None:
+        controller.reset()
+    problem = controller.problem
+    table = read_timetable(schedule, problem.channels)
+    total = (table.n_rows or USUAL_STEPS) if steps is None else steps
+    total = as_integer(total, "steps", minimum=1, maximum=_MOST_STEPS)
+    if as_flag(only_prices, "only_prices") and not table.has("price"):
+        raise InputError('expected a schedule with a column "NAME price"', "only_prices")
+    simulated = as_plant_step(plant, problem, as_integer(seed, "seed", minimum=0))
+    run = _Run(controller, table, None if only_prices else controller._task.cost, simulated)
+    try:
+        while len(run.rows) < total:
+            run.advance()
+            if progress is not None:
+                progress(len(run.rows), total)
+    except KeyboardInterrupt:
+        if not run.rows:
+            raise
+    columns = {key: [row[key] for row in run.rows] for key in run.rows[0]}
+    return ClosedLoop(
+        channels=problem.channels,
+        bound=controller.bound,
+        steps=tuple(columns.pop("step")),
+        watch=controller.watch,
+        unused_columns=table.unused,
+        interrupted=len(run.rows) < total,
+        **{key: np.array(values) for key, values in columns.items()},
+    )
+
+
+class _Run:
+    def __init__(
+        self,
+        controller: RecedingHorizonController,
+        table: Timetable,
+        cost: Cost | None,
+        plant: PlantStep,
+    ) -> None:
+        self._controller, self._table, self._cost, self._plant = controller, table, cost, plant
+        self._problem, self._limits = controller.problem, controller._task.limits
+        self.rows: list[dict[str, Any]] = []
+
+    def advance(self) -> None:
+        problem, table, now = self._problem, self._table, len(self.rows)
+        count, channels = problem.horizon + 1, problem.channels
+        cost = table.cost(self._cost, now, count) if table.has("reference", "price") else None
+        limits = table.limits(self._limits, now, count) if table.has("min", "max") else None
+        if cost is not None or limits is not None:
+            self._controller.update(cost=cost, limits=limits)
+        own = problem._forecast[np.minimum(np.arange(now, now + count), count - 1)]
+        truth = self._filled("disturbance", "", own)
+        forecast = np.vstack([truth[0], self._filled("disturbance", "forecast", truth)[1:]])
+        step = self._controller.step(
+            self.rows[-1]["outputs"] if now else None, forecast=forecast if own.size else None
+        )
+        load = self._filled("input", "load", np.zeros((1, problem.n_inputs)))[0]
+        answer = self._plant(step.input + load, truth[0].copy())
+        try:
+            outputs = as_reading(answer, channels.outputs)
+        except InputError as error:
+            raise InputError(f"its outputs at step {now}: {error.reason}", "plant") from None
+        prices = [
+            self._filled(kind, "price", np.full((1, width), np.nan))[0]
+            for kind, width in (("output", problem.n_outputs), ("input", problem.n_inputs))
+        ]
+        self.rows.append(
+            {"step": step, "outputs": outputs, "inputs": step.input, "disturbances": truth[0]}
+            | {"prices": np.concatenate(prices), "references": self._references()}
+            | self._against_limits(step, outputs)
+        )
+
+    def _filled(self, kind: str, word: str, default: Array) -> Array:
+        rows = self._table.window(kind, word, len(self.rows), len(default))
+        return default if rows is None else np.where(np.isnan(rows), default, rows)
+
+    def _references(self) -> Array:
+        """The present reference of the outputs. An input's is shown only if the schedule has it."""
+        problem, outputs = self._problem, np.full(self._problem.n_outputs, np.nan)
+        for _, term in self._controller._task.cost._terms():
+            if tracks(term, "output"):
+                reference = vars(term)["output_reference"]
+                outputs = per_step(reference, "reference", problem.horizon + 1, len(outputs))[0]
+        inputs = self._filled("input", "reference", np.full((1, problem.n_inputs), np.nan))[0]
+        return np.concatenate([outputs, inputs])
+
+    def _against_limits(self, step: ControlStep, outputs: Array) -> dict[str, Any]:
+        layout, (split,) = self._problem._scaled.layout, self._controller._task.split
+        names = layout.channels.outputs + layout.channels.inputs
+        edges = np.outer([-np.inf, np.inf], np.ones(len(names)))
+        trajectory, broken = layout.spread(outputs, step.input)[:, None], False
+        slack = _ROUNDING * layout.spread(0 * layout.channels.output_scale, 1 + np.abs(step.input))
+        for limit in split.reachable + split.unreachable:
+            if limit.step != 0:
+                continue
+            broken |= limit.function(trajectory)[0] > limit.function.atoms[0].piece_scales(slack)[0]
+            if limit.subject in names:
+                place = int(limit.upper), names.index(limit.subject)
+                edges[place] = (min if limit.upper else max)(edges[place], limit.bound)
+        return {"lower_limits": edges[0], "upper_limits": edges[1], "broken": broken}

@@ -1,0 +1,199 @@
+"""What happened in a closed loop."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._bounds.guarantee import finite_or_none
+from ..._io.atomic import PathLike
+from ..._io.tables import write_table
+from ..._plots.notebook import summary_html
+from ..._problem.arrays import Array, Mask
+from ..._problem.channels import Channels
+from ..._problem.frames import as_dataframe
+from ..coverage_monitor import Watch
+from ..step import ControlStep
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class ClosedLoop:
+    """The record of :func:`run_closed_loop`, over n steps. Signals are in their own units.
+
+    Attributes:
+        channels: their names.
+        bound: that of the controller.
+        steps: the n steps that the controller gave out.
+        outputs: n × q, as measured; NaN where a reading was missed.
+        inputs: n × m, as given out.
+        disturbances: n × d.
+        lower_limits: n × (q + m), outputs first; −inf where there is none.
+        upper_limits: the same, with inf.
+        references: n × (q + m); NaN where the cost tracks none.
+        prices: n × (q + m), from the schedule; NaN where it has none.
+        broken: whether each step broke any limit on that step's signals.
+        watch: the controller's, at the end.
+        unused_columns: those of the schedule that name no channel.
+        interrupted: whether Ctrl-C ended the run early.
+    """
+
+    channels: Channels
+    bound: str
+    steps: tuple[ControlStep, ...]
+    outputs: Array
+    inputs: Array
+    disturbances: Array
+    lower_limits: Array
+    upper_limits: Array
+    references: Array
+    prices: Array
+    broken: Mask
+    watch: Watch
+    unused_columns: tuple[str, ...]
+    interrupted: bool
+
+    @property
+    def violation_rate(self) -> float:
+        """The share of steps that broke a limit."""
+        return float(self.broken.mean())
+
+    @property
+    def bill(self) -> float | None:
+        """The sum of price times signal over the run, if the schedule has prices."""
+        return (
+            None if np.isnan(self.prices).all() else float(np.nansum(self.prices * self._signals))
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The run's figures, for strict JSON. :meth:`to_csv` has its signals."""
+        alarms = [index for index, step in enumerate(self.steps) if step.left_calibration]
+        seconds = [step.seconds for step in self.steps]
+        beyond = np.fmax(self.lower_limits - self._signals, self._signals - self.upper_limits)
+        outputs = {}
+        for index, name in enumerate(self.channels.outputs):
+            errors = self.outputs[:, index] - self.references[:, index]
+            errors = errors[~np.isnan(errors)]
+            outputs[name] = {
+                "coverage": finite_or_none(self.watch.coverage[index]),
+                "worst_violation": float(np.nanmax(beyond[:, index], initial=0.0)),
+                "rms_error": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
+            }
+        return {
+            "format_version": FORMAT_VERSION,
+            "bound": self.bound,
+            "steps": len(self.steps),
+            "statuses": dict(Counter(step.status for step in self.steps)),
+            "guaranteed_rate": float(np.mean([step.guaranteed for step in self.steps])),
+            "violation_rate": self.violation_rate,
+            "bill": self.bill,
+            "band_tail": self.watch.tail,
+            "outputs": outputs,
+            "left_calibration_at": alarms[0] if alarms else None,
+            "median_seconds": float(np.median(seconds)),
+            "most_seconds": max(seconds),
+            "unused_columns": list(self.unused_columns),
+            "interrupted": self.interrupted,
+        }
+
+    def to_dataframe(self) -> DataFrame:
+        """A row per step: signals, bands, limits, references, prices and the controller's words."""
+        return as_dataframe(self._columns(), step=range(len(self.steps)))
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the table of :meth:`to_dataframe`, whole or not at all. It needs no pandas.
+
+        Args:
+            path: the file, which is replaced.
+
+        Raises:
+            InputError: if the file cannot be written.
+        """
+        columns = self._columns()
+        rows = enumerate(zip(*columns.values(), strict=True))
+        header = ("step", *columns, "format_version")
+        write_table(path, header, ((step, *row, FORMAT_VERSION) for step, row in rows))
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Draw each signal with its band, limits and reference, and then the prices.
+
+        Args:
+            path: a .png, .pdf or .svg file to write, if any.
+
+        Returns:
+            The figure.
+
+        Raises:
+            InputError: if the file has another suffix, or cannot be written.
+        """
+        from .plot import plot_closed_loop
+
+        return plot_closed_loop(self, path)
+
+    def __repr__(self) -> str:
+        return f"ClosedLoop({len(self.steps)} steps, {self.violation_rate:.1%} broke a limit)"
+
+    def _repr_html_(self) -> str:
+        return summary_html("Closed loop", self._facts(), self._by_output())
+
+    def _facts(self) -> dict[str, str]:
+        figures = self.to_dict()
+        alarm, milliseconds = figures["left_calibration_at"], 1e3 * figures["median_seconds"]
+        return {
+            "statuses": ", ".join(f"{n:,} {status}" for status, n in figures["statuses"].items()),
+            "steps with a guarantee": f"{figures['guaranteed_rate']:.1%}",
+            "steps that broke a limit": f"{self.violation_rate:.1%}",
+            **({} if self.bill is None else {"bill": f"{self.bill:.6g}"}),
+            "left its calibration": "no" if alarm is None else f"first at step {alarm}",
+            "median step": f"{milliseconds:,.1f} ms",
+        }
+
+    def _by_output(self) -> tuple[list[str], list[list[object]]]:
+        promised = f"inside its band (at least {1 - 2 * self.watch.tail:.0%} promised)"
+        rows: list[list[object]] = [
+            [
+                name,
+                None if x["coverage"] is None else f"{x['coverage']:.1%}",
+                *(x[key] and float(f"{x[key]:.3g}") for key in ("worst_violation", "rms_error")),
+            ]
+            for name, x in self.to_dict()["outputs"].items()
+        ]
+        return ["output", promised, "furthest past a limit", "RMS from reference"], rows
+
+    @property
+    def _signals(self) -> Array:
+        return np.hstack([self.outputs, self.inputs])
+
+    @property
+    def _bands(self) -> tuple[Array, Array]:
+        return np.array([x.lower for x in self.steps]), np.array([x.upper for x in self.steps])
+
+    def _columns(self) -> dict[str, Any]:
+        """Limits, references and prices have a schedule's names, so the table can serve as one."""
+        channels, columns = self.channels, {}
+        names = channels.outputs + channels.inputs
+        for word, own, values in (
+            ("", names + channels.disturbances, np.hstack([self._signals, self.disturbances])),
+            *zip((" band lower", " band upper"), [channels.outputs] * 2, self._bands, strict=True),
+            (" min", names, self.lower_limits),
+            (" max", names, self.upper_limits),
+            (" reference", names, self.references),
+            (" price", names, self.prices),
+        ):
+            for name, column in zip(own, values.T, strict=True):
+                if not word or np.isfinite(column).any():
+                    columns[name + word] = column
+        own_words: dict[str, Any] = {"broke a limit": self.broken}
+        for key in ("status", "guaranteed", "left_calibration", "objective", "seconds", "message"):
+            own_words[key] = [getattr(step, key) for step in self.steps]
+        return columns | {
+            f"controller {key}" if key in columns else key: x for key, x in own_words.items()
+        }

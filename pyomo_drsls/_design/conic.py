@@ -1,0 +1,264 @@
+"""The calibrated bound's model, solved as a sequence of cone programs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._bounds.guarantee import TOLERANCE, certify
+from .._errors import InputError
+from .._problem.arrays import Array, Indices
+from .._problem.problem import Problem
+from .._solvers.compiler import Compiled
+from .._solvers.conic.cone_program import ConeProgram, ConeSolution, solve_with_clarabel
+from .._solvers.conic.highs_cuts import HighsCuts
+from .._solvers.conic.proof import proved_bound
+from .._solvers.conic.relaxation import ConicRelaxation
+from .._solvers.search.tree import NO_MINIMUM
+from .budget import Budget
+from .elastic import relax_limits, relaxations_at
+from .persistent_model import Checked, check_point, one_blas_thread, warn_of_growth
+from .result_checks import COST_ROUNDING
+
+_MOST_ROUNDS = 60
+_MOST_TANGENTS = 25
+_ROUNDS_FOR_A_BOUND = 2
+_FIRST_ACCURACY, _LAST_ACCURACY = 1e-4, 1e-8
+# A limit that is missed by less than this, in the program's units, is missed by rounding.
+_ROUNDING = 1e-4
+
+
+@dataclass(eq=False)
+class ConicSearch:
+    """The outcome of one search, in the program's objective, with the names of ``Search``."""
+
+    gap: float
+    rounding: float
+    best: Checked | None = None
+    value: float = math.inf
+    lower_bound: float = -math.inf
+    nodes: int = 0
+    is_stationary: bool = False
+    has_unproved_claim: bool = False
+
+    @property
+    def cutoff(self) -> float:
+        return math.inf if self.best is None else self.value - self.tolerance(self.value)
+
+    @property
+    def is_closed(self) -> bool:
+        return self.is_closed_by(self.lower_bound)
+
+    def is_closed_by(self, lower_bound: float) -> bool:
+        """Whether ``best`` is optimal within the gap or, if there is none, nothing is feasible."""
+        if self.best is None:
+            return lower_bound == math.inf
+        return self.gap == math.inf or abs(self.value - lower_bound) <= self.tolerance(self.value)
+
+    def tolerance(self, value: float) -> float:
+        return max(self.gap * abs(value), self.rounding) if self.gap < math.inf else math.inf
+
+
+class ConicModel:
+    """Stands in for ``PersistentModel``. With δ free, it finds a local optimum and a bound."""
+
+    fixed_gap = 1e-5
+    has_faster_engine = True
+
+    def __init__(self, compiled: Compiled, solver: str = "auto") -> None:
+        self.compiled, self.solver = compiled, solver
+        warn_of_growth(compiled.metadata.scaled)
+        self.engines = ("highs",) if solver == "highs" else ("clarabel",)
+        self.relaxation = ConicRelaxation(compiled)
+        self.engine = HighsCuts() if solver == "highs" else _clarabel
+
+    @property
+    def problem(self) -> Problem:
+        return self.compiled.metadata.problem
+
+    @property
+    def bound(self) -> str:
+        return self.compiled.metadata.bound
+
+    def search(
+        self,
+        fixed: Mapping[str, float],
+        gap: float,
+        budget: Budget,
+        *,
+        report: Callable[[ConicSearch], None] | None = None,
+        **_: object,
+    ) -> ConicSearch:
+        """As ``PersistentModel.search``, whose other arguments steer a tree that is not used."""
+        search = ConicSearch(gap, COST_ROUNDING / max(self.compiled.objective_scale, 1.0))
+        run = _Run(self, fixed, search, budget, report)
+        try:
+            with one_blas_thread():
+                run.solve()
+        except KeyboardInterrupt:
+            budget.note("Ctrl-C")
+        return search
+
+
+def _clarabel(program: ConeProgram, seconds: float, _accuracy: float) -> ConeSolution:
+    """Unlike cuts, an interior-point method pays little for the last digits."""
+    return solve_with_clarabel(program, seconds, 1e-9)
+
+
+class _Run:
+    """One search. Each round solves a cone program, splits cells, and checks the policy."""
+
+    def __init__(
+        self,
+        model: ConicModel,
+        fixed: Mapping[str, float],
+        search: ConicSearch,
+        budget: Budget,
+        report: Callable[[ConicSearch], None] | None,
+    ) -> None:
+        self._model, self.search, self._budget, self._report = model, search, budget, report
+        self._relaxation, compiled = model.relaxation, model.compiled
+        self._compiled, self._deltas = compiled, compiled.tunable_columns["delta"]
+        # Entries that a user fixed one by one keep their own values.
+        self._fixed = {} if fixed == compiled.fixed_tunables else fixed
+        self._root = compiled.bounds_at(self._fixed)
+        values = compiled.model.constraints.value.values()
+        self._limit_scales = compiled.scales[compiled.columns(values)]
+        self._point: Array | None = None
+
+    def solve(self) -> None:
+        search, root = self.search, self._root
+        program = self._compiled.program
+        priced = np.flatnonzero(program.cost)
+        # No multipliers are needed to see that a sum of squares is not negative.
+        ends = program.cost[priced] * root[:, priced]
+        search.lower_bound = float(ends.min(axis=0).sum() + program.offset)
+        if np.any(root[0] > root[1]):
+            search.lower_bound = math.inf
+        elif self._is_convex(root):
+            self._converge(root, _MOST_ROUNDS)
+        else:
+            self._converge(root, 1, prove=False)
+            if self._point is not None and not search.is_closed:
+                search.is_stationary = self._converge(root, _MOST_TANGENTS, follow=True)
+            if self._point is not None and search.best is None:
+                # Held a little above the last δ, the model is convex and every answer is true.
+                held, deltas = root.copy(), self._deltas
+                held[:, deltas] = np.clip(1.02 * self._point[deltas], *root[:, deltas])
+                self._converge(held, _MOST_ROUNDS)
+            if not search.is_closed:
+                self._converge(root, _MOST_ROUNDS if search.best is None else _ROUNDS_FOR_A_BOUND)
+
+    def _is_convex(self, bounds: Array) -> bool:
+        return bool((bounds[0] == bounds[1])[self._relaxation.pairs].any(axis=1).all())
+
+    def _converge(
+        self, bounds: Array, rounds: int, *, follow: bool = False, prove: bool = True
+    ) -> bool:
+        """Say whether a checked policy came within the gap of the cone program's value.
+
+        The products' tangents ``follow`` the last point, or else lie at their lower bounds.
+        """
+        search, corner = self.search, np.where(np.isfinite(bounds[0]), bounds[0], 0.0)
+        is_exact = follow or self._is_convex(bounds)
+        is_relaxation = not follow and bounds is self._root
+        back_offs, accuracy = np.zeros(len(self._limit_scales)), _FIRST_ACCURACY
+        last, value, is_close = None, -math.inf, False
+        for _ in range(rounds):
+            point = self._point if follow and self._point is not None else corner
+            program, limit_rows = self._relaxation.cone_program(bounds, point)
+            if (found := self._solve(program, limit_rows, back_offs, accuracy)).outcome != "solved":
+                if found.outcome in ("infeasible", "failed") and is_relaxation:
+                    self._rule_out(program, limit_rows, found)
+                break
+            last, before = (program, found), value
+            value = self._compiled.program.offset - float(program.constant @ found.duals)
+            x = np.clip(self._relaxation.in_model(found.x), *bounds)
+            has_split = self._relaxation.refine(x, accuracy)
+            excess = self._check(x)
+            error = max(abs(search.value - value), abs(value - before) if follow else 0.0)
+            if is_close := search.best is not None and error <= search.tolerance(search.value) / 2:
+                break
+            if accuracy <= _LAST_ACCURACY and not has_split:
+                is_rounding = is_exact and 0 < excess.max(initial=0.0) < _ROUNDING
+                if not (follow or is_rounding):
+                    break
+                back_offs += 2 * excess * is_rounding
+            accuracy = max(accuracy / (5 if has_split else 100), _LAST_ACCURACY)
+        if last is not None and prove and is_relaxation and not search.is_closed:
+            self._prove(*last)
+        return is_close
+
+    def _prove(self, program: ConeProgram, found: ConeSolution) -> None:
+        search, proved = self.search, proved_bound(program, found)
+        search.lower_bound = max(search.lower_bound, proved + self._compiled.program.offset)
+        search.has_unproved_claim = proved == -math.inf
+
+    def _rule_out(self, program: ConeProgram, limit_rows: Indices, found: ConeSolution) -> None:
+        """Prove that there is no point: by the solver's ray, or else by the least shortfall."""
+        search = self.search
+        if search.best is not None:
+            return
+        is_proved = found.outcome == "infeasible" and proved_bound(program, found) == math.inf
+        if not is_proved and len(limit_rows):
+            program = program.least_shortfall(limit_rows)
+            found = self._model.engine(program, self._budget.seconds_left, _LAST_ACCURACY)
+            is_answered = found.outcome in ("solved", "infeasible")
+            is_proved = is_answered and proved_bound(program, found) > TOLERANCE
+        search.lower_bound = math.inf if is_proved else search.lower_bound
+        search.has_unproved_claim = not is_proved and found.outcome != "failed"
+
+    def _solve(
+        self, program: ConeProgram, limit_rows: Indices, back_offs: Array, accuracy: float
+    ) -> ConeSolution:
+        budget, constant = self._budget, program.constant.copy()
+        constant[limit_rows] -= back_offs
+        if not budget.seconds_left:
+            budget.note("the time limit")
+        if budget.stop:
+            return ConeSolution(budget.stop, np.zeros(0), np.zeros(0))
+        if self._report is not None:
+            self._report(self.search)
+        found = self._model.engine(
+            replace(program, constant=constant), budget.seconds_left, accuracy
+        )
+        self.search.nodes += 1
+        budget.note(found.outcome)
+        if found.outcome == "unbounded":
+            raise InputError(NO_MINIMUM, "cost")
+        return found
+
+    def _check(self, x: Array) -> Array:
+        """Keep the policy at ``x`` if it is the best so far. Say how far it breaks each limit."""
+        compiled, search = self._compiled, self.search
+        x = self._relaxation.least_factors(x)
+        checked = check_point(compiled, x, self._fixed)
+        if checked is None or checked.guarantee.model_errors is None:
+            return np.zeros(len(self._limit_scales))
+        guarantee, scaled, deltas = checked.guarantee, compiled.metadata.scaled, self._deltas
+        needed = (checked.guarantee.model_errors / scaled.layout.channels.output_scale).ravel()
+        self._point = x.copy()
+        self._point[deltas] = np.clip(
+            needed[list(compiled.model.delta)] / compiled.scales[deltas], *self._root[:, deltas]
+        )
+        value = guarantee.cost / compiled.objective_scale
+        own = float(compiled.program.cost @ x) + compiled.program.offset
+        if compiled.metadata.is_elastic:
+            # An interior point never quite reaches zero.
+            columns = compiled.columns(compiled.model.constraints.relaxation.values())
+            x[columns] *= (1 + _ROUNDING) * (x[columns] > 10 * TOLERANCE)
+            relaxed = relax_limits(compiled.metadata.problem, relaxations_at(compiled, x))
+            guarantee = certify(relaxed._calibrated, checked.policy, "calibrated", self._fixed)
+            value = own
+        holds = guarantee.holds
+        if np.delete(compiled.edited, deltas).any():
+            # The guarantee knows nothing of a user's rows, so the model's own point must meet them.
+            holds &= compiled.user_violation(x) <= TOLERANCE
+            value = max(value, own)
+        if holds and value < search.value:
+            search.best, search.value = checked, value
+        excess = [0.0 if limit.met else limit.value for limit in guarantee.limits]
+        return excess / self._limit_scales

@@ -1,0 +1,81 @@
+"""A few feedback laws in closed form, from none at all to nearly deadbeat."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..._bounds.guarantee import Guarantee
+from ..._policy.policy import Policy
+from ..._problem.arrays import Array
+from ..._problem.calibrated import CalibratedProblem
+from ..budget import Budget
+from .program import best_plan
+
+# Weights on the inputs against the outputs, with each signal in its typical size.
+_INPUT_WEIGHTS = (100.0, 10.0, 1.0, 0.1, 0.01)
+FAMILY_SIZE = 2 + len(_INPUT_WEIGHTS)
+
+
+def is_quick_to_optimise(scaled: CalibratedProblem) -> bool:
+    """Whether the whole model solves in seconds. Its time grows with the cube of Φu's entries."""
+    return bool(scaled.feedback_mask.sum() <= 350)
+
+
+class Choice(NamedTuple):
+    policy: Policy
+    guarantee: Guarantee
+    phi_u: Array
+
+
+def best_of_family(
+    scaled: CalibratedProblem,
+    budget: Budget,
+    members: Iterable[int] = range(FAMILY_SIZE),
+    *,
+    best: Choice | None = None,
+) -> Choice | None:
+    """The cheapest policy that meets the limits with one of these members, or else ``best``."""
+    for index in members:
+        if budget.stop or (phi_u := _member(scaled, index)) is None:
+            continue
+        found = best_plan(scaled, phi_u, scaled.typical_signals, budget)
+        if found is not None and (best is None or found[1].cost < best.guarantee.cost):
+            best = Choice(*found, phi_u)
+    return best
+
+
+def _member(scaled: CalibratedProblem, index: int) -> Array | None:
+    """Φu of member ``index``: the open loop, the cost's own LQG law if it has one, then others."""
+    sizes, split = scaled.typical_signals, scaled.layout.output_size
+    if index == 0:
+        return np.zeros(scaled.feedback_mask.shape)
+    if index > 1:
+        weights = np.where(np.arange(len(sizes)) < split, 1.0, _INPUT_WEIGHTS[index - 2])
+        return _least_squares_feedback(scaled, np.diag(np.sqrt(weights) / sizes))
+    scalars = scaled.cost_scalars
+    rows = [x.slopes[:, None] * scalars.directions[x.directions] for x in scalars.squares]
+    return _least_squares_feedback(scaled, np.vstack(rows)) if rows else None
+
+
+def _least_squares_feedback(scaled: CalibratedProblem, rows: Array) -> Array:
+    """The Φu that makes the variance of ``rows @ η`` least, cut down to the entries that are free.
+
+    With AᵀA = LᵀL and the covariance FFᵀ, both lower triangular, LΦuF is causal exactly when Φu
+    is. So ‖(AΦu + B)F‖ is least when LΦuF cancels the causal part of L⁻ᵀAᵀBF.
+    """
+    sizes, split = scaled.typical_signals, scaled.layout.output_size
+    A, B = rows @ scaled.through_inputs, rows[:, :split]
+    # The model error counts as white noise here, which keeps the law from differencing it.
+    white = np.linalg.norm(scaled.s, axis=1) + 1e-7 * sizes[:split]
+    F = np.linalg.qr(np.vstack([scaled.errors.factor.T, np.diag(white)])).R.T
+    ridge = np.diag(1e-6 * np.abs(rows * sizes).max() / sizes[split:])
+    Q, R = np.linalg.qr(np.vstack([A, ridge])[:, ::-1])
+    L, projected = R[::-1, ::-1], (Q[: len(A)].T @ B)[::-1] @ F
+    # A delay is honoured exactly; a short memory or a pattern only by the final cut.
+    causal = np.logical_or.accumulate(scaled.feedback_mask[:, ::-1], axis=1)[:, ::-1]
+    shaped = solve_triangular(L, -projected * causal, lower=True)
+    return solve_triangular(F, shaped.T, lower=True, trans="T").T * scaled.feedback_mask

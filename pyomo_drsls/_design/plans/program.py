@@ -1,0 +1,158 @@
+"""The calibrated model with Φu fixed, where only the mean input ū is left to choose.
+
+δ is then linear in the cones ‖Sᵣū + sᵣ‖₂, so this is one small SOCP.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._bounds.calibrated.certificate import model_error_recursion, noise_margins, solve_recursion
+from ..._bounds.guarantee import Guarantee, certify
+from ..._policy.policy import Policy
+from ..._policy.responses import policy_of
+from ..._problem.arrays import Array, Indices
+from ..._problem.calibrated import CalibratedProblem
+from ..._problem.groups import INPUT_RELAXATION_PRICE
+from ..._problem.scalars import Scalars
+from ..._solvers.conic.builder import ONE, ConeBuilder
+from ..._solvers.conic.cone_program import solve_with_clarabel
+from ..budget import Budget
+from .terms import PlanTerms
+
+# Against the relaxations in a recovery, the cost only breaks ties.
+_COST_IN_RECOVERY = 1e-4
+# The accuracy of a solve, and how far it stays inside the limits. The second is for when rounding
+# has made the first miss one.
+_ATTEMPTS = ((1e-6, 0.0), (1e-9, 1e-6))
+
+
+def best_plan(
+    scaled: CalibratedProblem, phi_u: Array, sizes: Array, budget: Budget, *, elastic: bool = False
+) -> tuple[Policy, Guarantee] | None:
+    """The checked policy with this feedback, or None if it cannot meet the limits in time.
+
+    ``sizes`` are typical magnitudes of the signals. With ``elastic``, the limits are relaxed by as
+    little as possible, and the guarantee need not hold.
+    """
+    plan = _PlanProgram(scaled, phi_u, sizes, elastic)
+    for accuracy, back_off in _ATTEMPTS:
+        constant = plan.program.constant.copy()
+        constant[: len(scaled.groups)] -= back_off
+        program = replace(plan.program, constant=constant)
+        # The program comes scaled, and scaling it again costs half as many steps more.
+        found = solve_with_clarabel(program, budget.seconds_left, accuracy, rescale=back_off > 0)
+        budget.note(found.outcome)
+        if found.outcome == "solved":
+            mean_input = found.x[: len(phi_u)] * sizes[-len(phi_u) :]
+            policy = policy_of(scaled, phi_u, mean_input - phi_u @ scaled.mean_disturbance)
+            guarantee = certify(scaled, policy, "calibrated", {})
+            if guarantee.holds or elastic:
+                return policy, guarantee
+        elif found.outcome != "failed":
+            break
+    return None
+
+
+class _PlanProgram:
+    """Its first columns are ū and the cones' axes, and its first rows are the groups of limits."""
+
+    def __init__(
+        self, scaled: CalibratedProblem, phi_u: Array, sizes: Array, elastic: bool
+    ) -> None:
+        self._scaled, self._sizes, self._builder = scaled, sizes, ConeBuilder()
+        self._prices: list[tuple[Indices, Array]] = []
+        totals = self._builder.not_negative(len(scaled.groups))
+        from_noise, coupling = model_error_recursion(scaled, phi_u)
+        at_mean = self._add_model_errors()
+        at_mean[:, ONE] += from_noise
+        self._delta = solve_recursion(coupling, at_mean)
+        self._phi = np.eye(len(sizes), len(scaled.y0)) + scaled.through_inputs @ phi_u
+        self._add_limits(totals, elastic)
+        squares = self._add_cost(_COST_IN_RECOVERY if elastic else 1.0)
+        columns, prices = map(np.concatenate, zip(*self._prices, strict=True))
+        self.program = self._builder.program((columns, prices), squares)
+
+    def _add_model_errors(self) -> Array:
+        """A form above ‖Sᵣū + sᵣ‖₂ for each row."""
+        scaled, builder = self._scaled, self._builder
+        moves, fixed = np.asarray(scaled.errors.S.any(axis=2)), scaled.least_model_errors()
+        rows, inputs = np.flatnonzero(moves.any(axis=1)), scaled.G.shape[1]
+        owners = np.nonzero(moves)[0]
+        sides = np.column_stack([scaled.s[moves], scaled.errors.S[moves] * self._sizes[-inputs:]])
+        sizes = np.sqrt(np.bincount(owners, np.square(sides).sum(axis=1), len(fixed)) + fixed**2)
+        builder.variables(inputs)
+        axes, lengths = builder.variables(len(rows)), moves.sum(axis=1)[rows] + 2
+        cones, firsts = builder.cones(lengths.tolist()), np.cumsum(lengths) - lengths
+        builder.add(cones[firsts], axes)
+        builder.add(cones[firsts + 1], ONE, fixed[rows] / sizes[rows])
+        builder.add_forms(np.delete(cones, np.r_[firsts, firsts + 1]), sides / sizes[owners, None])
+        forms = np.zeros((len(fixed), 1 + inputs + len(rows)))
+        forms[:, ONE] = fixed
+        forms[rows, ONE], forms[rows, axes] = 0.0, sizes[rows]
+        return forms
+
+    def _terms(self, scalars: Scalars, tail: float) -> PlanTerms:
+        scaled, directions, split = self._scaled, scalars.directions, len(self._scaled.y0)
+        loadings = directions @ self._phi
+        margins = np.abs(loadings) @ self._delta
+        margins[:, ONE] += noise_margins(scaled, loadings, tail)
+        means, moves = np.zeros(margins.shape), directions @ scaled.through_inputs
+        means[:, ONE] = directions[:, :split] @ scaled.mean_disturbance
+        means[:, 1 : 1 + moves.shape[1]] = moves * self._sizes[split:]
+        parts = means, margins, loadings @ scaled.errors.deviations
+        return PlanTerms(self._builder, scalars, tail, self._sizes, parts)
+
+    def _add_limits(self, totals: Indices, elastic: bool) -> None:
+        builder, scalars = self._builder, self._scaled.limit_scalars
+        terms, owners = self._terms(scalars, self._scaled.tail), scalars.maximum_functions
+        squares = [(x.function, *terms.total(x)) for x in scalars.squares]
+        sizes = np.zeros(len(totals))
+        np.maximum.at(sizes, owners, terms.maximum_scales)
+        for function, _, size in squares:
+            sizes[function] = max(sizes[function], size)
+        sizes[sizes == 0] = 1.0
+        builder.add(totals, ONE, -scalars.constants / sizes)
+        for function, column, size in squares:
+            builder.add(totals[function], column, -size / sizes[function])
+        slacks = None
+        if elastic:
+            on_outputs = np.asarray(scalars.directions[:, : len(self._scaled.y0)].any(axis=1))
+            is_budget = np.array([x.members[0].step is None for x in self._scaled.groups], bool)
+            builder.add(totals[is_budget], self._relaxations(np.ones(is_budget.sum())))
+            is_cheap = (
+                on_outputs[scalars.branch_directions] & ~is_budget[owners[scalars.branch_maxima]]
+            )
+            slacks = self._relaxations(np.where(is_cheap, 1.0, INPUT_RELAXATION_PRICE))
+        if len(owners):
+            terms.subtract_maxima(totals[owners], 1 / sizes[owners], is_cost=False, slacks=slacks)
+
+    def _relaxations(self, prices: Array) -> Indices:
+        columns = self._builder.variables(len(prices))
+        self._builder.add(self._builder.not_negative(len(prices)), columns)
+        self._prices.append((columns, prices))
+        return columns
+
+    def _add_cost(self, weight: float) -> tuple[Indices, Array]:
+        """Add its linear part to the prices, and return its squares."""
+        builder, scalars = self._builder, self._scaled.cost_scalars
+        terms, nothing = self._terms(scalars, 1.0), (np.zeros(0, dtype=np.intp), np.zeros(0))
+        count = len(scalars.maximum_functions)
+        tops, rows = builder.variables(count), builder.not_negative(count)
+        builder.add(rows, tops)
+        if count:
+            terms.subtract_maxima(rows, 1 / terms.maximum_scales, is_cost=True)
+        linear, curved = [(tops, terms.maximum_scales)], [nothing]
+        for squares in scalars.squares:
+            if squares.is_root:
+                column, size = terms.total(squares)
+                linear.append((column, np.array([size])))
+            else:
+                roots, sizes = terms.roots(squares)
+                curved.append((roots, sizes**2))
+        weight /= max(sizes.max(initial=0.0) for _, sizes in linear + curved) or 1.0
+        self._prices += [(columns, weight * sizes) for columns, sizes in linear]
+        columns, sizes = map(np.concatenate, zip(*curved, strict=True))
+        return columns, weight * sizes

@@ -1,0 +1,1 @@
+"""Measured logs: reading them, their clock, their holes, and resampling."""

@@ -1,0 +1,120 @@
+"""The whole stretches of a log, and an account of the rows between them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .clock import runs
+from .log import Log
+
+_MOST_PLACES_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Hole:
+    """The rows from ``start`` up to ``stop`` are left out. A gap in time has none, and lies
+    just before ``start``."""
+
+    start: int
+    stop: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class UsableRows:
+    """Where a log can be used, and why not elsewhere. Rows count from 0, as the log holds them."""
+
+    log: Log
+    stretches: tuple[slice, ...]
+    holes: tuple[Hole, ...]
+
+    @property
+    def n_left_out(self) -> int:
+        return sum(hole.stop - hole.start for hole in self.holes)
+
+    @property
+    def summary(self) -> str:
+        """How the log was read, and how many rows were left out, why and where. It may be empty."""
+        read = [self.log._times.note] if self.log._times else []
+        notes = [note for note in (*read, *self.log._notes) if note]
+        if not self.holes:
+            return " ".join(notes)
+        by_reason: dict[str, list[Hole]] = {}
+        for hole in self.holes:
+            by_reason.setdefault(hole.reason, []).append(hole)
+        count = len(self.stretches)
+        return " ".join(
+            [
+                *notes,
+                f"Left out {self.n_left_out:,} of {len(self.log):,} rows, which leaves {count:,} "
+                f"unbroken stretch{'es' * (count != 1)}; nothing is filled in.",
+                *(self._sentence(reason, holes) for reason, holes in by_reason.items()),
+            ]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """For strict JSON, with every hole. ``file_row`` counts from 1, as an editor does."""
+        log, by_reason = self.log, Counter[str]()
+        for hole in self.holes:
+            by_reason[hole.reason] += hole.stop - hole.start
+        return {
+            "rows": len(log),
+            "summary": self.summary,
+            "rows_left_out": self.n_left_out,
+            "rows_by_reason": dict(+by_reason),
+            "stretches": [[stretch.start, stretch.stop] for stretch in self.stretches],
+            "holes": [
+                {
+                    "start": hole.start,
+                    "rows": hole.stop - hole.start,
+                    "reason": hole.reason,
+                    "file_row": int(log._row_numbers[hole.start]),
+                    "time": log._time_text(hole.start),
+                }
+                for hole in self.holes
+            ],
+        }
+
+    def _sentence(self, reason: str, holes: list[Hole]) -> str:
+        places = [
+            self.log._place(hole.start, hole.stop)
+            if hole.stop > hole.start
+            else f"before {self.log._place(hole.start)}"
+            for hole in holes[:_MOST_PLACES_NAMED]
+        ]
+        more = f", and {len(holes) - len(places):,} more places" * (len(holes) > len(places))
+        rows = sum(hole.stop - hole.start for hole in holes)
+        count = f" ({rows:,} row{'s' * (rows > 1)})" if rows else ""
+        return f"{reason[0].upper()}{reason[1:]}{count}: {', '.join(places)}{more}."
+
+
+def usable_rows(log: Log, fewest: int = 1) -> UsableRows:
+    """Cut a log at its holes, and keep the stretches of at least ``fewest`` rows."""
+    missing = np.isnan(log._signals)
+    faults = {
+        **log._left_out,
+        **{
+            f"no value of {name!r}": column
+            for name, column in zip(log._names, missing.T, strict=True)
+        },
+    }
+    holes, is_free = [], np.ones(len(log), dtype=bool)
+    for reason, rows in faults.items():
+        holes += [Hole(start, stop, reason) for start, stop in runs(rows & is_free)]
+        is_free &= ~rows
+    is_cut = np.zeros(len(log), dtype=bool)
+    for reason, rows in log._breaks.items():
+        holes += [Hole(row, row, reason) for row in np.flatnonzero(rows).tolist()]
+        is_cut |= rows
+    stretches = []
+    for start, stop in runs(is_free, is_cut):
+        if stop - start >= fewest:
+            stretches.append(slice(start, stop))
+        elif stop - start < len(log):
+            holes.append(Hole(start, stop, f"in a stretch of under {fewest} rows"))
+    holes.sort(key=lambda hole: (hole.start, hole.stop))
+    return UsableRows(log, tuple(stretches), tuple(holes))

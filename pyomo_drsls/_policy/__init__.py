@@ -1,0 +1,1 @@
+"""The affine policy, and its closed-loop responses. NumPy only."""

@@ -1,0 +1,128 @@
+"""Running a task in a child process, which can abort or print without harm to the caller.
+
+The task and the reply are files in a private folder. Closing the child's standard input asks it
+to stop; that also happens by itself if the caller is killed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from ..._errors import SolverError
+from ..._io.atomic import patiently
+from ..._problem.arrays import Array
+from .messages import REPLY_FILE, TASK_FILE, Answer, Task, Watcher
+
+_SECONDS_BETWEEN_REPORTS = 1.0
+
+
+class SolverAbortedError(SolverError):
+    """The solver's process died. ``x`` is the last point that it reported."""
+
+    def __init__(self, message: str, x: Array | None) -> None:
+        super().__init__(message)
+        self.x = x
+
+
+def run_task(task: Task, progress: Watcher | None) -> Answer:
+    """The solver's answer or, at the deadline or on Ctrl-C, the best that it has so far."""
+    if task.seconds_left() == 0:
+        return Answer("stopped", message="stopped at the time limit")
+    with tempfile.TemporaryDirectory(prefix="drsls-", ignore_cleanup_errors=True) as scratch:
+        folder = Path(scratch)
+        (folder / TASK_FILE).write_bytes(pickle.dumps(task))
+        log = folder / "log.txt"
+
+        def report() -> None:
+            if progress is not None and isinstance(so_far := _latest_reply(folder), Answer):
+                progress(so_far)
+
+        code, interrupted = _supervise(_launch(task, folder, log), task, report)
+        reply = _latest_reply(folder)
+        if isinstance(reply, SolverError):
+            raise reply
+        if reply.status != "stopped":
+            return replace(reply, interrupted=interrupted)
+        if code not in (0, None):
+            raise SolverAbortedError(f"the solver's process {_describe_exit(code, log)}", reply.x)
+    message = "stopped by Ctrl-C" if interrupted else reply.message or "stopped at the time limit"
+    return replace(reply, message=message, interrupted=interrupted)
+
+
+def _describe_exit(code: int, log: Path) -> str:
+    """How a process ended, with the last line that it printed."""
+    ending = f"died ({signal.strsignal(-code)})" if code < 0 else f"ended with exit code {code}"
+    lines = log.read_bytes()[-2000:].decode(errors="replace").strip().splitlines()
+    return f"{ending}: {lines[-1].strip()}" if lines else ending
+
+
+def _latest_reply(folder: Path) -> Answer | SolverError:
+    file = folder / REPLY_FILE
+    return pickle.loads(patiently(file.read_bytes)) if file.exists() else Answer("stopped")
+
+
+def _launch(task: Task, folder: Path, log: Path) -> subprocess.Popen[bytes]:
+    # The child must find the same packages, even where a script has changed sys.path.
+    paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    try:
+        with log.open("wb") as output:
+            return subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.worker", str(folder)],
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                # Its scratch files go with the folder, even if it is killed.
+                env=task.route.environment() | {"PYTHONPATH": paths, "TMPDIR": str(folder)},
+                # In a group of its own, it is not hit by the terminal's Ctrl-C.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )
+    except OSError as error:
+        raise SolverError(f"cannot start a process for the solver: {error}") from None
+
+
+def _supervise(
+    child: subprocess.Popen[bytes], task: Task, report: Callable[[], None]
+) -> tuple[int | None, bool]:
+    """The exit code, which is None if the child had to be stopped, and whether Ctrl-C did that."""
+    assert child.stdin is not None
+    interrupted = False
+    try:
+        try:
+            while (left := task.seconds_left()) != 0:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    return child.wait(min(left or math.inf, _SECONDS_BETWEEN_REPORTS)), False
+                report()
+        except KeyboardInterrupt:
+            interrupted = True
+        child.stdin.close()
+        child.wait(task.grace_seconds)
+    except subprocess.TimeoutExpired:
+        pass
+    except KeyboardInterrupt:
+        interrupted = True
+    finally:
+        if child.poll() is None:
+            kill_group(child.pid)
+        child.wait()
+        child.stdin.close()
+    return None, interrupted
+
+
+def kill_group(leader: int) -> None:
+    """End a solver's process, and any executable that it started."""
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        if sys.platform == "win32":
+            os.kill(leader, signal.SIGTERM)
+        else:
+            os.killpg(leader, signal.SIGKILL)

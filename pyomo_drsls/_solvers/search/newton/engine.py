@@ -1,0 +1,172 @@
+"""Newton steps on one box after another, each started from an early iterate of the first."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...._problem.arrays import Array
+from ...core import Core
+from ...envelopes import Region
+from ...linear import OutOfTimeError
+from ..inspection import Inspector, Point, Proof
+from .assembly import ConicProgram
+from .method import Iterate, iterates
+from .polishing import Polisher
+from .proof import dual_bound
+from .space import UnsuitableError
+
+# Gaps, as shares of the cost: of the iterate that later boxes start from, and of the first point
+# that is looked at.
+_WARM_START_GAP, _FIRST_GAP = 1.0, 1e-2
+# Below this one, a point is looked at whatever its multipliers prove.
+_LAST_GAP = 1e-6
+# What a proof may lose to the dual's residual, as a share of the iterate's gap.
+_CHARGE = 0.05
+# The gap shrinks by this between one look and the next.
+_SHRINK = 0.2
+_MOST_RESIDUAL = 1e-3
+# A warm start that needs more steps than this has jammed, and a cold one is quicker.
+_MOST_STEPS = {True: 35, False: 90}
+
+
+class NewtonSteps:
+    """``solve`` gives None where the steps fail, which leaves the box to HiGHS."""
+
+    def __init__(self, core: Core, inspector: Inspector) -> None:
+        self._core, self._inspector = core, inspector
+        self._polisher = Polisher(core)
+        # A limit's samples and caps are taken in only once a point has broken it.
+        self._is_optional = np.zeros(len(core.columns), dtype=bool)
+        of_limits = [bool(x.origin and x.origin[0]) for x in core.compiled.metadata.averages]
+        self._is_optional[core.averages.columns] = of_limits
+        self._is_optional[core.caps] = True
+        self._program: ConicProgram | None = None
+        self._warm_start: Iterate | None = None
+        self._run: Iterator[Iterate] | None = None
+        self._region = Region(core.root, core.root)
+        self._fixed = np.zeros(0, dtype=np.intp)
+        self._is_warm = False
+        self._next_gap = np.inf
+        self.is_suitable = True
+        self.last_point: Array | None = None
+        self.steps = 0
+
+    def follow(self, inspector: Inspector) -> None:
+        """Take up the core's new rows and averages."""
+        self._inspector, self._program = inspector, None
+
+    def restrict(self, region: Region) -> None:
+        self._region, self._run, self.last_point = region, None, None
+
+    def solve(self, cutoff: float, deadline: float, enough: float) -> Point | None:
+        """Go on until the gap has shrunk enough to look again."""
+        try:
+            with np.errstate(all="ignore"):
+                point = self._advance(cutoff, deadline, enough)
+                if point is None and self._is_warm:
+                    self._warm_start = self._run = None
+                    point = self._advance(cutoff, deadline, enough)
+        except UnsuitableError:
+            self.is_suitable = False
+            return None
+        return point
+
+    def _advance(self, cutoff: float, deadline: float, enough: float) -> Point | None:
+        program = self._program = self._program or ConicProgram(self._core, ~self._is_optional)
+        offset = self._core.program.offset
+        if self._run is None:
+            self._run, self._next_gap = self._begin(program), np.inf
+        for at in self._run:
+            self.steps += 1
+            if time.monotonic() > deadline:
+                raise OutOfTimeError
+            cost_scale = max(abs(at.value + offset), 1e-2)
+            is_near = at.gap < _WARM_START_GAP * cost_scale and at.primal_residual < 0.1
+            if self._warm_start is None and is_near:
+                self._warm_start = at
+            if at.is_first:
+                continue
+            if at.z.max() > 1e7 and self._is_ray(program, at):
+                return Point("infeasible", np.inf)
+            # Near the cutoff, the gap must be small to tell on which side the box lies.
+            headroom = max(abs(cutoff - at.value - offset) / 2, 1e-9)
+            is_due = at.gap <= min(self._next_gap, _FIRST_GAP * cost_scale, headroom)
+            is_due &= at.primal_residual <= _MOST_RESIDUAL
+            if not is_due and at.lagrangian + offset < cutoff:
+                continue
+            proof = self._proof(program, at, cutoff)
+            if proof is not None and proof.lower_bound >= cutoff:
+                return Point("cut_off", proof.lower_bound, proof=proof)
+            # Where nothing can be proved, the point is still a good policy, and one to cut at.
+            is_last = at.gap < _LAST_GAP * cost_scale and self._core.is_convex(self._region.box)
+            if is_due and (proof is not None or is_last):
+                self._next_gap = _SHRINK * at.gap
+                return self._point(program, at, proof, enough, is_last)
+        return None
+
+    def _proof(self, program: ConicProgram, at: Iterate, cutoff: float) -> Proof | None:
+        wanted = at.lagrangian if cutoff == np.inf else cutoff - self._core.program.offset
+        level, bounds = self._sublevel(program, wanted)
+        enough = _CHARGE * at.gap
+        bound = dual_bound(program.system, program.cost, self._fixed, at, bounds, enough)
+        return None if bound is None else program.proof(bound, level, self._region)
+
+    def _sublevel(self, program: ConicProgram, cost: float) -> tuple[float, tuple[Array, Array]]:
+        level, bounds = self._inspector.sublevel(cost)
+        if level not in program.bounds:
+            program.bounds[level] = program.space.bounds(bounds)
+        return level, program.bounds[level]
+
+    def _is_ray(self, program: ConicProgram, at: Iterate) -> bool:
+        if not (margin := at.lagrangian - at.value) > 0:
+            return False
+        bounds = self._sublevel(program, np.inf)[1]
+        bound = dual_bound(program.system, None, self._fixed, at, bounds, margin / 2)
+        return bound is not None and bound.value > 0
+
+    def _point(
+        self, program: ConicProgram, at: Iterate, proof: Proof | None, enough: float, is_last: bool
+    ) -> Point:
+        x = program.point(at.u, self._polisher.loose_parts)
+        self.last_point = self._polisher.polish(x, self._region.box)
+        duals = program.duals(at.z)[self._inspector.rows]
+        point, separation = self._inspector.inspect(x, duals, enough)
+        missing = separation.columns & self._is_optional
+        if missing.any() and point.violation > 10 * at.primal_residual:
+            self._is_optional &= ~missing
+            self._program = self._warm_start = self._run = None
+        lower_bound = proof.lower_bound if proof else -np.inf
+        unproved = 0.0 if is_last else abs(point.value - lower_bound)
+        return replace(
+            point,
+            lower_bound=lower_bound,
+            cut_error=point.cut_error + (unproved + at.gap) / 2,
+            violation=max(point.violation, at.primal_residual),
+            can_improve=True,
+            proof=proof,
+        )
+
+    def _begin(self, program: ConicProgram) -> Iterator[Iterate]:
+        system, start = program.system, self._warm_start
+        self._is_warm = start is not None and len(start.s) == len(system.limits)
+        if start is not None and self._is_warm:
+            u, s, z = start.u.copy(), start.s.copy(), start.z.copy()
+            self._fixed = program.restrict(self._region, u)
+            # The box's rows have changed. They keep their multipliers where that is near central.
+            span, mean = program.box_span, start.gap / system.degree
+            s[span] = np.maximum(np.abs(system.limits - system.apply(u))[span], np.sqrt(mean))
+            z[span] = np.clip(z[span] * program.box_used, mean / s[span], 1e3 * mean / s[span])
+        else:
+            u = np.zeros(system.n_variables)
+            u[program.space.n_y : len(program.cost)] = 1.0
+            self._fixed = program.restrict(self._region, u)
+            for block in system.blocks:
+                block.start_inside(u, 1.0)
+            s, z = system.limits - system.apply(u), np.empty(len(system.limits))
+            for cone in system.cones:
+                cone.centre(s, z, room=1.0, mean=0.3)
+        return iterates(system, program.cost, self._fixed, u, s, z, _MOST_STEPS[self._is_warm])

@@ -1,1 +1,0 @@
-"""Responses, policies, bounds and simulation. No Pyomo and no solver."""
