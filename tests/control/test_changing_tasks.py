@@ -14,7 +14,7 @@ Controller = drsls.RecedingHorizonController
 
 @pytest.fixture
 def builds(monkeypatch):
-    from pyomo_drsls._design import live
+    from pyomo_drsls._design import persistent_model as live
 
     built, build = [], live.build_core
     monkeypatch.setattr(live, "build_core", lambda *x, **y: built.append(1) or build(*x, **y))

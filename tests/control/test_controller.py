@@ -34,7 +34,7 @@ def test_each_step_has_the_optimum_of_a_fresh_solve(bound, prove):
 
 
 def test_the_past_window_slides_and_the_model_is_built_once(monkeypatch):
-    from pyomo_drsls._design import live
+    from pyomo_drsls._design import persistent_model as live
 
     problem, builds, build = reference("paper"), [], live.build_core
     monkeypatch.setattr(live, "build_core", lambda *x, **y: builds.append(1) or build(*x, **y))

@@ -10,8 +10,8 @@ from calibrated_problems import calibrated_case
 from peer_problem import evaluate, restate
 
 import pyomo_drsls as drsls
-from pyomo_drsls._bounds.selection import calibrated as certificate
-from pyomo_drsls._policy import worst_case_calibrated
+from pyomo_drsls._analysis.worst_case import calibration_search as worst_case_calibrated
+from pyomo_drsls._bounds.calibrated import certificate
 
 
 @pytest.mark.parametrize("seed", [1, 3, 11, 14, 15, 20, 22, 23])

@@ -14,8 +14,10 @@ from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 import pyomo_drsls as drsls
+from pyomo_drsls._analysis.worst_case import radii_search as worst_case_search
+from pyomo_drsls._analysis.worst_case import verify as worst_case
+from pyomo_drsls._bounds import guarantee
 from pyomo_drsls._cli.main import main
-from pyomo_drsls._policy import guarantee, worst_case, worst_case_search
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 FEASIBLE = sorted(x.name for x in REFERENCE.iterdir() if x.is_dir() and x.name != "infeasible")
