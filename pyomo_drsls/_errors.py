@@ -1,6 +1,9 @@
-"""Every error and warning that the package raises on purpose."""
+"""Every error and warning that the package raises on purpose, and the hints that they give."""
 
 from __future__ import annotations
+
+import difflib
+from collections.abc import Callable, Iterable
 
 
 class DRSLSError(Exception):
@@ -54,3 +57,15 @@ class DRSLSWarning(UserWarning):
 def install_hint(extra: str) -> str:
     """The command that adds an extra to an existing installation."""
     return f'pip install "pyomo-drsls[{extra}]"'
+
+
+def nearest_name(
+    name: str, known: Iterable[str], *, cutoff: float = 0.6, key: Callable[[str], str] = str.lower
+) -> str | None:
+    """The known name most like ``name``, or None if none has a similarity of ``cutoff``.
+
+    Names are compared as ``key`` writes them, and returned as they are in ``known``.
+    """
+    by_key = {key(option): option for option in known}
+    matches = difflib.get_close_matches(key(name), by_key, n=1, cutoff=cutoff)
+    return by_key[matches[0]] if matches else None
