@@ -33,7 +33,7 @@ Solve = Callable[..., tuple[float, str]]
 _SECONDS_OF_REPEATS, _MOST_REPEATS = 1.5, 7
 # A forked server has not loaded what this process has, so the peak memory is the work's own.
 _PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["pyomo_drsls._design.fixed", "pyomo_drsls._design.joint"])
+_PROCESSES.set_forkserver_preload(["pyomo_drsls._design.solve", "pyomo_drsls._design.own_search"])
 _MEASURED: dict[str, Measurement] = {}
 _POINT = dict(zip(("rho", "sigma"), problems.FAMILY["unstable"][1:], strict=True))
 

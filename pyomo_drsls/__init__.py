@@ -75,9 +75,8 @@ _PUBLIC = {
     "_analysis.worst_case.verify": ("Verification", "verify"),
     "_design.compare": ("Comparison", "compare"),
     "_design.diagnosis": ("Diagnosis", "Shortfall"),
-    "_design.fixed": ("solve_fixed",),
-    "_design.joint": ("solve_joint",),
     "_design.result": ("GridPoint", "Result"),
+    "_design.solve": ("solve_fixed", "solve_joint"),
     "_design.solvers": ("SolverInfo", "list_solvers"),
 }
 

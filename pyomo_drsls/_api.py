@@ -17,9 +17,8 @@ from ._control.python_control import plant_from_control, to_control
 from ._control.step import ControlStep
 from ._design.compare import Comparison, compare
 from ._design.diagnosis import Diagnosis, Shortfall
-from ._design.fixed import solve_fixed
-from ._design.joint import solve_joint
 from ._design.result import GridPoint, Result
+from ._design.solve import solve_fixed, solve_joint
 from ._design.solvers import SolverInfo, list_solvers
 from ._errors import (
     DRSLSError,

@@ -45,7 +45,7 @@ class Engine:
 
     def solve_fixed(self, source, *, bound=None, time_limit=None, **point):
         from pyomo_drsls._design.budget import Budget
-        from pyomo_drsls._design.fixed import solve_grid
+        from pyomo_drsls._design.own_search import solve_grid
 
         return solve_grid(
             self.load(source, bound), {x: [point[x]] for x in point}, Budget(time_limit)
@@ -53,7 +53,7 @@ class Engine:
 
     def solve_joint(self, source, *, bound=None, gap=1e-4, **budget):
         from pyomo_drsls._design.budget import Budget
-        from pyomo_drsls._design.joint import tune
+        from pyomo_drsls._design.own_search import tune
 
         return tune(self.load(source, bound), gap, Budget(**budget))
 

@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_destinations(arguments)
     problem = load_problem(arguments.problem)
 
-    from .._design.fixed import solve_fixed
+    from .._design.solve import solve_fixed
 
     with progress_line() as progress:
         result = solve_fixed(

@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_destinations(arguments)
     problem = load_problem(arguments.problem)
 
-    from .._design.joint import solve_joint
+    from .._design.solve import solve_joint
 
     with progress_line() as progress:
         result = solve_joint(

@@ -42,7 +42,7 @@ def given_policy(problem: Problem, arguments: argparse.Namespace) -> tuple[Polic
 
 def tuned_policy(problem: Problem, bound: str, arguments: argparse.Namespace) -> Policy | int:
     """The policy of a joint solve or, once a solve without one has been reported, the exit code."""
-    from .._design.joint import solve_joint
+    from .._design.solve import solve_joint
     from .output import progress_line
     from .report import exit_code, show_result
 

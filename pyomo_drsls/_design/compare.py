@@ -16,9 +16,8 @@ from .._plots.landscape import plot_landscape
 from .._plots.notebook import summary_html
 from .._problem.problem import Problem
 from .budget import Progress, as_gap
-from .fixed import solve_fixed
-from .joint import solve_joint
 from .result import Result, relative_excess
+from .solve import solve_fixed, solve_joint
 from .solvers import find_solver
 
 if TYPE_CHECKING:

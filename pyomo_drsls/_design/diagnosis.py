@@ -159,9 +159,9 @@ def _is_feasible(
 ) -> bool | None:
     if budget.stop:
         return None
-    live = load_model(compile_source(problem, bound))
+    model = load_model(compile_source(problem, bound))
     try:
-        search = live.search(fixed, math.inf, budget, most_nodes=_MOST_NODES)
+        search = model.search(fixed, math.inf, budget, most_nodes=_MOST_NODES)
     except InputError:  # The cost has no minimum, which takes feasible points.
         return True
     return search.best is not None or (False if search.is_closed else None)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo.common.gc_manager import PauseGC
 
@@ -19,7 +19,9 @@ from .grid import Grid, Settings
 from .models import Model, load_model
 from .outcome import make_result, stop_message
 from .result import GridPoint, Result
-from .solver import Solver, Values
+
+if TYPE_CHECKING:
+    from .solvers import Solver, Values
 
 _FIXED_GAP = 1e-5
 
@@ -28,8 +30,8 @@ Loaded = tuple[Compiled, Model | None]
 
 
 def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) -> Result:
-    compiled, live = loaded
-    run = GeneralRun(solver, compiled, live, {}, gap, budget)
+    compiled, own = loaded
+    run = GeneralRun(solver, compiled, own, {}, gap, budget)
     return make_result(
         compiled,
         run.status,
@@ -45,14 +47,14 @@ def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) ->
 
 
 def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget) -> Result:
-    compiled, live = loaded
+    compiled, own = loaded
     values = {**checked_settings(compiled.metadata.bound, **compiled.fixed_tunables), **given}
     runs: dict[tuple[tuple[str, float], ...], GeneralRun] = {}
 
     def cost(settings: Settings) -> float:
         key = tuple(sorted(settings.items()))
         if key not in runs and not budget.stop:
-            runs[key] = GeneralRun(solver, compiled, live, settings, _FIXED_GAP, budget)
+            runs[key] = GeneralRun(solver, compiled, own, settings, _FIXED_GAP, budget)
             budget.say(f"grid point {len(runs)}: {runs[key].status}")
         return runs[key].cost if key in runs else math.inf
 

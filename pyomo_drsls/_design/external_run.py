@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from .._solvers.external.messages import Answer
 from .._solvers.external.warm_start import complete_point
 from .._solvers.program import Program
 from .budget import Budget
-from .fixed import GridRun
 from .models import Model
+from .own_search import GridRun
 from .persistent_model import Checked, check_point
-from .solver import Solver
+
+if TYPE_CHECKING:
+    from .solvers import Solver
 
 # In the scaled program, general solvers meet rows to about the first and a bound to the second.
 _ROW_TOLERANCE, _LEAST_GAP = 1e-6, 2e-7
@@ -28,7 +31,7 @@ _LOCAL_SLACK = _SLIGHT_SLOPE = 1e-5
 class GeneralRun:
     """One solve, with the tunables in ``fixed`` held. ``best`` has always passed the check.
 
-    ``live`` is the same model in our own search, which finds a start, repairs a point and checks
+    ``own`` is the same model in our own search, which finds a start, repairs a point and checks
     a claim of infeasibility. It is None for a model that only a general solver takes.
     """
 
@@ -36,12 +39,12 @@ class GeneralRun:
         self,
         solver: Solver,
         compiled: Compiled,
-        live: Model | None,
+        own: Model | None,
         fixed: Mapping[str, float],
         gap: float,
         budget: Budget,
     ) -> None:
-        self.compiled, self._live, self._fixed = compiled, live, fixed
+        self.compiled, self._own, self._fixed = compiled, own, fixed
         self._solver, self._name, self._gap, self._budget = solver, solver.name, gap, budget
         self.best: Checked | None = None
         self.lower: float | None = None
@@ -130,9 +133,9 @@ class GeneralRun:
             budget.note("Ctrl-C" if brief.interrupted else "the time limit")
 
     def _start_from_grid(self, budget: Budget) -> None:
-        if self._live is not None:
-            self.best = GridRun(self._live, {}, budget, refine=False).best
-            self.engines += self._live.engines
+        if self._own is not None:
+            self.best = GridRun(self._own, {}, budget, refine=False).best
+            self.engines += self._own.engines
         if self.best is not None:
             # A grid point's ρ and σ, or δ, are seldom the least that its policy allows.
             tight = check_point(self.compiled, self.best.x, {})
@@ -141,11 +144,11 @@ class GeneralRun:
 
     def _search_finds_none(self, budget: Budget) -> bool:
         """Look for a first policy if there is none yet, and say whether none can exist."""
-        if self.best is not None or self._live is None or budget.stop:
+        if self.best is not None or self._own is None or budget.stop:
             return False
-        search = self._live.search(self._fixed, math.inf, budget)
+        search = self._own.search(self._fixed, math.inf, budget)
         self.best = search.best
-        self.engines += self._live.engines
+        self.engines += self._own.engines
         if is_proved := search.best is None and search.is_closed:
             self.notes.append("our search proved that there is no feasible point")
         return is_proved
@@ -169,7 +172,7 @@ class GeneralRun:
         if self.best is not None:
             self.notes.append(f"{self._name} said infeasible, but our search found a policy")
             return "feasible"
-        why = "cannot take this model" if self._live is None else "did not confirm it in time"
+        why = "cannot take this model" if self._own is None else "did not confirm it in time"
         self.notes.append(f"infeasible on {self._name}'s word alone, since our search {why}")
         return "infeasible"
 
@@ -214,17 +217,17 @@ class GeneralRun:
         broken = self._program().violation(answer.x).max() if compiled.edited.any() else 0.0
         if checked is not None and checked.guarantee.holds and broken <= _ROW_TOLERANCE:
             return checked
-        if self._live is not None and answer.status in ("optimal", "locally_optimal"):
+        if self._own is not None and answer.status in ("optimal", "locally_optimal"):
             values = answer.x * compiled.scales
             near = {
                 name: (values[column] * (1 - 1e-3), values[column] * (1 + 1e-3) + 1e-12)
                 for name, column in compiled.tunables.items()
                 if name not in compiled.fixed_tunables and name not in self._fixed
             }
-            search = self._live.search(
+            search = self._own.search(
                 self._fixed, self._gap / 4, self._budget, within=near, most_nodes=100
             )
-            self.engines += self._live.engines
+            self.engines += self._own.engines
             if search.best is not None:
                 self.notes.append(f"{self._name}'s point missed a limit, which our search repaired")
                 return search.best

@@ -52,16 +52,16 @@ def unproved_message(status: str, budget: Budget) -> str:
     )
 
 
-def slow_note(live: Model, budget: Budget) -> str:
+def slow_note(model: Model, budget: Budget) -> str:
     """What to say, during a solve and after it, where another engine looks faster."""
     is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
-    if live.solver == "highs" and is_slow and live.has_faster_engine:
+    if model.solver == "highs" and is_slow and model.has_faster_engine:
         return 'HiGHS alone is slow on this model: solver="auto" (--solver auto) may be faster'
     return ""
 
 
 def search_result(
-    live: Model,
+    model: Model,
     status: str,
     best: Checked | None,
     lower_bound: float,
@@ -73,20 +73,20 @@ def search_result(
     gap: float = math.inf,
 ) -> Result:
     """The result of our own search. ``message`` replaces the one that the status would get."""
-    if isinstance(live, ConicModel) and status == "unknown" and not (message or budget.stop):
+    if isinstance(model, ConicModel) and status == "unknown" and not (message or budget.stop):
         message = (
             "no policy was found, and none is ruled out; the limits may be just beyond what this "
             "bound can meet, so try relaxing them"
         )
-    notes = [message or stop_message(status, budget), slow_note(live, budget)]
+    notes = [message or stop_message(status, budget), slow_note(model, budget)]
     return make_result(
-        live.compiled,
+        model.compiled,
         status,
         best,
         lower_bound,
         budget,
-        solver=live.solver,
-        engines=live.engines,
+        solver=model.solver,
+        engines=model.engines,
         message="; ".join(filter(None, notes)),
         grid=grid,
         fixed=fixed,

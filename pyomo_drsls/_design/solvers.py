@@ -1,15 +1,170 @@
-"""The table of solvers, and the one place where a name becomes a solver."""
+"""The kinds of solver, and the table of their names. The work is imported on first use."""
 
 from __future__ import annotations
 
+import os
 import reprlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from .._bounds import BOUNDS
-from .._errors import InputError, install_hint
+from .._bounds import BOUNDS, CALIBRATED
+from .._deadline import OutOfTimeError, until
+from .._errors import InputError, SolverMissingError, install_hint
 from .._solvers.routes import ADAPTERS, IpoptExecutable, Route
-from .solver import AutoSolver, GeneralSolver, SearchSolver, Solver
+
+if TYPE_CHECKING:
+    from .budget import Budget
+    from .result import Result
+
+Values = Mapping[str, Sequence[float]]
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """One choice of ``solver=``. A ``source`` is a problem, or a model from ``build_model``.
+
+    Attributes:
+        routes: the ways to reach it, best first.
+        is_global: whether it can prove the optimum of a model that is not convex.
+        bounds: the bounds that it takes, or None for all.
+    """
+
+    name: str
+    licence: str
+    routes: tuple[Route, ...]
+    is_global: bool = True
+    bounds: tuple[str, ...] | None = None
+
+    @abstractmethod
+    def load(self, source: Any, bound: str, budget: Budget) -> Any:
+        """Build and compile what the next two methods work on. The time limit cuts it short."""
+
+    @abstractmethod
+    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
+        """The best point of the grid that has the ``given`` values of the tunables."""
+
+    @abstractmethod
+    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
+        """The best policy over all values of the tunables, to a relative ``gap``."""
+
+    def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
+        return self._solve(source, bound, budget, lambda x: self.solve_grid(x, given, budget))
+
+    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+        return self._solve(source, bound, budget, lambda x: self.tune(x, gap, budget))
+
+    def _solve(
+        self, source: Any, bound: str, budget: Budget, solve: Callable[[Any], Result]
+    ) -> Result:
+        from .._model.metadata import metadata_of
+        from .._problem.problem import Problem
+        from .result import Result
+
+        try:
+            with until(budget.deadline):
+                loaded = self.load(source, bound, budget)
+        except OutOfTimeError:
+            return Result(
+                problem=source if isinstance(source, Problem) else metadata_of(source).problem,
+                status="unknown",
+                bound=bound,
+                solver=self.name,
+                seconds=budget.seconds,
+                message="stopped by the time limit while the model was being built",
+            )
+        return solve(loaded)
+
+    def takes(self, bound: str) -> bool:
+        return self.bounds is None or bound in self.bounds
+
+    @property
+    def install(self) -> str:
+        """The command that adds it."""
+        return self._allowed_routes()[-1].install
+
+    def present_routes(self) -> list[Route]:
+        return [route for route in self._allowed_routes() if route.is_present()]
+
+    def require(self) -> None:
+        """Raise SolverMissingError unless a route is installed."""
+        if self.present_routes():
+            return
+        if (allowed := self._allowed_routes()) != self.routes:
+            raise SolverMissingError(
+                f"{self._variable} asks for the {allowed[0].name} route to {self.name}, which is "
+                f"not installed; unset it, or run: {self.install}"
+            )
+        raise SolverMissingError(f"{self.name} is not installed; run: {self.install}")
+
+    @property
+    def _variable(self) -> str:
+        """The environment variable that chooses among several routes."""
+        return f"DRSLS_{self.name.upper()}"
+
+    def _allowed_routes(self) -> tuple[Route, ...]:
+        forced = os.environ.get(self._variable, "").strip().lower()
+        if not forced or len(self.routes) == 1:
+            return self.routes
+        if allowed := tuple(route for route in self.routes if route.name == forced):
+            return allowed
+        names = ", ".join(route.name for route in self.routes)
+        raise InputError(f"expected one of {names}, got {forced!r}", self._variable)
+
+
+class SearchSolver(Solver):
+    """Our own search, on the engines that its name allows."""
+
+    def load(self, source: Any, bound: str, budget: Budget) -> Any:
+        from .models import load_model
+        from .persistent_model import compile_source
+
+        return load_model(compile_source(source, bound), self.name)
+
+    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
+        from .own_search import solve_grid
+
+        return solve_grid(loaded, given, budget)
+
+    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
+        from .own_search import tune
+
+        return tune(loaded, gap, budget)
+
+
+class AutoSolver(SearchSolver):
+    """Whichever of our methods suits the problem."""
+
+    def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
+        from .plans.lqg_fallback import solve_or_shorten
+
+        solve = partial(super().solve_joint, source, bound, gap, budget)
+        return (
+            solve_or_shorten(source, budget, solve) if BOUNDS[bound].uses_calibration else solve()
+        )
+
+
+class GeneralSolver(Solver):
+    """Another program, which gets the extensive model through a route's adapter."""
+
+    def load(self, source: Any, bound: str, budget: Budget) -> Any:
+        from .external import load_extensive
+
+        budget.say(f"{self.name}: writing out every sample")
+        return load_extensive(source, bound)
+
+    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
+        from .external import solve_on_grid
+
+        return solve_on_grid(self, loaded, given, budget)
+
+    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
+        from .external import solve_jointly
+
+        return solve_jointly(self, loaded, gap, budget)
+
 
 _HIGHS = (Route("highspy", install="pip install highspy"),)
 _CLARABEL = (Route("clarabel", install="pip install clarabel"),)
@@ -29,7 +184,7 @@ SOLVERS: dict[str, Solver] = {
         GeneralSolver("ipopt", "EPL 2.0", _IPOPT, is_global=False),
         GeneralSolver("scip", "Apache 2.0", _SCIP),
         AutoSolver("auto", "MIT", _HIGHS),
-        SearchSolver("clarabel", "Apache 2.0", _CLARABEL, is_global=False, bounds=("calibrated",)),
+        SearchSolver("clarabel", "Apache 2.0", _CLARABEL, is_global=False, bounds=(CALIBRATED,)),
     )
 }
 

@@ -7,8 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_drsls as drsls
-from pyomo_drsls._design.solver import GeneralSolver
-from pyomo_drsls._design.solvers import SOLVERS, find_solver
+from pyomo_drsls._design.solvers import SOLVERS, GeneralSolver, find_solver
 from pyomo_drsls._solvers.routes import Route
 
 POINT = {"rho": 0.003, "sigma": 2.0}

@@ -11,7 +11,7 @@ from closed_loop import error_norms
 import pyomo_drsls as drsls
 from pyomo_drsls._analysis.studies import paper_case, paper_example
 from pyomo_drsls._cli.main import main
-from pyomo_drsls._design import joint
+from pyomo_drsls._design import solve
 
 
 def test_the_command_reports_the_papers_ordering_and_writes_what_it_reports(
@@ -100,7 +100,7 @@ def test_a_failed_design_is_recorded_and_the_others_go_on(tmp_path, monkeypatch,
 def test_ctrl_c_that_a_solve_catches_stops_the_command(command, tmp_path, monkeypatch):
     caught = dataclasses.replace(drsls.solve_joint(drsls.load_problem("tiny")), interrupted=True)
     calls = []
-    monkeypatch.setattr(joint, "solve_joint", lambda *_, **__: calls.append(1) or caught)
+    monkeypatch.setattr(solve, "solve_joint", lambda *_, **__: calls.append(1) or caught)
     monkeypatch.chdir(tmp_path)
     assert main(command) == 130
     assert len(calls) == 1 and not list(tmp_path.iterdir())

@@ -9,9 +9,8 @@ import numpy as np
 
 from ..._bounds.guarantee import evaluate_policy
 from ..._bounds.selection import choose_bound
-from ..._design.fixed import solve_fixed
-from ..._design.joint import solve_joint
 from ..._design.result import Result
+from ..._design.solve import solve_fixed, solve_joint
 from ..._policy.policy import Policy
 from ..._policy.responses import policy_of
 from ..._problem.arrays import Array, as_choice, as_instance

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def solve_case(problem: Problem, **options: Any) -> Result:
     """:func:`solve_joint`, for one case of a study."""
     # Imported here so that a process which only hands out the cases never loads Pyomo.
-    from ..._design.joint import solve_joint
+    from ..._design.solve import solve_joint
 
     return uninterrupted(solve_joint(problem, **options))
 

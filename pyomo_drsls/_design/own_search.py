@@ -1,81 +1,48 @@
-"""Fixed mode: convex solves at given ρ and σ, or δ, that share their cuts."""
+"""Joint and fixed mode on our own search. The points of a grid share their cuts."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import pyomo.environ as pyo
-from numpy.typing import ArrayLike
-
-from .._model.settings import bound_of, checked_settings
-from .._problem.problem import Problem
-from .budget import Budget, Progress
+from .._model.settings import checked_settings
+from .budget import Budget
 from .elastic import compile_elastic
 from .grid import Grid, Settings
 from .models import Model, Outcome, load_model
 from .outcome import search_result, slow_note, status_of, unproved_message
 from .persistent_model import Checked
 from .result import GridPoint, Result
-from .solvers import find_solver
 
 # Enough to rank the points of the default grid. Those that may be best are solved again.
 _RANKING_GAP = 1e-3
 
 
-def solve_fixed(
-    problem: Problem | pyo.ConcreteModel,
-    *,
-    rho: ArrayLike | None = None,
-    sigma: ArrayLike | None = None,
-    delta: ArrayLike | None = None,
-    bound: str | None = None,
-    solver: str | Any | None = None,
-    time_limit: float | None = None,
-    progress: Progress | None = None,
-) -> Result:
-    """Solve the convex problem at one point or on a grid, and return the best point.
+def tune(model: Model, gap: float, budget: Budget) -> Result:
+    scale = model.compiled.objective_scale
 
-    Args:
-        problem: a problem, or a model from :func:`build_model` with constraints of your own.
-        rho: under Theorem 3, a value or a list of values of ρ, from 0 to below 1. Every combination
-            of the lists is solved. A tunable that is left out runs over a default grid that is
-            scaled to the problem, unless it is fixed in a model that you pass.
-        sigma: the same for σ, at least 1.
-        delta: the same for δ in scaled units, under the other bounds.
-        bound: as for :func:`solve_joint`.
-        solver: as for :func:`solve_joint`. The default is ``"highs"`` (HiGHS alone) under Theorem
-            3, and ``"auto"`` otherwise.
-        time_limit: seconds for the whole grid. At the limit, or on Ctrl-C, the best checked policy
-            is returned.
-        progress: called now and then with a line of text.
+    def report(search: Outcome) -> None:
+        best = "none yet" if search.best is None else f"{search.value * scale:.6g}"
+        line = f"node {search.nodes}: best {best}, lower bound {search.lower_bound * scale:.6g}"
+        budget.say("; ".join(filter(None, [line, slow_note(model, budget)])))
 
-    Returns:
-        The best point's result, with every point in ``grid``. Its status and lower bound speak only
-        of those points.
-
-    Raises:
-        InputError: if a value is out of range or belongs to another bound, or the solver is
-            unknown.
-        ModelError: if the solver cannot honour a part of the model, which is named.
-        SolverError: if the solver is not installed, or refuses the model.
-
-    Example:
-        >>> result = solve_fixed(load_problem("tiny"), rho=0.003, sigma=[1.5, 2])
-        >>> result.status, result.engines, len(result.grid)
-        ('optimal', ('highs',), 2)
-    """
-    bound = bound_of(problem, bound)
-    given = checked_settings(bound, rho=rho, sigma=sigma, delta=delta)
-    budget = Budget(time_limit, progress)
-    if solver is None:
-        solver = "highs" if bound == "theorem" else "auto"
-    return find_solver(solver, bound).solve_fixed(problem, bound, given, budget)
+    search = model.search({}, gap, budget, report=report if budget.progress else None)
+    status, fixed = status_of(search), model.compiled.fixed_tunables
+    message = unproved_message(status, budget) if search.has_unproved_claim else ""
+    return search_result(
+        model,
+        status,
+        search.best,
+        search.lower_bound,
+        budget,
+        message=message,
+        fixed=fixed,
+        gap=gap,
+    )
 
 
-def solve_grid(live: Model, given: Mapping[str, Sequence[float]], budget: Budget) -> Result:
-    run = GridRun(live, given, budget)
+def solve_grid(model: Model, given: Mapping[str, Sequence[float]], budget: Budget) -> Result:
+    run = GridRun(model, given, budget)
     searches = list(run.searches.values())
     best = min(searches, key=lambda search: search.value, default=None)
     lower_bound = min((search.lower_bound for search in searches), default=-math.inf)
@@ -91,7 +58,7 @@ def solve_grid(live: Model, given: Mapping[str, Sequence[float]], budget: Budget
     elif any(search.has_unproved_claim for search in searches):
         message = unproved_message(status, budget)
     return search_result(
-        live,
+        model,
         status,
         run.best,
         lower_bound,
@@ -107,27 +74,27 @@ class GridRun:
 
     def __init__(
         self,
-        live: Model,
+        model: Model,
         given: Mapping[str, Sequence[float]],
         budget: Budget,
         *,
         refine: bool = True,
     ) -> None:
-        self._live, self._budget = live, budget
+        self._model, self._budget = model, budget
         self.searches: dict[tuple[tuple[str, float], ...], Outcome] = {}
         self.is_cut_short = False
-        held = live.compiled.fixed_tunables
-        values = {**checked_settings(live.bound, **held), **given}
+        held = model.compiled.fixed_tunables
+        values = {**checked_settings(model.bound, **held), **given}
         self.common = {name: listed[0] for name, listed in values.items() if len(listed) == 1}
-        grid = Grid(live.compiled.metadata, values)
-        self._gap = _RANKING_GAP if grid.is_default else live.fixed_gap
+        grid = Grid(model.compiled.metadata, values)
+        self._gap = _RANKING_GAP if grid.is_default else model.fixed_gap
         try:
             for settings in grid.coarse():
                 self._cost(settings)
             if not refine:
                 return
             grid.refine(self._cost)
-            if self.best is None and grid.is_default and live.problem._scaled.groups:
+            if self.best is None and grid.is_default and model.problem._scaled.groups:
                 self._find_narrow_region(grid)
             self._polish()
         except KeyboardInterrupt:
@@ -145,7 +112,7 @@ class GridRun:
             if self._budget.stop:
                 self.is_cut_short = True
                 return math.inf
-            self.searches[key] = self._live.search(
+            self.searches[key] = self._model.search(
                 settings, self._gap, self._budget, report=self._mention_slowness
             )
             if self._budget.progress:
@@ -154,13 +121,13 @@ class GridRun:
         return self.searches[key].value
 
     def _mention_slowness(self, _: object) -> None:
-        if note := slow_note(self._live, self._budget):
+        if note := slow_note(self._model, self._budget):
             self._budget.say(f"grid point {len(self.searches) + 1}: {note}")
 
     def _find_narrow_region(self, grid: Grid) -> None:
         """Feasible points can hide between coarse ones, so follow the shortfall down to them."""
         elastic = load_model(
-            compile_elastic(self._live.problem, self._live.bound), self._live.solver
+            compile_elastic(self._model.problem, self._model.bound), self._model.solver
         )
         shortfalls: dict[tuple[float, ...], float] = {}
 
@@ -179,7 +146,7 @@ class GridRun:
         grid.refine(merit)
 
     def _polish(self) -> None:
-        gap = self._live.fixed_gap
+        gap = self._model.fixed_gap
         if gap == self._gap:
             return
         for key, rough in sorted(self.searches.items(), key=lambda item: item[1].value):
@@ -187,7 +154,7 @@ class GridRun:
             leader.gap = gap
             may_lead = rough.best is not None and rough.lower_bound < leader.cutoff
             if may_lead and not self._budget.stop:
-                fine = self._live.search(dict(key), gap, self._budget)
+                fine = self._model.search(dict(key), gap, self._budget)
                 self.searches[key] = fine if fine.value <= rough.value or fine.is_closed else rough
 
 
