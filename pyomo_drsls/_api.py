@@ -40,24 +40,20 @@ from ._logs.log_file import read_log
 from ._model.export import export_model
 from ._model.model import build_model
 from ._policy.policy import Policy, PolicyRunner
-from ._policy.realisation import policy_from_responses
-from ._policy.responses import Responses
-from ._problem.calibration import Calibration
+from ._policy.responses import Responses, policy_from_responses
 from ._problem.channels import Channels
-from ._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
+from ._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, QuadraticCost, RateCost
 from ._problem.feedback import Feedback
 from ._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
-from ._problem.plant import InitialState, PastWindow, Plant, StackedPlant
+from ._problem.plant import InitialState, PastWindow, Plant, StackedPlant, past_window_length
 from ._problem.problem import Problem
-from ._problem.quadratic import QuadraticCost
-from ._problem.uncertainty import Uncertainty
+from ._problem.uncertainty import Calibration, Uncertainty
 from ._uncertainty.mismatch import (
     DistributionShift,
     distribution_shift,
     true_responses,
     wasserstein_distance,
 )
-from ._uncertainty.past_window import past_window_length
 from ._uncertainty.perturbation import perturbed_plants
 from ._uncertainty.plant_sets import (
     calibration_from_plants,

@@ -17,7 +17,7 @@ from .._logs.log import Log, has_step
 from .._plots.backtest import plot_backtest
 from .._plots.notebook import Table, summary_html
 from .._problem.arrays import Indices, as_flag, as_instance
-from .._problem.frames import as_dataframe, channel_columns
+from .._problem.labels import as_dataframe, channel_columns
 from .._problem.problem import Problem
 
 if TYPE_CHECKING:

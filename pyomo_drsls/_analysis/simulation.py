@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._bounds.certificate import choose_bound
 from .._bounds.guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_scale
-from .._bounds.selection import choose_bound
 from .._errors import InputError
 from .._io.atomic import PathLike
 from .._plots.notebook import summary_html
@@ -20,8 +20,8 @@ from .._plots.trajectories import plot_trajectories
 from .._policy.policy import Policy, check_policy_fits
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, describe_shape, read_only
 from .._problem.forecast import held_schedule
-from .._problem.frames import as_dataframe, channel_columns
 from .._problem.functions import tail_weights
+from .._problem.labels import as_dataframe, channel_columns
 from .._problem.plant import Plant, StackedPlant
 from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES

@@ -1,16 +1,20 @@
-"""What a bound has to say about a closed loop."""
+"""A bound in NumPy, as the independent check of its Pyomo rows, and the choice of a bound."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pkgutil import resolve_name
 from typing import Any
 
+from .._errors import InputError
 from .._policy.responses import Responses
-from .._problem.arrays import Array
+from .._problem.arrays import Array, as_choice
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
+from .._problem.uncertainty import Uncertainty
+from . import BOUNDS
 
 # A limit or a cap counts as met within this share of the scale of its signals.
 TOLERANCE = 1e-7
@@ -67,3 +71,31 @@ class Certificate(ABC):
         self, scaled: ScaledProblem, responses: Responses, trajectories: Array, caps: Caps
     ) -> Assessment:
         """Bound the cost and the limits. ``trajectories`` has a column for each sample."""
+
+
+def certificate_of(bound: str) -> Certificate:
+    """The certificate of a bound; an unknown name is an error."""
+    return resolve_name(BOUNDS[as_choice(bound, "bound", tuple(BOUNDS))].certificate)()
+
+
+def choose_bound(problem: Problem, bound: str | None) -> str:
+    """``bound`` if it can price ``problem`` or, for None, the first in the table that can.
+
+    A problem with a calibration and no radii gets the calibrated bound, since the others would
+    take its model as exact.
+
+    Raises:
+        InputError: the name is unknown, or the bound refuses the problem. If every bound
+            refuses it, the reason is that of the last, which asks least of a cost.
+    """
+    if bound is None and problem.calibration is not None and problem.uncertainty == Uncertainty():
+        bound = "calibrated"
+    *others, last = BOUNDS if bound is None else [bound]
+    for name in others:
+        try:
+            certificate_of(name).check(problem)
+        except InputError:
+            continue
+        return name
+    certificate_of(last).check(problem)
+    return last

@@ -14,10 +14,8 @@ from .._problem.arrays import Array
 from .._problem.functions import ConvexFunction
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
-from . import BOUNDS as BOUNDS
 from .certificate import TOLERANCE as TOLERANCE
-from .certificate import Caps
-from .selection import certificate_of, choose_bound
+from .certificate import Caps, certificate_of, choose_bound
 
 _NO_DETAILS: dict[str, Any] = dict.fromkeys(("rho", "sigma", "delta", "epsilon"))
 _NO_DETAILS["epsilon_parts"] = {}

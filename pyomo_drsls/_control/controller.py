@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._bounds.certificate import TOLERANCE
-from .._bounds.selection import certificate_of, choose_bound
+from .._bounds.certificate import TOLERANCE, certificate_of, choose_bound
 from .._design.budget import Budget, as_gap, as_time_limit
 from .._errors import DRSLSWarning, InputError, SolverError
 from .._policy.policy import PolicyRunner, as_measurement

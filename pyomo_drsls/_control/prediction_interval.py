@@ -12,8 +12,7 @@ from .._policy.responses import Responses
 from .._problem.arrays import Array
 from .._problem.atoms import Maximum
 from .._problem.functions import ConvexFunction
-from .._problem.groups import LimitGroup, group_limits
-from .._problem.limits import Inequality
+from .._problem.limits import Inequality, LimitGroup, group_limits
 from .._problem.problem import Problem
 
 

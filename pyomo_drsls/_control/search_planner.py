@@ -9,7 +9,7 @@ import numpy as np
 from .._design.budget import Budget
 from .._design.elastic import compile_elastic, relax_limits, relaxations_at
 from .._design.persistent_model import Checked, PersistentModel, compile_source
-from .._problem.groups import INPUT_RELAXATION_PRICE
+from .._problem.limits import INPUT_RELAXATION_PRICE
 from .._problem.problem import Problem
 from .held_feedback import HeldFeedback
 from .plan import Plan

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._bounds.certificate import certificate_of
 from .._bounds.guarantee import certify
-from .._bounds.selection import certificate_of
 from .._errors import InputError
 from .._problem.arrays import Array
 from .._problem.problem import Problem

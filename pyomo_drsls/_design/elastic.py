@@ -10,7 +10,7 @@ import numpy as np
 from .._bounds.guarantee import TOLERANCE
 from .._problem.arrays import Array, set_fields
 from .._problem.functions import ConvexFunction
-from .._problem.groups import LimitGroup
+from .._problem.limits import LimitGroup
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
 from .persistent_model import compile_source

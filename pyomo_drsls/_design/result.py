@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._bounds.certificate import certificate_of
 from .._bounds.guarantee import Guarantee, finite_or_none
-from .._bounds.selection import certificate_of
 from .._errors import SolverError
 from .._io.atomic import PathLike
 from .._plots.gain import plot_gain
@@ -18,7 +18,7 @@ from .._plots.trajectories import plot_trajectories
 from .._policy.policy import Policy
 from .._policy.responses import Responses
 from .._problem.arrays import Array
-from .._problem.frames import as_dataframe, channel_columns
+from .._problem.labels import as_dataframe, channel_columns
 from .._problem.problem import Problem
 from .diagnosis import Circumstances, Diagnosis, diagnose
 

@@ -13,9 +13,8 @@ from .._errors import InputError
 from .._problem.arrays import Array, Indices, as_number, read_only
 from .._problem.channels import Channels
 from .._problem.functions import tail_weights
-from .._problem.plant import PastWindow, Plant
+from .._problem.plant import PastWindow, Plant, past_window_length
 from .._problem.problem import Problem
-from .._uncertainty.past_window import past_window_length
 from .validation import windows
 
 _VALUES_PER_BATCH = 2_000_000

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._problem.arrays import LARGEST_MAGNITUDE
-from .._problem.calibration import Calibration
+from .._problem.uncertainty import Calibration
 from .error_samples import noise_radius, noise_windows, representative
 from .fit import Fit
 from .model_error import row_ellipsoids

@@ -13,12 +13,11 @@ from .._errors import InputError
 from .._logs.holes import usable_rows
 from .._logs.log import Log, label
 from .._problem.arrays import Array, Indices
-from .._problem.calibration import Calibration
 from .._problem.channels import Channels
 from .._problem.costs import NormCost
 from .._problem.plant import PastWindow
 from .._problem.problem import Problem
-from .._problem.uncertainty import Uncertainty
+from .._problem.uncertainty import Calibration, Uncertainty
 from .concerns import level_concerns
 from .excitation import check_inputs_independent, regular_disturbances
 from .operating_point import log_levels, nearest_equilibrium

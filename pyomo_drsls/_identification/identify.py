@@ -16,10 +16,9 @@ from .._problem.arrays import (
     as_integer,
     as_number,
 )
-from .._problem.calibration import Calibration
 from .._problem.problem import Problem
 from .._problem.sizes import check_size
-from .._problem.uncertainty import Uncertainty
+from .._problem.uncertainty import Calibration, Uncertainty
 from .bands import Coverage, as_tail, bands
 from .bootstrap import model_radii
 from .calibrate import calibrate

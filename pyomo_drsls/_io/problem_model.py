@@ -7,9 +7,9 @@ from typing import Any
 
 from .._errors import InputError
 from .._problem.arrays import Array, as_array, as_number
-from .._problem.calibration import PARTS, Calibration
 from .._problem.plant import Plant, StackedPlant
 from .._problem.problem import Problem
+from .._problem.uncertainty import PARTS, Calibration
 from .._uncertainty.plant_sets import calibration_from_plants, calibration_from_ranges
 from .problem_data import DataFiles
 from .reading import under

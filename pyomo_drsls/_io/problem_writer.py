@@ -13,15 +13,13 @@ import tomlkit
 
 from .._errors import InputError
 from .._problem.arrays import Array, as_instance
-from .._problem.calibration import PARTS, Calibration
 from .._problem.channels import Channels
-from .._problem.costs import Cost, NormCost
+from .._problem.costs import Cost, NormCost, QuadraticCost
 from .._problem.feedback import Feedback
 from .._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
 from .._problem.plant import InitialState, PastWindow, Plant
 from .._problem.problem import Problem
-from .._problem.quadratic import QuadraticCost
-from .._problem.uncertainty import RADII
+from .._problem.uncertainty import PARTS, RADII, Calibration
 from .atomic import PathLike, refuse_existing, staging
 from .examples import PROBLEM_FILE
 from .reading import as_path

@@ -9,13 +9,11 @@ from dataclasses import fields
 from typing import Any
 
 from .._errors import InputError
-from .._problem.calibration import PARTS
 from .._problem.channels import Channels
-from .._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, RateCost
+from .._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, QuadraticCost, RateCost
 from .._problem.feedback import Feedback
 from .._problem.limits import BoxLimits, PolytopeLimits, RateLimits
-from .._problem.quadratic import QuadraticCost
-from .._problem.uncertainty import RADII
+from .._problem.uncertainty import PARTS, RADII
 
 FORMAT_VERSION = 2
 

@@ -15,7 +15,7 @@ from .._errors import InputError
 from .._io.times import Times
 from .._plots.notebook import summary_html
 from .._problem.arrays import Array, Indices, Mask, read_only, set_fields
-from .._problem.frames import as_dataframe, channel_columns
+from .._problem.labels import as_dataframe, channel_columns
 from .clock import find_rhythm
 from .given_signals import as_named_signals, index_breaks, shared_index
 from .given_times import Instant, Span, as_step, as_times, rows_between

@@ -7,7 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from .._bounds.selection import certificate_of, choose_bound
+from .._bounds.certificate import certificate_of, choose_bound
 from .._problem.arrays import Array, as_instance
 from .._problem.problem import Problem
 from .averages import restate_averages

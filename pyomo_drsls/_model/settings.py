@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._bounds import BOUNDS
-from .._bounds.selection import choose_bound
+from .._bounds.certificate import choose_bound
 from .._errors import InputError
 from .._problem.arrays import as_array
 from .._problem.problem import Problem

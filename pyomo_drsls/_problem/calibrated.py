@@ -11,14 +11,13 @@ import numpy as np
 
 from .._errors import InputError
 from .arrays import Array, describe_shape
-from .calibration import Calibration
 from .forecast import joined
 from .functions import ConvexFunction
-from .groups import LimitGroup
+from .limits import LimitGroup
 from .plant import PastWindow, causal_mask
 from .scalars import Scalars, as_scalars
 from .scaled import ScaledProblem
-from .uncertainty import RADII
+from .uncertainty import RADII, Calibration
 
 if TYPE_CHECKING:
     from .problem import Problem

@@ -1,4 +1,4 @@
-"""Values that name their channels, as pandas objects and dicts do. pandas is not imported."""
+"""Channel names in dicts and pandas objects, in and out. Only a table's export imports pandas."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ import re
 import reprlib
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._errors import InputError, MissingExtraError, install_hint
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _DEFAULT_NAME = re.compile(r"[yuv]\d+|column \d+")
 _TIME_TEXT = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d.*|\d+:\d\d.*")
@@ -145,3 +149,27 @@ def _order(labels: Sequence[str], names: Sequence[str], key: str) -> list[int]:
                 key,
             )
     return [labels.index(name) for name in names]
+
+
+def as_dataframe(columns: Mapping[Any, ArrayLike], **axes: ArrayLike | range) -> DataFrame:
+    """A table with a row for each combination of the ``axes``, which name and label its index.
+
+    Each column has one dimension per axis, in their order, or broadcasts to that. Keys that are
+    tuples give the columns several levels.
+    """
+    try:
+        import pandas
+    except ImportError:
+        raise MissingExtraError(f"pandas is not installed; run {install_hint('pandas')}") from None
+    levels = [pandas.Index(labels, name=name) for name, labels in axes.items()]
+    index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_product(levels)
+    shape = tuple(map(len, levels))
+    return pandas.DataFrame(
+        {key: np.broadcast_to(values, shape).flatten() for key, values in columns.items()}, index
+    )
+
+
+def channel_columns(names: Sequence[str], values: ArrayLike, *levels: str) -> dict[Any, Any]:
+    """A column for each name, from the last axis of ``values``, under any outer ``levels``."""
+    keys = [(*levels, name) if levels else name for name in names]
+    return dict(zip(keys, np.moveaxis(np.asarray(values), -1, 0), strict=True))

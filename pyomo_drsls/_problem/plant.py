@@ -13,9 +13,12 @@ from .arrays import (
     LARGEST_MAGNITUDE,
     Array,
     as_array,
+    as_instance,
     as_integer,
     as_matrix,
+    as_number,
     describe_shape,
+    induced_norm,
     read_only,
     set_fields,
 )
@@ -24,6 +27,7 @@ from .sizes import MAX_CHANNELS, MAX_PAST, MAX_STATES, check_size
 
 # Feedback cancels an unstable plant's growth by subtraction, which keeps 4 of 16 digits here.
 _LARGEST_GROWTH = 1e12
+_LONGEST_WINDOW = 10_000
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -360,6 +364,45 @@ class PastWindow:
         if len(self.inputs) > MAX_PAST:
             got = len(self.inputs)
             raise InputError(f"expected at most {MAX_PAST:,} rows, got {got:,}", "inputs")
+
+
+def past_window_length(plant: Plant, *, tolerance: float = 1e-3) -> int:
+    """The least τ with ‖(A − LC)^τ‖ ≤ ``tolerance``.
+
+    A window of τ steps gives the predictor's state up to (A − LC)^τ times the state before it.
+
+    Args:
+        plant: the model, with its predictor's gain L.
+        tolerance: the share of that earlier state that may remain, above 0 and below 1.
+
+    Returns:
+        τ, in steps.
+
+    Raises:
+        InputError: if A − LC forgets too slowly or not at all, or the tolerance is out of range.
+
+    Example:
+        >>> past_window_length(Plant(A=0.9, B=1, C=1, L=0.4))
+        10
+    """
+    as_instance(plant, "plant", Plant)
+    tolerance = as_number(tolerance, "tolerance")
+    if not 0 < tolerance < 1:
+        raise InputError(f"expected a number above 0 and below 1, got {tolerance:g}", "tolerance")
+    power = predictor = plant.A - plant.L @ plant.C
+    radius = spectral_radius(predictor)
+    # No norm of a power is below that power of the spectral radius.
+    if radius <= tolerance ** (1 / _LONGEST_WINDOW):
+        with np.errstate(over="ignore", invalid="ignore"):
+            for length in range(1, _LONGEST_WINDOW + 1):
+                if induced_norm(power) <= tolerance:
+                    return length
+                power = power @ predictor
+    raise InputError(
+        f"A − LC (spectral radius {radius:.6g}) does not forget its start within "
+        f"{_LONGEST_WINDOW:,} steps; check L, or give a state in place of a past window",
+        "plant",
+    )
 
 
 def causal_mask(steps: int, rows: int, columns: int, *, strict: bool = False) -> np.ndarray:

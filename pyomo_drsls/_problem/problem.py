@@ -26,20 +26,18 @@ from .arrays import (
     set_fields,
 )
 from .calibrated import CalibratedProblem, calibrate
-from .calibration import Calibration
 from .channels import Channels, complete_channels
 from .costs import Cost
 from .feedback import Feedback
 from .forecast import as_forecast, as_forecast_errors, joined
 from .functions import ConvexFunction
-from .groups import GROUPINGS, LimitGroup, group_limits
 from .labels import by_name, in_channel_order
 from .layout import Layout
-from .limits import Inequality, Limits
+from .limits import GROUPINGS, Inequality, LimitGroup, Limits, group_limits
 from .plant import InitialState, PastWindow, Plant, StackedPlant, spectral_radius
 from .scaled import ScaledProblem
 from .sizes import check_size
-from .uncertainty import Uncertainty
+from .uncertainty import Calibration, Uncertainty
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -9,8 +9,8 @@ import numpy as np
 
 from .arrays import Array, Mask, induced_norm
 from .functions import ConvexFunction
-from .groups import LimitGroup
 from .layout import Layout
+from .limits import LimitGroup
 from .uncertainty import Uncertainty
 
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._problem.arrays import Array
-from .._problem.calibration import Calibration
 from .._problem.plant import PastWindow
 from .._problem.problem import Problem
+from .._problem.uncertainty import Calibration
 from .true_plant import noise_samples
 
 

@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 
 from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import Array, as_array, as_instance, as_integer, as_number, describe_shape
-from .._problem.calibration import Calibration
 from .._problem.plant import PastWindow, Plant, StackedPlant
 from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES
+from .._problem.uncertainty import Calibration
 from .ellipsoids import around_points, around_sums
 from .plant_ranges import PlantRanges
 from .true_plant import forecast_as_innovations, noise_samples, start_plant

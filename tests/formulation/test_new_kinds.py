@@ -8,7 +8,7 @@ from toy_atom import Hinge, Overshoot
 import pyomo_drsls as drsls
 from pyomo_drsls._bounds import BOUNDS, BoundEntry
 from pyomo_drsls._bounds.guarantee import certify
-from pyomo_drsls._problem.atoms import ATOMS, atom_class
+from pyomo_drsls._problem.atoms import ATOMS
 
 
 @pytest.fixture
@@ -84,7 +84,6 @@ def test_an_unknown_kind_is_an_error():
         lambda: drsls.evaluate_policy(tiny, policy, bound="third"),
         lambda: drsls.build_model(tiny, bound="third"),
         lambda: drsls.solve_joint(tiny, bound="third"),
-        lambda: atom_class("third"),
     ):
         with pytest.raises(drsls.InputError, match=r"expected one of .*, got 'third'"):
             call()

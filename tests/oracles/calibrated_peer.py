@@ -13,8 +13,8 @@ import numpy as np
 from peer_problem import Array, Function, allowed_feedback, paired_sum, restate, start_of
 
 from pyomo_drsls._policy.policy import Policy
-from pyomo_drsls._problem.calibration import Calibration
 from pyomo_drsls._problem.problem import Problem
+from pyomo_drsls._problem.uncertainty import Calibration
 
 
 class PeerGuarantee(NamedTuple):

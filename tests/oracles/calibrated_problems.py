@@ -7,12 +7,11 @@ from numpy.random import Generator
 from random_problems import Array, random_case
 
 from pyomo_drsls._policy.policy import Policy
-from pyomo_drsls._problem.calibration import Calibration
 from pyomo_drsls._problem.channels import Channels
+from pyomo_drsls._problem.costs import QuadraticCost
 from pyomo_drsls._problem.plant import InitialState, PastWindow, Plant
 from pyomo_drsls._problem.problem import Problem
-from pyomo_drsls._problem.quadratic import QuadraticCost
-from pyomo_drsls._problem.uncertainty import Uncertainty
+from pyomo_drsls._problem.uncertainty import Calibration, Uncertainty
 
 
 def calibrated_case(seed: int, *, horizon: int | None = None) -> tuple[Problem, Policy]:

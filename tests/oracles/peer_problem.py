@@ -13,11 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_drsls._problem.costs import Cost, CostSum, LinearCost, MaxAffineCost, NormCost, RateCost
+from pyomo_drsls._problem.costs import (
+    Cost,
+    CostSum,
+    LinearCost,
+    MaxAffineCost,
+    NormCost,
+    QuadraticCost,
+    RateCost,
+)
 from pyomo_drsls._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
 from pyomo_drsls._problem.plant import InitialState, PastWindow, StackedPlant
 from pyomo_drsls._problem.problem import Problem
-from pyomo_drsls._problem.quadratic import QuadraticCost
 
 Array = NDArray[Any]
 

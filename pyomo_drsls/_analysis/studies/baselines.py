@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._bounds.certificate import choose_bound
 from ..._bounds.guarantee import evaluate_policy
-from ..._bounds.selection import choose_bound
 from ..._design.result import Result
 from ..._design.solve import solve_fixed, solve_joint
 from ..._policy.policy import Policy

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._bounds.certificate import choose_bound
 from ..._bounds.guarantee import Guarantee, evaluate_policy
-from ..._bounds.selection import choose_bound
 from ..._errors import InputError
 from ..._policy.policy import Policy
 from ..._problem.arrays import Array, as_instance, as_integer
-from ..._problem.calibration import Calibration
 from ..._problem.problem import Problem
-from ..._problem.uncertainty import Uncertainty
+from ..._problem.uncertainty import Calibration, Uncertainty
 from ..._uncertainty.admissible import prediction_errors
 from ..._uncertainty.mismatch import wasserstein_distance
 from ..._uncertainty.true_plant import joined_samples

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._bounds.certificate import choose_bound
 from ..._bounds.guarantee import finite_or_none
-from ..._bounds.selection import choose_bound
 from ..._errors import InputError
 from ..._io.atomic import PathLike
 from ..._plots.sweep import plot_sweep
@@ -23,9 +23,8 @@ from ..._problem.arrays import (
     describe_shape,
     induced_norm,
 )
-from ..._problem.calibration import PARTS, Calibration
 from ..._problem.problem import Problem
-from ..._problem.uncertainty import RADII, Uncertainty
+from ..._problem.uncertainty import PARTS, RADII, Calibration, Uncertainty
 from .parallel import Progress, run_cases
 from .solving import check_time_limit, solve_case
 

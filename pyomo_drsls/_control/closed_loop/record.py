@@ -14,7 +14,7 @@ from ..._io.tables import write_table
 from ..._plots.notebook import summary_html
 from ..._problem.arrays import Array, Mask
 from ..._problem.channels import Channels
-from ..._problem.frames import as_dataframe
+from ..._problem.labels import as_dataframe
 from ..coverage_monitor import Watch
 from ..step import ControlStep
 

@@ -15,7 +15,7 @@ from ..._policy.policy import Policy
 from ..._policy.responses import policy_of
 from ..._problem.arrays import Array, Indices
 from ..._problem.calibrated import CalibratedProblem
-from ..._problem.groups import INPUT_RELAXATION_PRICE
+from ..._problem.limits import INPUT_RELAXATION_PRICE
 from ..._problem.scalars import Scalars
 from ..._solvers.conic.builder import ONE, ConeBuilder
 from ..._solvers.conic.cone_program import solve_with_clarabel

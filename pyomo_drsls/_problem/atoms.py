@@ -1,4 +1,4 @@
-"""What every atom has: an affine map of the trajectory, and a convex function of its pieces."""
+"""Atoms: convex functions of affine pieces of the trajectory. A new kind goes into ``ATOMS``."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from .arrays import Array, Indices
 
 
 class EpigraphWriter(Protocol):
@@ -96,3 +96,105 @@ class Atom(ABC):
         """The atom multiplied by a factor that is not negative."""
         stretch = factor ** (1 / self.degree)
         return replace(self, matrix=stretch * self.matrix, offset=stretch * self.offset)
+
+
+class Norm1(Atom):
+    """Σⱼ |xⱼ|."""
+
+    kind = "norm1"
+    is_even = True
+    is_separable = True
+
+    @staticmethod
+    def value(pieces: Array, axis: int = 0) -> Array:
+        sizes = np.abs(pieces)
+        return sizes.squeeze(axis) if pieces.shape[axis] == 1 else sizes.sum(axis=axis)
+
+    @staticmethod
+    def slope(pieces: Array, axis: int = 0) -> Array:
+        return np.copysign(1.0, pieces)
+
+    @staticmethod
+    def epigraph(pieces: Sequence[Any], writer: EpigraphWriter) -> Any:
+        return sum(writer.magnitude(piece) for piece in pieces)
+
+    @classmethod
+    def first_slopes(cls, count: int) -> Array:
+        return np.vstack([np.eye(count), -np.eye(count)])
+
+
+class Norm2(Atom):
+    """√(Σⱼ xⱼ²)."""
+
+    kind = "norm2"
+    is_even = True
+    is_polyhedral = False
+
+    @staticmethod
+    def value(pieces: Array, axis: int = 0) -> Array:
+        return np.sqrt(np.square(pieces).sum(axis=axis))
+
+    @staticmethod
+    def slope(pieces: Array, axis: int = 0) -> Array:
+        return pieces / np.expand_dims(np.maximum(Norm2.value(pieces, axis), 1e-150), axis)
+
+    @staticmethod
+    def epigraph(pieces: Sequence[Any], writer: EpigraphWriter) -> Any:
+        return writer.length(pieces)
+
+
+class Maximum(Atom):
+    """maxⱼ xⱼ."""
+
+    kind = "max"
+
+    @staticmethod
+    def value(pieces: Array, axis: int = 0) -> Array:
+        return pieces.max(axis=axis)
+
+    @staticmethod
+    def slope(pieces: Array, axis: int = 0) -> Array:
+        is_largest = pieces == pieces.max(axis=axis, keepdims=True)
+        return is_largest / is_largest.sum(axis=axis, keepdims=True)
+
+    @staticmethod
+    def epigraph(pieces: Sequence[Any], writer: EpigraphWriter) -> Any:
+        return pieces[0] if len(pieces) == 1 else writer.largest(pieces)
+
+    @classmethod
+    def first_slopes(cls, count: int) -> Array:
+        return np.eye(count)
+
+    def scale_at(self, signal_scales: Array, trajectories: Array) -> float:
+        deciding = self.pieces(trajectories).argmax(axis=0)
+        return float(self.piece_scales(signal_scales)[deciding].mean())
+
+    def resolution(self, signal_scales: Array) -> float:
+        """Each piece is a limit of its own, so the smallest one sets the accuracy."""
+        scales = self.piece_scales(signal_scales)
+        return float(scales[scales > 0].min()) if scales.any() else 0.0
+
+
+class Square(Atom):
+    """Σⱼ xⱼ²."""
+
+    kind = "square"
+    degree = 2
+    is_even = True
+    is_polyhedral = False
+    is_separable = True
+
+    @staticmethod
+    def value(pieces: Array, axis: int = 0) -> Array:
+        return np.square(pieces).sum(axis=axis)
+
+    @staticmethod
+    def slope(pieces: Array, axis: int = 0) -> Array:
+        return 2 * pieces
+
+    @staticmethod
+    def epigraph(pieces: Sequence[Any], writer: EpigraphWriter) -> Any:
+        return writer.length(pieces) ** 2
+
+
+ATOMS: dict[str, type[Atom]] = {atom.kind: atom for atom in (Norm1, Norm2, Maximum, Square)}
