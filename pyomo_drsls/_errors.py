@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 
 class DRSLSError(Exception):
@@ -52,6 +53,15 @@ class MissingExtraError(DRSLSError, ImportError):
 
 class DRSLSWarning(UserWarning):
     """The work goes on, but its result may not mean what the user expects."""
+
+
+@contextlib.contextmanager
+def keys_within(parent: str) -> Iterator[None]:
+    """Place the key of any :class:`InputError` from this block under ``parent``."""
+    try:
+        yield
+    except InputError as error:
+        raise error.within(parent) from None
 
 
 def install_hint(extra: str) -> str:

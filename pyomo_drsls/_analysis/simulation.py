@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._bounds.certificate import choose_bound
+from .._bounds import BOUNDS
+from .._bounds.certificate import choose_bound, has_only_calibration
 from .._bounds.guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_scale
 from .._errors import InputError
 from .._io.atomic import PathLike
 from .._plots.notebook import summary_html
 from .._plots.trajectories import plot_trajectories
-from .._policy.policy import Policy, check_policy_fits
+from .._policy.policy import Policy, check_policy_fits, run_in_time, run_stacked
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, describe_shape, read_only
 from .._problem.forecast import held_schedule
 from .._problem.functions import tail_weights
@@ -25,7 +26,6 @@ from .._problem.labels import as_dataframe, channel_columns
 from .._problem.plant import Plant, StackedPlant
 from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES
-from .._problem.uncertainty import Uncertainty
 from .._uncertainty.true_plant import (
     as_sequences,
     forecast_as_innovations,
@@ -184,8 +184,8 @@ def mean_interval(*factors: Array) -> tuple[float, float]:
     if fewest < 2:
         return -math.inf, math.inf
     spread = math.sqrt(sum(means.var(ddof=1) / len(means) for means in factors))
-    centre, reach = factors[0].mean(), stdtrit(fewest - 1, (1 + CONFIDENCE) / 2) * spread
-    return float(centre - reach), float(centre + reach)
+    centre, half_width = factors[0].mean(), stdtrit(fewest - 1, (1 + CONFIDENCE) / 2) * spread
+    return float(centre - half_width), float(centre + half_width)
 
 
 def simulate(
@@ -248,15 +248,14 @@ def simulate(
         runs = np.vstack([_run(problem, policy, x, state, *noise) for x in plants])
     if not np.all(np.abs(runs) <= LARGEST_MAGNITUDE):
         raise InputError("the closed loop diverges until it overflows", "policy")
-    return _score(problem, read_only(runs), len(plants), guarantee)
+    return _score(problem, read_only(np.ascontiguousarray(runs)), len(plants), guarantee)
 
 
 def judging_bound(problem: Problem, policy: Policy | None, bound: str | None) -> str:
     """``bound``, or the one that the policy was designed for, or else the problem's default."""
     recorded = ((policy and policy.guarantee) or {}).get("bound")
-    has_only_calibration = problem.calibration and problem.uncertainty == Uncertainty()
-    if bound is None and isinstance(recorded, str) and not has_only_calibration:
-        # A policy may be tried on another problem, which its own bound cannot price.
+    if bound is None and isinstance(recorded, str) and not has_only_calibration(problem):
+        # A policy may be tried on another problem, which its own bound does not support.
         with contextlib.suppress(InputError):
             return choose_bound(problem, recorded)
     return choose_bound(problem, bound)
@@ -265,7 +264,7 @@ def judging_bound(problem: Problem, policy: Policy | None, bound: str | None) ->
 def default_innovations(problem: Problem, bound: str) -> Array:
     """The noise that ``bound`` rests on, with one sequence for each forecast error at least."""
     errors = None if problem.calibration is None else problem.calibration.errors
-    if bound != "calibrated" or errors is None:
+    if not BOUNDS[bound].uses_calibration or errors is None:
         return noise_samples(problem)[0]
     Theta = problem.stacked.Theta
     try:
@@ -349,41 +348,32 @@ def _run(
     forecast_errors: Array,
 ) -> Array:
     start, stacked = start_plant(problem, plant, state)
-    runs, steps, q = on_output.shape
-    m, channels = problem.n_inputs, problem.channels
-    outputs, inputs = np.zeros((runs, steps * q)), np.zeros((runs, steps * m))
-    if isinstance(plant, Plant):
-        assert start is not None
-        states = np.tile(start, (runs, 1))
-        disturbances = problem._forecast - channels.disturbance_offset + forecast_errors
-        if on_state is not None and on_state.shape[2] not in (0, plant.n_states):
-            raise InputError(
-                f"expected {plant.n_states} value(s) a step, one per state, got "
-                f"{on_state.shape[2]}",
-                "process_noise",
-            )
-    elif on_state is not None:
-        raise InputError("a stacked plant has no state, so it takes innovations only", "plant")
-    else:
+    (runs, steps, _), channels = on_output.shape, problem.channels
+    if isinstance(plant, StackedPlant):
+        if on_state is not None:
+            raise InputError("a stacked plant has no state, so it takes innovations only", "plant")
         unforeseen = forecast_errors.reshape(runs, -1) @ forecast_as_innovations(problem).T
         free = stacked.y0 + (on_output.reshape(runs, -1) + unforeseen) @ stacked.Theta.T
+        return run_stacked(problem, policy, stacked.G, free.T).T
+    if on_state is not None and on_state.shape[2] not in (0, plant.n_states):
+        raise InputError(
+            f"expected {plant.n_states} value(s) a step, one per state, got {on_state.shape[2]}",
+            "process_noise",
+        )
+    assert start is not None
+    states = np.tile(start, (runs, 1))
+    disturbances = problem._forecast - channels.disturbance_offset + forecast_errors
 
-    for step in range(steps):
-        y, u = slice(step * q, (step + 1) * q), slice(step * m, (step + 1) * m)
-        command = outputs[:, : y.start] @ policy.K[u, : y.start].T + policy.p[u]
-        inputs[:, u] = applied = command - channels.input_offset
-        if isinstance(plant, Plant):
-            measured = states @ plant.C.T + applied @ plant.D.T + on_output[:, step]
-            measured += disturbances[:, step] @ plant.F.T
-            states = states @ plant.A.T + applied @ plant.B.T + disturbances[:, step] @ plant.E.T
-            if on_state is None:
-                states += on_output[:, step] @ plant.L.T
-            elif on_state.size:
-                states += on_state[:, step]
-        else:
-            measured = free[:, y] + inputs[:, : u.stop] @ stacked.G[y, : u.stop].T
-        outputs[:, y] = measured + channels.output_offset
-    return np.hstack([outputs, inputs + np.tile(channels.input_offset, steps)])
+    def respond(step: int, inputs: Array) -> Array:
+        u, v = inputs[-plant.n_inputs :].T - channels.input_offset, disturbances[:, step]
+        y = states @ plant.C.T + u @ plant.D.T + on_output[:, step] + v @ plant.F.T
+        states[:] = states @ plant.A.T + u @ plant.B.T + v @ plant.E.T
+        noise = on_output[:, step] @ plant.L.T if on_state is None else on_state[:, step]
+        if noise.size:
+            states[:] += noise
+        return (y + channels.output_offset).T
+
+    return run_in_time(policy.K, policy.p, steps, runs, respond).T
 
 
 def _score(problem: Problem, runs: Array, plants: int, guarantee: Guarantee) -> Simulation:

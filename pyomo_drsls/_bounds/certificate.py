@@ -60,7 +60,7 @@ class Certificate(ABC):
 
     @abstractmethod
     def check(self, problem: Problem) -> None:
-        """Raise an :class:`InputError` that names what this bound cannot price, if anything."""
+        """Raise an :class:`InputError` that names what this bound does not support."""
 
     def scaled(self, problem: Problem) -> ScaledProblem:
         """The problem as this bound sees it. Its model is built from the same view."""
@@ -78,8 +78,12 @@ def certificate_of(bound: str) -> Certificate:
     return resolve_name(BOUNDS[as_choice(bound, "bound", tuple(BOUNDS))].certificate)()
 
 
+def has_only_calibration(problem: Problem) -> bool:
+    return problem.calibration is not None and problem.uncertainty == Uncertainty()
+
+
 def choose_bound(problem: Problem, bound: str | None) -> str:
-    """``bound`` if it can price ``problem`` or, for None, the first in the table that can.
+    """``bound`` if it supports ``problem`` or, for None, the first in the table that does.
 
     A problem with a calibration and no radii gets the calibrated bound, since the others would
     take its model as exact.
@@ -88,9 +92,10 @@ def choose_bound(problem: Problem, bound: str | None) -> str:
         InputError: the name is unknown, or the bound refuses the problem. If every bound
             refuses it, the reason is that of the last, which asks least of a cost.
     """
-    if bound is None and problem.calibration is not None and problem.uncertainty == Uncertainty():
-        bound = "calibrated"
-    *others, last = BOUNDS if bound is None else [bound]
+    names = list(BOUNDS) if bound is None else [bound]
+    if bound is None and has_only_calibration(problem):
+        names = [name for name in names if BOUNDS[name].uses_calibration]
+    *others, last = names
     for name in others:
         try:
             certificate_of(name).check(problem)

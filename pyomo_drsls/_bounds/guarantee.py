@@ -142,13 +142,13 @@ def evaluate_policy(problem: Problem, policy: Policy, *, bound: str | None = Non
     Args:
         problem: the problem whose cost and limits are to be bounded.
         policy: u = Ky + p in the signals' own units, over the problem's horizon and channels.
-        bound: the name of a bound. By default, the first that can price the problem.
+        bound: the name of a bound. By default, the first that supports the problem.
 
     Returns:
         The guaranteed cost and limits, and whether they hold.
 
     Raises:
-        InputError: the policy does not fit the problem, or the bound cannot price it.
+        InputError: the policy does not fit the problem, or the bound does not support it.
 
     Example:
         >>> import numpy as np

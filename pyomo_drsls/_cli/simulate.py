@@ -6,6 +6,7 @@ import argparse
 import math
 from typing import TYPE_CHECKING, Any
 
+from .._bounds import BOUNDS
 from .._errors import InputError
 from .options import add_problem, add_seed
 from .policy_source import add_policy, given_policy, tuned_policy
@@ -67,17 +68,17 @@ def run(arguments: argparse.Namespace) -> int:
     problem = load_problem(arguments.problem)
 
     from .._analysis.simulation import simulate
-    from .._uncertainty.perturbation import default_kind, perturbed_plants
+    from .._uncertainty.perturbation import ELLIPSOIDS, STATE_SPACE, default_kind, perturbed_plants
 
     count = 1 if arguments.perturb == "none" else arguments.plants
     gaussian = bool(arguments.process_noise or arguments.measurement_noise)
     given, bound = given_policy(problem, arguments)
     if gaussian:
-        kind = arguments.perturb or ("calibrated" if bound == "calibrated" else "state-space")
-        noise = gaussian_noise(problem, arguments, count, kind)
+        kind = arguments.perturb or (ELLIPSOIDS if BOUNDS[bound].uses_calibration else STATE_SPACE)
+        noise = _gaussian_noise(problem, arguments, count, kind)
     else:
         kind = arguments.perturb or default_kind(problem, bound)
-        noise = innovations(problem, arguments, count, bound)
+        noise = _innovations(problem, arguments, count, bound)
     plants = [problem.plant]
     if arguments.perturb != "none":
         with progress_line() as progress:
@@ -144,7 +145,7 @@ def _print_report(runs: Simulation) -> None:
     guarantee, (low, high) = runs.guarantee, runs.cost_interval
     each = len(runs.costs) // runs.n_plants
     interval = f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "needs two runs a plant"
-    is_calibrated = guarantee.bound == "calibrated"
+    is_calibrated = BOUNDS[guarantee.bound].uses_calibration
     missing = "none: it overflows" if is_calibrated else "none: γ₁‖Φu‖ ≥ 1"
     promised = f"{guarantee.cost:.6g}" if math.isfinite(guarantee.cost) else missing
     rows = [
@@ -178,7 +179,7 @@ def _print_report(runs: Simulation) -> None:
         )
 
 
-def innovations(
+def _innovations(
     problem: Problem, arguments: argparse.Namespace, plants: int, bound: str
 ) -> dict[str, Any]:
     from .._analysis.simulation import check_runs, default_innovations
@@ -196,19 +197,20 @@ def innovations(
     return {"innovations": sequences}
 
 
-def gaussian_noise(
+def _gaussian_noise(
     problem: Problem, arguments: argparse.Namespace, plants: int, kind: str
 ) -> dict[str, Any]:
     from .._analysis.simulation import check_runs
     from .._problem.arrays import per_channel
     from .._problem.plant import Plant
     from .._problem.sizes import MAX_SAMPLED_VALUES
+    from .._uncertainty.perturbation import ELLIPSOIDS, STACKED
 
     if arguments.innovations is not None:
         raise InputError("give --innovations or process and measurement noise, not both")
-    if not isinstance(problem.plant, Plant) or kind == "stacked":
+    if not isinstance(problem.plant, Plant) or kind == STACKED:
         raise InputError("process and measurement noise need a state; a stacked plant has none")
-    if kind == "calibrated":
+    if kind == ELLIPSOIDS:
         raise InputError(
             "process and measurement noise need a state, and the plants within a calibration have "
             "none; add --perturb none"

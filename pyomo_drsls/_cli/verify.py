@@ -8,14 +8,13 @@ import sys
 import warnings
 from typing import TYPE_CHECKING
 
+from .._bounds import BOUNDS
 from .._errors import DRSLSWarning
 from .options import EXIT_NO_POLICY, add_problem, add_seed
 from .policy_source import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
     from .._analysis.worst_case.verify import Verification, WorstCase
-
-_LABELS = {"sharp": "sharp bound", "theorem": "Theorem 3", "calibrated": "calibrated bound"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +71,7 @@ def _print_report(verification: Verification, tail: float | None) -> None:
     from .output import print_table
 
     cost, tightest, theorem = verification.cost, verification._tightest, verification.theorem
-    bounds = {key: label for key, label in _LABELS.items() if getattr(verification, key)}
+    bounds = {x: BOUNDS[x].label for x in reversed(BOUNDS) if getattr(verification, x, None)}
     headers = ["on the samples", "worst found", *bounds.values()]
 
     def values(case: WorstCase) -> list[float]:
@@ -104,7 +103,7 @@ def _print_report(verification: Verification, tail: float | None) -> None:
         )
         if tightest.cost and math.isfinite(tightest.cost):
             short = max(tightest.cost - cost.reached, 0) / abs(tightest.cost)
-            print(f"Its worst cost is {short:.2%} below the {_LABELS[tightest.bound]}.")
+            print(f"Its worst cost is {short:.2%} below the {BOUNDS[tightest.bound].label}.")
     if unmet := sum(not limit.met for limit in tightest.limits):
         print(
             f"{unmet} of {len(tightest.limits)} group(s) of limits have no guarantee, and the "

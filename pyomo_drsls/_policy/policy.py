@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._problem.arrays import (
-    Array,
-    as_array,
-    as_instance,
-    as_integer,
-    as_matrix,
-    describe_shape,
-    set_fields,
-)
+from .._problem.arrays import Array, as_array, as_instance, as_integer, set_fields
 from .._problem.channels import Channels, complete_channels
 from .._problem.labels import by_name
-from .._problem.plant import check_causal
+from .._problem.plant import as_block_matrix, check_causal
 from .._problem.problem import Problem
 
 
@@ -62,13 +54,7 @@ class Policy:
         guarantee: Mapping[str, Any] | None = None,
     ) -> None:
         steps = as_integer(horizon, "horizon", minimum=1) + 1
-        gain, bias = as_matrix(K, "K"), as_array(p, "p").ravel()
-        if gain.shape[0] % steps or gain.shape[1] % steps:
-            raise InputError(
-                f"expected rows and columns in multiples of horizon + 1 = {steps}, "
-                f"got {describe_shape(gain.shape)}",
-                "K",
-            )
+        gain, bias = as_block_matrix(K, "K", steps), as_array(p, "p").ravel()
         if len(bias) != len(gain):
             raise InputError(f"expected {len(gain)} values, as K has rows, got {len(bias)}", "p")
         check_causal(gain, steps, "K", strict=True)
@@ -139,6 +125,35 @@ class PolicyRunner:
         rows = slice(self._step * policy.n_inputs, (self._step + 1) * policy.n_inputs)
         self._step += 1
         return policy.K[rows] @ self._outputs.ravel() + policy.p[rows]
+
+
+def run_in_time(
+    K: Array, p: Array, steps: int, runs: int, respond: Callable[[int, Array], Array]
+) -> Array:
+    """Step u = Ky + p through time, and return (y, u) with a column for each run.
+
+    ``respond(step, u)`` gives that step's outputs from the inputs up to it. The bounds close the
+    loop by algebra instead, so this can expose a mistake in them.
+    """
+    y, u = np.zeros((K.shape[1], runs)), np.zeros((len(K), runs))
+    q, m = len(y) // steps, len(u) // steps
+    for step in range(steps):
+        seen, now = step * q, slice(step * m, (step + 1) * m)
+        u[now] = K[now, :seen] @ y[:seen] + p[now, None]
+        y[seen : seen + q] = respond(step, u[: now.stop])
+    return np.vstack([y, u])
+
+
+def run_stacked(problem: Problem, policy: Policy, G: Array, free: Array) -> Array:
+    """The same on y = Gu + ``free``, in the signals' own units."""
+    layout, q = problem._scaled.layout, problem.n_outputs
+    y_offset, u_offset = layout.halves(layout.offset[:, None])
+
+    def respond(step: int, u: Array) -> Array:
+        rows = slice(step * q, (step + 1) * q)
+        return y_offset[rows] + free[rows] + G[rows, : len(u)] @ (u - u_offset[: len(u)])
+
+    return run_in_time(policy.K, policy.p, layout.steps, free.shape[1], respond)
 
 
 def as_measurement(value: ArrayLike | None, outputs: int, *, first: bool) -> Array | None:

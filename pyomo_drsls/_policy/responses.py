@@ -66,7 +66,8 @@ def close_loop(G: Array, K: Array, p: Array) -> Responses:
 
 def responses_of(scaled: ScaledProblem, policy: Policy) -> Responses:
     """The nominal responses of a policy that is stated in the signals' own units."""
-    (y_offset, u_offset), (y_scale, u_scale) = _units(scaled)
+    layout = scaled.layout
+    (y_offset, u_offset), (y_scale, u_scale) = map(layout.halves, (layout.offset, layout.scale))
     gain = policy.K * y_scale / u_scale[:, None]
     return close_loop(scaled.G, gain, (policy.K @ y_offset + policy.p - u_offset) / u_scale)
 
@@ -76,18 +77,12 @@ def policy_of(scaled: ScaledProblem, phi_u: Array, bias_u: Array) -> Policy:
     G = scaled.G
     gain = _solve_unit_lower(np.eye(len(G)) + G @ phi_u, phi_u.T, trans="T").T
     bias = bias_u - gain @ (G @ bias_u)
-    (y_offset, u_offset), (y_scale, u_scale) = _units(scaled)
+    layout = scaled.layout
+    (y_offset, u_offset), (y_scale, u_scale) = map(layout.halves, (layout.offset, layout.scale))
     K = gain * u_scale[:, None] / y_scale
     p = u_offset + u_scale * bias - K @ y_offset
     # Adding zero turns -0.0 into 0.0, which reads better in files.
-    return Policy(K + 0.0, p + 0.0, scaled.layout.steps - 1, channels=scaled.layout.channels)
-
-
-def _units(scaled: ScaledProblem) -> tuple[list[Array], list[Array]]:
-    layout = scaled.layout
-    return np.split(layout.offset, [layout.output_size]), np.split(
-        layout.scale, [layout.output_size]
-    )
+    return Policy(K + 0.0, p + 0.0, layout.steps - 1, channels=layout.channels)
 
 
 def _solve_unit_lower(matrix: Array, right: Array, trans: str = "N") -> Array:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, keys_within
 from .arrays import Array, describe_shape
 from .forecast import joined
 from .functions import ConvexFunction
@@ -150,13 +150,11 @@ def calibrate(problem: Problem) -> CalibratedProblem:
                 "calibration",
             )
         calibration = Calibration()
-    try:
+    with keys_within("calibration"):
         if "errors" not in problem._shared:
             problem._shared["errors"] = _error_model(problem, calibration)
         errors = problem._shared["errors"]
         offsets = _offsets(problem, calibration)
-    except InputError as error:
-        raise error.within("calibration") from None
     inside = np.einsum("rkj,rk->rj", errors.basis, offsets)
     outside = np.linalg.norm(offsets - np.einsum("rkj,rj->rk", errors.basis, inside), axis=1)
     kept = {key: getattr(scaled, key) for key in ScaledProblem.__dataclass_fields__}
@@ -177,7 +175,7 @@ def _error_model(problem: Problem, calibration: Calibration) -> ErrorModel:
             f"expected (horizon + 1) × outputs = {rows} rows or more, got {covered}; "
             "calibrate again for this horizon"
         )
-    on_y, on_u = np.split(layout.scale, [rows])
+    on_y, on_u = layout.halves(layout.scale)
     samples = scaled.samples @ scaled.Theta.T
     if calibration.errors is not None:
         samples = calibration.errors[:, :rows]

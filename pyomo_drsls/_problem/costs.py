@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._errors import InputError, keys_within
 from .arrays import (
     Array,
     as_array,
@@ -89,10 +89,8 @@ class CostSum(Cost):
     def _function(self, layout: Layout) -> ConvexFunction:
         atoms: list[Atom] = []
         for index, (weight, term) in enumerate(self.terms):
-            try:
+            with keys_within(f"terms[{index}]"):
                 atoms += term._function(layout).times(weight).atoms
-            except InputError as error:
-                raise error.within(f"terms[{index}]") from None
         return ConvexFunction(tuple(atoms))
 
 
@@ -364,7 +362,7 @@ class QuadraticCost(Cost):
     """Σₜ (yₜ − rₜ)ᵀQ(yₜ − rₜ) + (uₜ − vₜ)ᵀR(uₜ − vₜ) + ΔuₜᵀWΔuₜ, over steps 0 to T.
 
     Signals are in their own units. Each weight is a scalar, a value per channel (a diagonal), or
-    a symmetric positive semidefinite matrix. Only the calibrated bound can price this cost.
+    a symmetric positive semidefinite matrix. Only the calibrated bound supports this cost.
 
     Args:
         output_weights: Q, q × q.

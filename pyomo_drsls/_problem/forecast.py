@@ -50,8 +50,13 @@ def as_forecast_errors(value: ArrayLike | None, steps: int, count: int) -> Array
     return errors.reshape(-1, steps, count)
 
 
+def paired(samples: Array, forecast_errors: Array) -> tuple[Array, Array]:
+    """Each sample beside one forecast error. The shorter list is repeated."""
+    order = np.arange(max(len(samples), len(forecast_errors)))
+    return samples[order % len(samples)], forecast_errors[order % len(forecast_errors)]
+
+
 def joined(samples: Array, forecast_errors: Array, effect: Array) -> Array:
-    """Each sample plus the ``effect`` of one forecast error. The shorter list is repeated."""
-    moves = forecast_errors.reshape(len(forecast_errors), -1) @ effect.T
-    order = np.arange(max(len(samples), len(moves)))
-    return samples[order % len(samples)] + moves[order % len(moves)]
+    """Each sample plus the ``effect`` of its forecast error."""
+    samples, errors = paired(samples, forecast_errors)
+    return samples + errors.reshape(len(errors), -1) @ effect.T

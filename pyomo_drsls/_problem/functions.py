@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,17 +65,21 @@ class ConvexFunction:
         return ConvexFunction(tuple(atom.times(factor) for atom in self.atoms))
 
 
+def tail_widths(count: int, tail: float) -> Array:
+    """The weights in a CVaR of the worst of ``count`` samples, from the very worst on."""
+    kept = min(math.ceil(tail * count), count)
+    return np.diff(np.minimum(np.arange(kept + 1) / (tail * count), 1.0))
+
+
 def tail_weights(values: Array, tail: float) -> Array:
     """Weights along the last axis that average the worst fraction ``tail`` of ``values``."""
     count = values.shape[-1]
     if tail >= 1:
         return np.full(values.shape, 1 / count)
-    whole = min(int(tail * count), count - 1)
-    by_rank = np.zeros(count)
-    by_rank[:whole] = 1 / (tail * count)
-    by_rank[whole] = max(1 - by_rank.sum(), 0.0)
-    weights = np.empty(values.shape)
-    np.put_along_axis(weights, np.argpartition(-values, whole, axis=-1), by_rank, axis=-1)
+    widths = tail_widths(count, tail)
+    worst = np.argpartition(-values, len(widths) - 1, axis=-1)[..., : len(widths)]
+    weights = np.zeros(values.shape)
+    np.put_along_axis(weights, worst, widths, axis=-1)
     return weights
 
 

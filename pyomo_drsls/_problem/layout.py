@@ -46,6 +46,10 @@ class Layout:
     def scale(self) -> Array:
         return self.spread(self.channels.output_scale, self.channels.input_scale)
 
+    def halves(self, trajectory: Array) -> tuple[Array, Array]:
+        """The stacked outputs and the stacked inputs, along the first axis."""
+        return trajectory[: self.output_size], trajectory[self.output_size :]
+
     def spread(self, per_output: Array, per_input: Array) -> Array:
         """A trajectory that holds the same values at every step."""
         return np.concatenate([np.tile(per_output, self.steps), np.tile(per_input, self.steps)])

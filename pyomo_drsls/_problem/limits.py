@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._errors import InputError, keys_within
 from .arrays import Array, as_instance, as_number, freeze_arrays, per_step, set_fields
 from .atoms import Maximum
 from .costs import Cost, coefficient_pair
@@ -198,10 +198,8 @@ class CostLimit(Limits):
         return self.cost._has_rates()
 
     def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
-        try:
+        with keys_within("cost"):
             atoms = self.cost._function(layout).atoms
-        except InputError as error:
-            raise error.within("cost") from None
         constant = Maximum.from_rows(np.zeros((1, layout.size)), np.array([-self.bound]))
         yield Inequality(self.name, True, self.bound, None, ConvexFunction((constant, *atoms)))
 

@@ -276,13 +276,7 @@ class StackedPlant:
 
     def __init__(self, G: ArrayLike, Theta: ArrayLike, y0: ArrayLike, horizon: int) -> None:
         steps = as_integer(horizon, "horizon", minimum=1) + 1
-        g = as_matrix(G, "G")
-        if g.shape[0] % steps or g.shape[1] % steps:
-            raise InputError(
-                f"expected rows and columns in multiples of horizon + 1 = {steps}, "
-                f"got {describe_shape(g.shape)}",
-                "G",
-            )
+        g = as_block_matrix(G, "G", steps)
         check_size(steps - 1, g.shape[0] // steps, g.shape[1] // steps)
         theta = as_matrix(Theta, "Theta", len(g), len(g))
         free = as_array(y0, "y0").ravel()
@@ -403,6 +397,17 @@ def past_window_length(plant: Plant, *, tolerance: float = 1e-3) -> int:
         f"{_LONGEST_WINDOW:,} steps; check L, or give a state in place of a past window",
         "plant",
     )
+
+
+def as_block_matrix(value: ArrayLike, key: str, steps: int) -> Array:
+    matrix = as_matrix(value, key)
+    if matrix.shape[0] % steps or matrix.shape[1] % steps:
+        raise InputError(
+            f"expected rows and columns in multiples of horizon + 1 = {steps}, "
+            f"got {describe_shape(matrix.shape)}",
+            key,
+        )
+    return matrix
 
 
 def causal_mask(steps: int, rows: int, columns: int, *, strict: bool = False) -> np.ndarray:

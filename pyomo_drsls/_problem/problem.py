@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import DRSLSWarning, InputError
+from .._errors import DRSLSWarning, InputError, keys_within
 from .arrays import (
     Array,
     as_array,
@@ -137,10 +137,8 @@ class Problem:
         as_instance(channels, "channels", Channels)
         q, m = plant.n_outputs, plant.n_inputs
         check_size(horizon, q, m)
-        try:
+        with keys_within("channels"):
             channels = complete_channels(channels, q, m, plant.n_disturbances)
-        except InputError as error:
-            raise error.within("channels") from None
         if previous_input is not None:
             previous_input = by_name(previous_input, channels.inputs, "previous_input")
             previous_input = per_channel(previous_input, "previous_input", m)
@@ -157,7 +155,7 @@ class Problem:
             horizon=horizon,
             plant=plant,
             initial=initial,
-            samples=_as_samples(samples, horizon, q, m),
+            samples=_as_samples(samples, horizon, q, m, "samples"),
             uncertainty=uncertainty,
             cost=cost,
             limits=limits,
@@ -198,15 +196,15 @@ class Problem:
 
     @cached_property
     def _calibrated(self) -> CalibratedProblem:
-        # On demand, so that the other bounds still take a problem that has outgrown it.
+        # On demand, so that a calibration that does not fit leaves the other bounds usable.
         return calibrate(self)
 
     def __copy__(self) -> Problem:
-        """Copies are made to be changed, so the calibrated view is left to be worked out anew."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        vars(twin).pop("_calibrated", None)
-        return twin
+        """A shallow copy without the cached calibrated view, which a change would make stale."""
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        vars(copied).pop("_calibrated", None)
+        return copied
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, checked again.
@@ -287,10 +285,8 @@ def _completed_feedback(feedback: Feedback | None, channels: Channels) -> Feedba
     if feedback is None:
         return None
     as_instance(feedback, "feedback", Feedback)
-    try:
+    with keys_within("feedback"):
         return feedback._completed(channels)
-    except InputError as error:
-        raise error.within("feedback") from None
 
 
 def _as_tail(value: float | None) -> float | None:
@@ -302,10 +298,10 @@ def _as_tail(value: float | None) -> float | None:
     return tail
 
 
-def _as_samples(value: ArrayLike, horizon: int, outputs: int, inputs: int) -> Array:
+def _as_samples(value: ArrayLike, horizon: int, outputs: int, inputs: int, key: str) -> Array:
     if isinstance(value, np.ndarray) and value.ndim > 1:
-        check_size(horizon, outputs, inputs, len(value))
-    samples = as_array(value, "samples")
+        check_size(horizon, outputs, inputs, len(value), key)
+    samples = as_array(value, key)
     width = (horizon + 1) * outputs
     if samples.shape == (width,) or samples.shape[1:] == (horizon + 1, outputs):
         samples = samples.reshape(-1, width)
@@ -315,9 +311,9 @@ def _as_samples(value: ArrayLike, horizon: int, outputs: int, inputs: int) -> Ar
             f"expected one sample a row, with (horizon + 1) × outputs = {width} columns, got "
             + describe_shape(samples.shape)
             + ("; the samples look transposed" if transposed else ""),
-            "samples",
+            key,
         )
-    check_size(horizon, outputs, inputs, len(samples))
+    check_size(horizon, outputs, inputs, len(samples), key)
     return samples
 
 
@@ -394,20 +390,16 @@ def _layout(problem: Problem) -> Layout:
 
 
 def _scaled_cost(problem: Problem, layout: Layout) -> ConvexFunction:
-    try:
+    with keys_within("cost"):
         return problem.cost._function(layout).in_units(layout.offset, layout.scale)
-    except InputError as error:
-        raise error.within("cost") from None
 
 
 def _scaled_groups(problem: Problem, layout: Layout) -> tuple[LimitGroup, ...]:
     inequalities: list[Inequality] = []
     for index, limits in enumerate(problem.limits):
         as_instance(limits, f"limits[{index}]", Limits)
-        try:
+        with keys_within(f"limits[{index}]"):
             inequalities += limits._inequalities(layout)
-        except InputError as error:
-            raise error.within(f"limits[{index}]") from None
     return group_limits(inequalities, problem.grouping, layout)
 
 
@@ -417,7 +409,7 @@ def _scale(problem: Problem) -> ScaledProblem:
         # The innovations that would have had the same effect on the outputs.
         effect = np.linalg.solve(stacked.Theta, problem._free_maps[1]).astype(float)
         samples = joined(samples, problem.forecast_errors, effect)
-    on_y, on_u = np.split(layout.scale, [layout.output_size])
+    on_y, on_u = layout.halves(layout.scale)
     return ScaledProblem(
         layout=layout,
         G=stacked.G * on_u / on_y[:, None],

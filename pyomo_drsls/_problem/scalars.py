@@ -1,4 +1,4 @@
-"""Costs and limits as functions of scalars cᵀη, which the calibrated bound prices one by one."""
+"""Costs and limits as functions of scalars cᵀη, each with a margin of its own."""
 
 from __future__ import annotations
 
@@ -95,7 +95,7 @@ def as_scalars(
     """Split ``functions`` of a trajectory of ``size`` entries, whose CVaR at ``tail`` is wanted.
 
     Raises:
-        InputError: for a kind of atom that the calibrated bound cannot price.
+        InputError: for a kind of atom that the calibrated bound does not support.
     """
     atoms = [(index, atom) for index, function in enumerate(functions) for atom in function.atoms]
     directions, along, factors = _distinct_directions([atom for _, atom in atoms], size)

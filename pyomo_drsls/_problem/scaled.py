@@ -1,4 +1,4 @@
-"""The problem as the mathematics sees it: stacked, centred on the operating point and scaled."""
+"""The problem in stacked form, centred on the operating point and scaled."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class ScaledProblem:
     feedback_mask: Mask
 
     def probe(self, groups: tuple[LimitGroup, ...], tail: float) -> ScaledProblem:
-        """The same plant with no cost, to ask a bound about other limits."""
+        """The same plant with no cost and other limits, to evaluate their margins."""
         return replace(self, cost=ConvexFunction(()), groups=groups, tail=tail)
 
     @cached_property

@@ -15,21 +15,19 @@ MAX_TERM_ROWS = 100_000
 MAX_TERM_COEFFICIENTS = 40_000_000
 
 
-def check_size(horizon: int, outputs: int, inputs: int, samples: int = 1) -> None:
+def check_size(
+    horizon: int, outputs: int, inputs: int, samples: int = 1, source: str = "samples"
+) -> None:
     """Refuse a problem that would exhaust memory."""
     trajectory = (horizon + 1) * (outputs + inputs)
+    sampled = samples * trajectory
     for key, what, size, limit in (
         ("horizon", "steps ahead", horizon, MAX_HORIZON),
         ("plant", "outputs", outputs, MAX_CHANNELS),
         ("plant", "inputs", inputs, MAX_CHANNELS),
         ("horizon", "values in a trajectory (steps × channels)", trajectory, MAX_TRAJECTORY),
-        ("samples", "samples", samples, MAX_SAMPLES),
-        (
-            "samples",
-            "sampled values (samples × steps × channels)",
-            samples * trajectory,
-            MAX_SAMPLED_VALUES,
-        ),
+        (source, "samples", samples, MAX_SAMPLES),
+        (source, "sampled values (samples × steps × channels)", sampled, MAX_SAMPLED_VALUES),
     ):
         if size > limit:
             raise InputError(f"expected at most {limit:,} {what}, got {size:,}", key)

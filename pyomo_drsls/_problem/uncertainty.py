@@ -144,7 +144,7 @@ class Calibration:
 
     @property
     def _shape(self) -> tuple[int, int]:
-        """The output rows that it covers, and the directions of each; zero where it is silent."""
+        """R and k: the output rows, and the directions of each. Zero where no part gives them."""
         for key in PARTS:
             if (part := getattr(self, key)) is not None:
                 return part.shape[0], part.shape[1]

@@ -34,13 +34,13 @@ def around_points(points: Array) -> Array:
     for _ in range(_MOST_STEPS):
         _, roots, axes = np.linalg.svd(np.sqrt(weights)[:, None] * coordinates, full_matrices=False)
         roots = np.maximum(roots, _NEGLIGIBLE * roots[0])
-        reach = (np.square(coordinates @ axes.T) / roots).sum(axis=1)
-        if reach.max() <= (1 + _SIZE_GAP) * roots.sum():
+        extent = (np.square(coordinates @ axes.T) / roots).sum(axis=1)
+        if extent.max() <= (1 + _SIZE_GAP) * roots.sum():
             break
-        weights = weights * np.square(reach / reach.max())
+        weights = weights * np.square(extent / extent.max())
         weights = np.maximum(weights / weights.sum(), _NEGLIGIBLE)
     ellipsoid = np.zeros((len(basis), points.shape[1]))
-    ellipsoid[:, used] = np.sqrt(reach.max() * roots)[:, None] * axes @ basis
+    ellipsoid[:, used] = np.sqrt(extent.max() * roots)[:, None] * axes @ basis
     return ellipsoid
 
 

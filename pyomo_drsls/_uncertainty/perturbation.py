@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._bounds import BOUNDS, CALIBRATED
 from .._bounds.certificate import choose_bound
 from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import Array, as_choice, as_instance, as_integer, induced_norm
@@ -17,7 +18,7 @@ from .._problem.sizes import MAX_SAMPLED_VALUES
 from .admissible import error_ellipsoids
 from .true_plant import model_errors
 
-KINDS = ("state-space", "stacked", "calibrated")
+STATE_SPACE, STACKED, ELLIPSOIDS = KINDS = ("state-space", "stacked", "calibrated")
 MAX_PLANTS = 100_000
 
 _Draw = Callable[[Problem, np.random.Generator], Plant | StackedPlant]
@@ -55,14 +56,13 @@ def perturbed_plants(
     as_instance(problem, "problem", Problem)
     radii, plant = problem.uncertainty, problem.plant
     if kind is None:
-        kind = default_kind(
-            problem, choose_bound(problem, None) if problem.calibration else "theorem"
-        )
-    if as_choice(kind, "kind", KINDS) == "calibrated":
-        choose_bound(problem, "calibrated")
-        draw, size = _calibrated_draws(problem), problem.stacked.G.size + problem.stacked.Theta.size
-    elif kind == "stacked":
-        draw, size = _draw_stacked, problem.stacked.G.size + problem.stacked.Theta.size
+        kind = default_kind(problem, choose_bound(problem, None) if problem.calibration else None)
+    size = problem.stacked.G.size + problem.stacked.Theta.size
+    if as_choice(kind, "kind", KINDS) == ELLIPSOIDS:
+        choose_bound(problem, CALIBRATED)
+        draw = _calibrated_draws(problem)
+    elif kind == STACKED:
+        draw = _draw_stacked
     elif isinstance(plant, Plant):
         draw, size = draw_state_space, (plant.n_states + plant.n_inputs + plant.n_outputs) ** 2
     else:
@@ -71,7 +71,7 @@ def perturbed_plants(
     random = np.random.default_rng(as_integer(seed, "seed", minimum=0))
     plants = [draw(problem, random) for _ in range(count)]
     has_room = max(radii.gamma1, radii.gamma2, radii.gamma3) > 0
-    if has_room and kind == "state-space" and _share_of_radii(problem, plants[0]) < 1e-6:
+    if has_room and kind == STATE_SPACE and _share_of_radii(problem, plants[0]) < 1e-6:
         warnings.warn(
             "these radii leave A, B, C and D no room, so every plant is the nominal one; "
             "the stacked kind moves G, Θ and y₀ separately",
@@ -81,13 +81,13 @@ def perturbed_plants(
     return plants
 
 
-def default_kind(problem: Problem, bound: str) -> str:
-    """The kind of plants that ``bound`` covers."""
-    if bound == "calibrated":
-        return "calibrated"
+def default_kind(problem: Problem, bound: str | None) -> str:
+    """The kind of plants that ``bound`` covers or, for None, that the radii do."""
+    if bound is not None and BOUNDS[bound].uses_calibration:
+        return ELLIPSOIDS
     radii = problem.uncertainty
     movable = isinstance(problem.plant, Plant) and min(radii.gamma1, radii.gamma2, radii.gamma3) > 0
-    return "state-space" if movable else "stacked"
+    return STATE_SPACE if movable else STACKED
 
 
 def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | StackedPlant:
@@ -105,7 +105,7 @@ def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | S
         key: size * random.uniform(-1, 1, getattr(nominal, key).shape)
         for key, size in sizes.items()
     }
-    wanted = _reach(sum(int(np.count_nonzero(x)) for x in direction.values()), random)
+    wanted = _random_radius(sum(int(np.count_nonzero(x)) for x in direction.values()), random)
 
     best, inside, outside, step = nominal, 0.0, 1.0, 1e-6
     for _ in range(40):
@@ -141,14 +141,14 @@ def _share_of_radii(problem: Problem, plant: Plant | StackedPlant) -> float:
 def _draw_stacked(problem: Problem, random: np.random.Generator) -> Plant | StackedPlant:
     layout, radii, nominal = problem._scaled.layout, problem.uncertainty, problem.stacked
     steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
-    on_y, on_u = np.split(layout.scale, [layout.output_size])
+    on_y, on_u = layout.halves(layout.scale)
     from_input = random.uniform(-1, 1, (steps, q, m))
     from_noise = random.uniform(-1, 1, (steps, q, q))
     # An innovation enters its own output unchanged in any plant.
     from_noise[0] = 0
 
     def within(error: Array, freedom: int, radius: float) -> Array:
-        return error * (radius * _reach(freedom, random) / induced_norm(error))
+        return error * (radius * _random_radius(freedom, random) / induced_norm(error))
 
     G = within(block_toeplitz(from_input), from_input.size, radii.gamma1)
     Theta = within(block_toeplitz(from_noise), from_noise[1:].size, radii.gamma2)
@@ -171,7 +171,7 @@ def _calibrated_draws(problem: Problem) -> _Draw:
         # One direction for all rows keeps their errors as related as the calibration has them.
         along = random.normal(size=ellipsoids.shape[1]) @ axes * is_used
         along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-100)
-        along *= _reach(int(is_used.sum(axis=1).max(initial=1)), random)
+        along *= _random_radius(int(is_used.sum(axis=1).max(initial=1)), random)
         errors = np.einsum("rkj,rj,rkc->rc", axes, along, ellipsoids, optimize=True)
         G, y0 = nominal.G + errors[:, :-1], nominal.y0 + errors[:, -1]
         return StackedPlant(G, nominal.Theta, y0, problem.horizon)
@@ -179,6 +179,6 @@ def _calibrated_draws(problem: Problem) -> _Draw:
     return draw
 
 
-def _reach(dimensions: int, random: np.random.Generator) -> float:
+def _random_radius(dimensions: int, random: np.random.Generator) -> float:
     """The share of the radius at which a point drawn evenly from a ball lies."""
     return float(random.uniform() ** (1 / dimensions))

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._problem.arrays import Array, as_instance
+from .._problem.arrays import Array, as_instance, induced_norm
+from .._problem.forecast import joined, paired
 from .._problem.plant import InitialState, Plant, StackedPlant
 from .._problem.problem import Problem, _as_samples, _start
 
@@ -24,8 +25,7 @@ class ModelErrors:
     @property
     def norms(self) -> tuple[float, float, float]:
         """The least γ₁, γ₂ and γ₃ that admit the plant."""
-        first, second, third = (abs(x).sum(axis=0).max() for x in (self.G, self.Theta, self.y0))
-        return float(first), float(second), float(third)
+        return induced_norm(self.G), induced_norm(self.Theta), induced_norm(self.y0)
 
 
 def start_plant(
@@ -82,23 +82,16 @@ def _with_forecast(problem: Problem, plant: Plant, stacked: StackedPlant) -> Sta
 
 
 def noise_samples(problem: Problem, sequences: Array | None = None) -> tuple[Array, Array | None]:
-    """The samples or other ``sequences``, each beside a forecast error where there are any.
-
-    They are paired as in the guarantee: the shorter list is repeated.
-    """
-    sequences = problem.samples if sequences is None else sequences
-    if (errors := problem.forecast_errors) is None:
-        return sequences, None
-    order = np.arange(max(len(sequences), len(errors)))
-    return sequences[order % len(sequences)], errors[order % len(errors)]
+    """The samples or other ``sequences``, each beside a forecast error where there are any."""
+    sequences, errors = problem.samples if sequences is None else sequences, problem.forecast_errors
+    return (sequences, None) if errors is None else paired(sequences, errors)
 
 
 def joined_samples(problem: Problem) -> Array:
     """The samples that the radii are about: the problem's, with the forecast's errors in them."""
-    samples, errors = noise_samples(problem)
-    if errors is None:
-        return samples
-    return samples + errors.reshape(len(errors), -1) @ forecast_as_innovations(problem).T
+    if problem.forecast_errors is None:
+        return problem.samples
+    return joined(problem.samples, problem.forecast_errors, forecast_as_innovations(problem))
 
 
 def forecast_as_innovations(problem: Problem) -> Array:
@@ -112,7 +105,7 @@ def forecast_as_innovations(problem: Problem) -> Array:
 def model_errors(problem: Problem, plant: Plant | StackedPlant) -> ModelErrors:
     true, nominal = start_plant(problem, plant)[1], problem.stacked
     layout = problem._scaled.layout
-    on_y, on_u = layout.scale[: layout.output_size], layout.scale[layout.output_size :]
+    on_y, on_u = layout.halves(layout.scale)
     return ModelErrors(
         (true.G - nominal.G) * on_u / on_y[:, None],
         (true.Theta - nominal.Theta) * on_y / on_y[:, None],
@@ -122,7 +115,4 @@ def model_errors(problem: Problem, plant: Plant | StackedPlant) -> ModelErrors:
 
 def as_sequences(problem: Problem, value: ArrayLike, key: str) -> Array:
     """Sequences of innovations, one a row, checked as the problem's samples are."""
-    try:
-        return _as_samples(value, problem.horizon, problem.n_outputs, problem.n_inputs)
-    except InputError as error:
-        raise InputError(error.reason, key) from None
+    return _as_samples(value, problem.horizon, problem.n_outputs, problem.n_inputs, key)

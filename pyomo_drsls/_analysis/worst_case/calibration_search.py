@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import SolverError
-from ..._policy.policy import Policy
+from ..._policy.policy import Policy, run_in_time
 from ..._problem.arrays import Array
 from ..._problem.functions import ConvexFunction
 from ..._problem.problem import Problem
 from ..._uncertainty.admissible import error_ellipsoids, prediction_errors
-from .radii_search import subgradient, tail_shares, value_at
+from .radii_search import subgradient, tail_shares, values_of
 
 _MOST_JUMPS = 15
 _LEAST_GAIN = 1e-4
@@ -108,27 +108,25 @@ class CalibratedSearch:
         return value, runs
 
     def _run(self, shares: Array, noise: Array) -> _Runs:
-        q, m, count = self._layout.n_outputs, self._layout.n_inputs, noise.shape[1]
-        y, u = np.zeros(noise.shape), np.zeros((len(self._p), count))
-        errors, slopes = np.zeros(noise.shape), []
-        for step in range(self._layout.steps):
-            rows, now = slice(step * q, (step + 1) * q), slice(step * m, (step + 1) * m)
-            u[now] = self._K[now, : rows.start] @ y[: rows.start] + self._p[now, None]
-            S = self._ellipsoids[rows, :, : now.stop]
-            values = S @ u[: now.stop] + self._ellipsoids[rows, :, -1:]
+        q, errors, slopes = self._layout.n_outputs, np.zeros(noise.shape), []
+
+        def respond(step: int, u: Array) -> Array:
+            rows = slice(step * q, (step + 1) * q)
+            S = self._ellipsoids[rows, :, : len(u)]
+            values = S @ u + self._ellipsoids[rows, :, -1:]
             limits = np.sqrt(np.einsum("rkn,rkn->rn", values, values))
             errors[rows] = shares[rows] * limits
             values *= (shares[rows] / np.where(limits > 0, limits, 1.0))[:, None]
             slopes.append(S.mT @ values)
-            y[rows] = self._G[rows] @ u + self._y0[rows, None] + noise[rows] + errors[rows]
-        return _Runs(noise, errors, np.vstack([y, u]), slopes)
+            return self._G[rows, : len(u)] @ u + self._y0[rows, None] + noise[rows] + errors[rows]
+
+        signals = run_in_time(self._K, self._p, self._layout.steps, noise.shape[1], respond)
+        return _Runs(noise, errors, signals, slopes)
 
     def _score(self, function: ConvexFunction, tail: float, runs: _Runs) -> tuple[float, Array]:
-        scaled, count = runs.signals / self._layout.scale[:, None], runs.noise.shape[1]
-        values = np.zeros(count)
-        for atom in function.atoms:
-            values += value_at(atom, atom.matrix @ scaled[atom.support] + atom.offset[:, None])
-        return float(tail_shares(values, np.full(count, 1 / count), tail) @ values), values
+        values = values_of(function, runs.signals / self._layout.scale[:, None])
+        shares = tail_shares(values, np.full(len(values), 1 / len(values)), tail)
+        return float(shares @ values), values
 
     def _jump(self, function: ConvexFunction, tail: float, runs: _Runs) -> _Runs:
         """The admissible errors and noise that go furthest along the gradient at ``runs``."""
@@ -149,7 +147,7 @@ class CalibratedSearch:
         return self._run(np.copysign(1.0, by_y), self._moved(np.nan_to_num(by_y * weights)))
 
     def _moved(self, gradient: Array) -> Array:
-        """Among matrices of spectral norm 1, the polar factor goes furthest along a gradient."""
+        """The samples, moved by κ along ``gradient``. Its polar factor is the best such move."""
         if not self._kappa:
             return self._samples
         pulls = self._spread @ (gradient / (np.abs(gradient).max() or 1.0))

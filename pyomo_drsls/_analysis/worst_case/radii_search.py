@@ -23,11 +23,11 @@ from ..._problem.plant import causal_mask
 from ..._problem.problem import Problem
 
 _MOST_JUMPS = 30
-_SHAKEN_SHARE = 0.25
+_REDRAWN_SHARE = 0.25
 
 
 class Candidate(NamedTuple):
-    """A plant, the supremum over the noise on it, and where the far mass goes.
+    """A plant, the supremum over the noise on it, and the innovation that the noise moves.
 
     ``errors`` holds the errors in y₀, Θ and G side by side, and ``gradient`` has its shape.
     """
@@ -65,11 +65,11 @@ class WorstCaseSearch:
         best = self._climb(function, tail, np.zeros(self._nominal.shape))
         if not self.radii.any():
             return best
-        aimed = self._aimed_starts(function, starts // 2)
+        sensitive = self._sensitive_starts(function, starts // 2)
         for _ in range(starts - 1):
-            start = next(aimed, None)
+            start = next(sensitive, None)
             found = self._climb(
-                function, tail, self._shaken(best.errors) if start is None else start
+                function, tail, self._perturbed(best.errors) if start is None else start
             )
             if found.value > best.value:
                 best = found
@@ -95,7 +95,7 @@ class WorstCaseSearch:
         errors[rows, columns] = np.copysign(self.radii, gradient[rows, columns])
         return errors
 
-    def _aimed_starts(self, function: ConvexFunction, count: int) -> Iterator[Array]:
+    def _sensitive_starts(self, function: ConvexFunction, count: int) -> Iterator[Array]:
         """Errors that all push one of the outputs to which the function is most sensitive."""
         sensitivity, response = self._close_loop(self._nominal)
         mean_noise = self._noise.mean(axis=1)
@@ -107,12 +107,12 @@ class WorstCaseSearch:
             errors[row] = (-1) ** backwards * signs * self.radii * self._causal[row]
             yield errors
 
-    def _shaken(self, errors: Array) -> Array:
+    def _perturbed(self, errors: Array) -> Array:
         """The errors with some columns reversed and some drawn afresh."""
         draw = self._rng.random(errors.shape[1])
         fresh = self._vertex(self._rng.normal(size=errors.shape))
-        changed = np.where(draw < _SHAKEN_SHARE / 2, -errors, fresh)
-        return np.where(draw < _SHAKEN_SHARE, changed, errors)
+        changed = np.where(draw < _REDRAWN_SHARE / 2, -errors, fresh)
+        return np.where(draw < _REDRAWN_SHARE, changed, errors)
 
     def _close_loop(self, plant: Array) -> tuple[Array, Array]:
         """How (y, u) responds to a push on the outputs, and to (1, e)."""
@@ -132,7 +132,7 @@ class WorstCaseSearch:
         backwards, innovation = divmod(int(slopes.argmax()), self._outputs)
         sign = (-1.0) ** backwards
 
-        # The far mass is one more column. Its leading 0 drops the constants, leaving the slope.
+        # The moved mass is one more column. Its leading 0 drops the constants, leaving the slope.
         noise = np.column_stack([self._noise, np.zeros(len(self._noise))])
         noise[1 + innovation, -1] = sign
         values, gradients = np.zeros(count + 1), []
@@ -172,6 +172,14 @@ def value_at(atom: Atom, rows: Array) -> Array:
     if atom.kind in ("norm1", "norm2"):
         return np.linalg.norm(rows, 1 if atom.kind == "norm1" else 2, axis=0)
     return atom.value(rows)
+
+
+def values_of(function: ConvexFunction, trajectories: Array) -> Array:
+    """The function on each column."""
+    values = np.zeros(trajectories.shape[1])
+    for atom in function.atoms:
+        values += value_at(atom, atom.matrix @ trajectories[atom.support] + atom.offset[:, None])
+    return values
 
 
 def _slopes(function: ConvexFunction, directions: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._bounds import BOUNDS
 from ..._bounds.guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none
 from ..._errors import DRSLSWarning, InputError
 from ..._policy.policy import Policy, check_policy_fits
@@ -21,6 +22,7 @@ from .calibration_search import CalibratedSearch, CalibratedWitness
 from .radii_search import WorstCaseSearch
 from .witness import Witness, check_admissible, replay, score_runs, witness_of
 
+# The fields of the results below that hold a guarantee.
 _BOUNDS = ("theorem", "sharp", "calibrated")
 
 # For a function and its tail: a witness, the value on it, and the size of the signals in that.
@@ -143,7 +145,7 @@ def verify(
         The worst cases beside the guarantees. It is ``consistent`` if none is passed.
 
     Raises:
-        InputError: the policy does not fit the problem, the bound cannot price it, or the loop
+        InputError: the policy does not fit the problem, the bound does not support it, or the loop
             overflows.
 
     Example:
@@ -157,10 +159,10 @@ def verify(
     check_policy_fits(problem, policy)
     rng = np.random.default_rng(as_integer(seed, "seed", minimum=0))
     starts = as_integer(starts, "starts", minimum=1)
-    is_calibrated = judging_bound(problem, policy, bound) == "calibrated"
+    is_calibrated = BOUNDS[judging_bound(problem, policy, bound)].uses_calibration
     scaled, cases = problem._scaled, []
     with np.errstate(over="ignore", invalid="ignore"):
-        names = ("calibrated",) if is_calibrated else ("sharp", "theorem")
+        names = [x for x in reversed(_BOUNDS) if BOUNDS[x].uses_calibration == is_calibrated]
         guarantees = {name: evaluate_policy(problem, policy, bound=name) for name in names}
         first = guarantees[names[0]]
         subjects = [("cost", first.cost_parts["sample_mean"])]

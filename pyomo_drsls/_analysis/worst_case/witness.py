@@ -9,16 +9,16 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ..._errors import SolverError
-from ..._policy.policy import Policy
+from ..._policy.policy import Policy, run_stacked
 from ..._problem.arrays import Array
 from ..._problem.functions import ConvexFunction
 from ..._problem.plant import StackedPlant
 from ..._problem.problem import Problem
 from ..._uncertainty.true_plant import joined_samples
-from .radii_search import Candidate, tail_shares, value_at
+from .radii_search import Candidate, tail_shares, value_at, values_of
 
-# The far mass, as a share of one sample's. The value falls short of its supremum by about as much.
-_FAR_SHARE = 1e-8
+# The moved mass, as a share of one sample's. The value misses its supremum by about as much.
+_MOVED_SHARE = 1e-8
 _ROUNDING = 16 * float(np.finfo(float).eps)
 
 
@@ -72,9 +72,9 @@ class Witness:
 
 
 def witness_of(problem: Problem, candidate: Candidate, tail: float) -> Witness:
-    y_scale, u_scale = _scales(problem)
+    y_scale, u_scale = problem._scaled.layout.halves(problem._scaled.layout.scale)
     errors = y_scale[:, None] * candidate.errors / np.r_[1.0, y_scale, u_scale]
-    mass = _FAR_SHARE * min(1 / len(problem._scaled.samples), tail)
+    mass = _MOVED_SHARE * min(1 / len(problem._scaled.samples), tail)
     moved_to = joined_samples(problem)[0].copy()
     distance = problem.uncertainty.kappa / mass
     moved_to[candidate.innovation] += candidate.sign * distance * y_scale[candidate.innovation]
@@ -83,7 +83,7 @@ def witness_of(problem: Problem, candidate: Candidate, tail: float) -> Witness:
 
 def check_admissible(problem: Problem, witness: Witness) -> None:
     """Measure the witness against the radii afresh. Building its plant checks causality."""
-    y_scale, u_scale = _scales(problem)
+    y_scale, u_scale = problem._scaled.layout.halves(problem._scaled.layout.scale)
     plant, nominal, mass = witness.plant, problem.stacked, witness.moved_mass
     for key, true, assumed, column_scale in (
         ("gamma1", plant.G, nominal.G, u_scale),
@@ -105,16 +105,10 @@ def replay(
     problem: Problem, policy: Policy, witness: Witness, function: ConvexFunction, tail: float
 ) -> tuple[float, float]:
     """The function's CVaR with the loop run step by step, and the size of the signals in it."""
-    layout, plant, probabilities = problem._scaled.layout, witness.plant, witness.probabilities
-    q, m = problem.n_outputs, problem.n_inputs
-    y_offset, u_offset = np.split(layout.offset[:, None], [layout.output_size])
+    plant = witness.plant
     free = plant.y0[:, None] + plant.Theta @ witness.innovations.T
-    y, u = y_offset + free, np.repeat(u_offset, len(probabilities), axis=1)
-    for step in range(layout.steps):
-        outputs, inputs = slice(step * q, (step + 1) * q), slice(step * m, (step + 1) * m)
-        u[inputs] = policy.K[inputs, : outputs.start] @ y[: outputs.start] + policy.p[inputs, None]
-        y[outputs] += plant.G[outputs, : inputs.stop] @ (u - u_offset)[: inputs.stop]
-    return score_runs(problem, policy, np.vstack([y, u]), free, probabilities, function, tail)
+    signals = run_stacked(problem, policy, plant.G, free)
+    return score_runs(problem, policy, signals, free, witness.probabilities, function, tail)
 
 
 def score_runs(
@@ -126,13 +120,11 @@ def score_runs(
     function: ConvexFunction,
     tail: float,
 ) -> tuple[float, float]:
-    """The same from each run's ``signals``, and its outputs with no input, as columns."""
+    """The CVaR and the size of the signals. ``signals`` and ``free`` have a column per run."""
     layout = problem._scaled.layout
-    y_offset, u_offset = np.split(layout.offset, [layout.output_size])
+    y_offset, u_offset = layout.halves(layout.offset)
     trajectories = (signals - layout.offset[:, None]) / layout.scale[:, None]
-    values = np.zeros(len(probabilities))
-    for atom in function.atoms:
-        values += value_at(atom, atom.matrix @ trajectories[atom.support] + atom.offset[:, None])
+    values = values_of(function, trajectories)
     shares = tail_shares(values, probabilities, tail)
 
     # Digits are lost where feedback cancels a large free response, and to large offsets.
@@ -141,11 +133,6 @@ def score_runs(
     sizes = np.abs(trajectories) @ shares + 1e-6 * cancelled / layout.scale
     size = sum(value_at(atom, np.abs(atom.matrix) @ sizes[atom.support]) for atom in function.atoms)
     return float(shares @ values), float(size)
-
-
-def _scales(problem: Problem) -> tuple[Array, Array]:
-    steps, channels = problem.horizon + 1, problem.channels
-    return np.tile(channels.output_scale, steps), np.tile(channels.input_scale, steps)
 
 
 def _entries(matrix: Array) -> list[list[float]]:

@@ -66,9 +66,7 @@ class CalibratedCertificate(Certificate):
             cost_parts=dict(zip(names, np.diff(costs, prepend=0.0).tolist(), strict=False)),
             sample_values=(tail_weights(on_samples, tail) * on_samples).sum(axis=1).tolist(),
             limit_values=np.where(np.isnan(values), np.inf, values).tolist(),
-            details=dict.fromkeys(("rho", "sigma", "epsilon"))
-            | {
-                "epsilon_parts": {},
+            details={
                 "delta": float(charged[-1][1][scaled.tuned_rows].max(initial=0.0)),
                 "model_errors": delta.reshape(layout.steps, -1) * layout.channels.output_scale,
             },
@@ -79,8 +77,8 @@ def model_error_recursion(scaled: CalibratedProblem, phi_u: Array) -> tuple[Arra
     """b and M in δᵣ = ‖Sᵣū + sᵣ‖₂ + bᵣ + (Mδ)ᵣ. M is strictly lower triangular."""
     errors = scaled.errors
     spread = np.linalg.norm(phi_u @ errors.factor, axis=1)
-    strays = (1 + errors.kappa) * spread / math.sqrt(scaled.tail)
-    return errors.sensitivity @ strays, errors.sensitivity @ np.abs(phi_u)
+    input_deviations = (1 + errors.kappa) * spread / math.sqrt(scaled.tail)
+    return errors.sensitivity @ input_deviations, errors.sensitivity @ np.abs(phi_u)
 
 
 def solve_recursion(coupling: Array, right: Array) -> Array:

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..._problem.arrays import Array, Indices, sums_at
+from ..._problem.functions import tail_widths
 
 # How far a bound may lie above its exact value, as a share of the spread of its branches.
 _ACCURACY = 1e-10
-
-
-def tail_widths(count: int, tail: float) -> Array:
-    """The weights in a CVaR of the worst of ``count`` samples, from the very worst on."""
-    kept = min(math.ceil(tail * count), count)
-    return np.diff(np.minimum(np.arange(kept + 1) / (tail * count), 1.0))
 
 
 def bound_maxima(values: Array, margins: Array, maxima: Indices, tail: float) -> Array:

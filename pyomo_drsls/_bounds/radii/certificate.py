@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,15 @@ class Margins:
     delta: float | None = None
 
 
+class NominalLoop(NamedTuple):
+    """The closed loop, a trajectory for each sample, ρ ≥ γ₁‖Φu‖ and σ ≥ ‖Φy‖."""
+
+    responses: Responses
+    trajectories: Array
+    rho: float
+    sigma: float
+
+
 class LipschitzCertificate(Certificate):
     """A bound for Lipschitz costs and limits, under the small-gain condition γ₁‖Φu‖ ≤ ρ < 1."""
 
@@ -45,7 +55,7 @@ class LipschitzCertificate(Certificate):
         gain_scale = scaled.typical_input / scaled.typical_output
         rho = caps.settle("rho", gamma1 * induced_norm(responses.phi_u), gamma1 * gain_scale)
         sigma = caps.settle("sigma", induced_norm(responses.phi_y), 1.0)
-        found = self.margins(scaled, responses, trajectories, caps, rho, sigma)
+        found = self.margins(scaled, NominalLoop(responses, trajectories, rho, sigma), caps)
         margins = np.where(np.isnan(found.by_function), np.inf, found.by_function)
         sample_cost = float(scaled.cost(trajectories).mean())
         sample_values = [tail_mean(x.function(trajectories), scaled.tail) for x in scaled.groups]
@@ -66,16 +76,8 @@ class LipschitzCertificate(Certificate):
         )
 
     @abstractmethod
-    def margins(
-        self,
-        scaled: ScaledProblem,
-        responses: Responses,
-        trajectories: Array,
-        caps: Caps,
-        rho: float,
-        sigma: float,
-    ) -> Margins:
-        """The margins at ρ ≥ γ₁‖Φu‖ and σ ≥ ‖Φy‖."""
+    def margins(self, scaled: ScaledProblem, loop: NominalLoop, caps: Caps) -> Margins:
+        """What this bound adds to the sample means."""
 
 
 def loop_gain(rho: float) -> float:

@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._policy.responses import Responses
-from ..._problem.arrays import Array, induced_norm
+from ..._problem.arrays import induced_norm
 from ..._problem.scaled import ScaledProblem
 from ..certificate import Caps
-from ..radii.certificate import LipschitzCertificate, Margins, loop_gain
+from ..radii.certificate import LipschitzCertificate, Margins, NominalLoop, loop_gain
 
 
 class SharpCertificate(LipschitzCertificate):
     """Each margin is δ·Lip(f, Φ) + κ·Lip(f, ΦΘ), where δ bounds the mean model error."""
 
-    def margins(
-        self,
-        scaled: ScaledProblem,
-        responses: Responses,
-        trajectories: Array,
-        caps: Caps,
-        rho: float,
-        sigma: float,
-    ) -> Margins:
+    def margins(self, scaled: ScaledProblem, loop: NominalLoop, caps: Caps) -> Margins:
+        responses, trajectories, rho, _ = loop
         phi, radii, split = responses.phi, scaled.radii, scaled.layout.output_size
         noise_map = phi @ scaled.Theta
         effort = np.abs(trajectories[split:]).sum(axis=0).mean()

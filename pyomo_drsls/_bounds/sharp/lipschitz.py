@@ -67,7 +67,7 @@ class LipschitzBounds:
         return slopes
 
     def _even_slope(self, atom: Atom, pieces: list[_Piece], column: int) -> Expression:
-        """Where f depends on magnitudes alone, those of X's own entries need no helpers."""
+        """The slope of an even atom, from the variables for |X| where a piece is one entry."""
         largest = self._epigraphs.largest
         if isinstance(atom, Norm1):
             return sum(largest(self._sides(piece, column)) for piece in pieces)

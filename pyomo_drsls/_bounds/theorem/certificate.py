@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._policy.responses import Responses
-from ..._problem.arrays import Array, induced_norm
+from ..._problem.arrays import induced_norm
 from ..._problem.scaled import ScaledProblem
 from ..certificate import Caps
-from ..radii.certificate import LipschitzCertificate, Margins, loop_gain
+from ..radii.certificate import LipschitzCertificate, Margins, NominalLoop, loop_gain
 
 
 class TheoremCertificate(LipschitzCertificate):
     """Each margin is Lip(f)·ε, with ε(1 − ρ) = ‖Φ‖(aρ + b) + (ρ + γ₁σ)‖φu‖."""
 
-    def margins(
-        self,
-        scaled: ScaledProblem,
-        responses: Responses,
-        trajectories: Array,
-        caps: Caps,
-        rho: float,
-        sigma: float,
-    ) -> Margins:
+    def margins(self, scaled: ScaledProblem, loop: NominalLoop, caps: Caps) -> Margins:
+        responses, _, rho, sigma = loop
         phi_norm, gain = induced_norm(responses.phi), loop_gain(rho)
         mismatch = phi_norm * scaled.mean_disturbance_norm * rho
         mismatch += (rho + scaled.radii.gamma1 * sigma) * float(np.abs(responses.bias_u).sum())

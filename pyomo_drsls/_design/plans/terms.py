@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._bounds.calibrated.maxima import tail_widths
 from ..._problem.arrays import Array, Indices
+from ..._problem.functions import tail_widths
 from ..._problem.scalars import Scalars, Squares
 from ..._solvers.conic.builder import ONE, ConeBuilder
 
