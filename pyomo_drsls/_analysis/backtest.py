@@ -10,11 +10,11 @@ import numpy as np
 from .._errors import InputError
 from .._identification.bands import Coverage, as_tail, bands, first_errors, past_length
 from .._identification.outliers import find_outliers, outlier_concerns, without_outliers
-from .._identification.signals import Signals
+from .._identification.regression import Signals
 from .._io.atomic import PathLike
 from .._logs.holes import UsableRows, usable_rows
 from .._logs.log import Log, has_step
-from .._plots.backtest import plot_backtest
+from .._plots.identification import plot_backtest
 from .._plots.notebook import Table, summary_html
 from .._problem.arrays import Indices, as_flag, as_instance
 from .._problem.labels import as_dataframe, channel_columns

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from .._errors import InputError
-from .log_options import add_log_options, read_log_file
+from .log_options import add_log_options, add_tail, keys_as_flags, read_log_file
 from .options import add_problem
 
 
@@ -15,16 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "log", metavar="LOG", help="a log of the plant, best one not used to fit it"
     )
     add_log_options(parser, required=False)
-    parser.add_argument(
-        "--tail",
-        type=float,
-        default=0.05,
-        metavar="A",
-        help="the share of rows that may pass each side of the band (default 0.05)",
-    )
-    parser.add_argument(
-        "--drop-outliers", action="store_true", help="leave out the outliers that the report names"
-    )
+    add_tail(parser, "the share of rows that may pass each side of the band")
     parser.add_argument(
         "--plot",
         nargs="?",
@@ -48,10 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     from .._analysis.backtest import backtest
 
     log = read_log_file(arguments.log, arguments, problem.channels)
-    try:
+    with keys_as_flags(["tail"]):
         found = backtest(problem, log, arguments.tail, drop_outliers=arguments.drop_outliers)
-    except InputError as error:
-        raise (InputError(error.reason, "--tail") if error.key == "tail" else error) from None
     if arguments.plot:
         found.plot(arguments.plot)
     if arguments.json:

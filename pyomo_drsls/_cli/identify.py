@@ -7,8 +7,7 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._errors import InputError
-from .log_options import add_log_options, read_log_file
+from .log_options import add_log_options, add_tail, keys_as_flags, read_log_file
 from .options import add_seed
 
 if TYPE_CHECKING:
@@ -17,15 +16,8 @@ if TYPE_CHECKING:
     from .._identification.validation import PredictionScore
 
 _OPTIONS = (
-    "horizon",
-    "past_horizon",
-    "feedthrough",
-    "confidence",
-    "kappa",
-    "samples",
-    "seed",
-    "tail",
-    "drop_outliers",
+    *("horizon", "past_horizon", "feedthrough", "drop_outliers"),
+    *("confidence", "kappa", "samples", "seed", "tail"),
 )
 
 
@@ -36,16 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", required=True, metavar="DIR", help="the folder for problem.toml"
     )
-    parser.add_argument(
-        "--tail",
-        type=float,
-        default=0.05,
-        metavar="A",
-        help="how often a limit may be passed, for the margins that are reported (default 0.05)",
-    )
-    parser.add_argument(
-        "--drop-outliers", action="store_true", help="leave out the outliers that the report names"
-    )
+    add_tail(parser, "how often a limit may be passed, for the margins that are reported")
     parser.add_argument("--force", action="store_true", help="replace files that are in DIR")
     parser.add_argument(
         "--past-horizon", type=int, metavar="N", help="rows to look back (default: chosen by AIC)"
@@ -98,12 +81,8 @@ def run(arguments: argparse.Namespace) -> int:
         refuse_existing([folder / PROBLEM_FILE])
     logs = [read_log_file(path, arguments) for path in arguments.logs]
     others = {path: read_log_file(path, arguments) for path in arguments.validate}
-    try:
+    with keys_as_flags(_OPTIONS):
         found = identify(logs, **{key: getattr(arguments, key) for key in _OPTIONS})
-    except InputError as error:
-        if error.key not in _OPTIONS:
-            raise
-        raise InputError(error.reason, "--" + error.key.replace("_", "-")) from None
     scores = {path: found.score(log) for path, log in others.items()}
     backtests = {
         path: backtest(found.problem, log, found.tail, drop_outliers=arguments.drop_outliers)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
@@ -14,10 +16,7 @@ if TYPE_CHECKING:
 _KINDS = ("inputs", "outputs", "disturbances")
 # Each is an argument of read_log, with its placeholder and its help.
 _OPTIONS = {
-    "start": (
-        "TIME",
-        "the first time to read, such as 2024-03-01T08:00, or a number as in the log",
-    ),
+    "start": ("TIME", "the first time to read: such as 2024-03-01T08:00, or a number in the log"),
     "end": ("TIME", "the last time to read; a date alone includes that day"),
     "resample": ("STEP", "a coarser, even step, such as 15min, or a number in the log's unit"),
     "delimiter": ("CHAR", "what separates the columns, or tab or space (default: found)"),
@@ -66,6 +65,15 @@ def add_log_options(parser: argparse.ArgumentParser, *, required: bool = True) -
         metavar="VALUE",
         help="more words or numbers that stand for no value, such as -9999",
     )
+    group.add_argument(
+        "--drop-outliers", action="store_true", help="leave out the outliers that the report names"
+    )
+
+
+def add_tail(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument(
+        "--tail", type=float, default=0.05, metavar="A", help=f"{meaning} (default 0.05)"
+    )
 
 
 def read_log_file(
@@ -77,9 +85,16 @@ def read_log_file(
     options = {key: getattr(arguments, key) for key in ("time", "missing", *_OPTIONS)}
     for kind in _KINDS:
         options[kind] = getattr(arguments, kind) or getattr(channels, kind, ())
-    try:
+    with keys_as_flags(options):
         return read_log(path, **options)
+
+
+@contextmanager
+def keys_as_flags(keys: Collection[str]) -> Iterator[None]:
+    """Name an error in one of these arguments by its flag, such as --past-horizon."""
+    try:
+        yield
     except InputError as error:
-        if error.key not in options:
+        if error.key is None or error.key not in keys:
             raise
         raise InputError(error.reason, "--" + error.key.replace("_", "-")) from None

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._problem.arrays import Array
-from .regression import Predictor, Rows, least_squares, triangular_factor
-from .signals import Signals
-from .structure import Shape
+from .regression import Predictor, Rows, Signals, least_squares, triangular_factor
+from .structure import Order
 
 _FEWEST_REPLICATES = 500
 _REPLICATES_IN_TAIL = 10
@@ -23,7 +22,7 @@ _REFITS_AT_ONCE = 16
 def model_radii(
     signals: Signals,
     nominal: Predictor,
-    reference: Shape,
+    reference: Order,
     *,
     steps: int,
     confidence: float,
@@ -31,7 +30,7 @@ def model_radii(
 ) -> tuple[float, float, float]:
     """Radii about ``nominal`` that a share ``confidence`` of the replicates meet all at once.
 
-    The replicates have the ``reference`` shape, so the radii take in the terms that the nominal
+    The replicates have the ``reference`` order, so the radii take in the terms that the nominal
     predictor leaves out as well as its noise. γ₃ serves both the end of the last log and a past
     window drawn from anywhere in the logs, where a receding horizon may go. The disturbances are
     held after the first, and go on as they were logged after the second.

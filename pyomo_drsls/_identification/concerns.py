@@ -46,7 +46,7 @@ def fit_concerns(problem: Problem, prediction: PredictionScore, whiteness: Array
                 "error may be understated. Try a longer past horizon, or look for an input that is "
                 "not logged."
             )
-    if not _inputs_show(problem):
+    if not _inputs_have_effect(problem):
         yield (
             "For all that the logs show, the inputs may have no effect within the horizon, so "
             "plans will hardly use them. Log for longer, step the inputs more often, or lengthen "
@@ -55,7 +55,7 @@ def fit_concerns(problem: Problem, prediction: PredictionScore, whiteness: Array
 
 
 def radii_concerns(problem: Problem) -> Iterator[str]:
-    """What stands in the way of Theorem 3 and the sharp bound alone."""
+    """Concerns that apply only to the bounds that use the radii."""
     scaled, faults = problem._scaled, []
     if scaled.radii.gamma1 >= (gain := induced_norm(scaled.G)):
         faults.append(
@@ -74,7 +74,7 @@ def radii_concerns(problem: Problem) -> Iterator[str]:
         )
 
 
-def _inputs_show(problem: Problem) -> bool:
+def _inputs_have_effect(problem: Problem) -> bool:
     """Whether a step or a pulse in some input moves some output by more than the model's error."""
     calibration, scaled = problem.calibration, problem._scaled
     if calibration is None or calibration.on_inputs is None:

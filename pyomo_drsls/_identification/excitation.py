@@ -8,8 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._errors import InputError
-from .regression import Rows, least_squares, triangular_factor
-from .signals import Signals
+from .regression import Rows, Signals, least_squares, triangular_factor
 
 # What is left of a signal, as a share of its spread, when it counts as explained by others.
 # Loggers round, so two tied inputs rarely agree to more digits than the first allows for.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -20,14 +21,14 @@ from .._problem.problem import Problem
 from .._problem.uncertainty import Calibration, Uncertainty
 from .concerns import level_concerns
 from .excitation import check_inputs_independent, regular_disturbances
-from .operating_point import log_levels, nearest_equilibrium
-from .regression import Predictor, Rows, fit_predictor
-from .signals import Signals
-from .structure import Structure, affordable_lags, choose_structure, fewest_rows
+from .regression import Predictor, Rows, Signals, criterion_by_lags, fit_predictor, least_squares
+from .structure import Order, Structure, choose_structure, fewest_rows, max_lags
 from .validation import windows
 
 # The default cost charges this much for an input, against an output that is as far from usual.
 _INPUT_PRICE = 0.1
+# In standard deviations of the log. Farther out, an equilibrium is no place the plant has been.
+_FARTHEST = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,21 +107,21 @@ def fit_logs(
         feedthrough=feedthrough,
     )
     mean, scale = _mean_and_spread(measured)
-    signals = measured.holding((measured.values - mean) / scale)
+    signals = measured.with_values((measured.values - mean) / scale)
     concerns = check_inputs_independent(signals)
     structure = choose(signals)
     levels = log_levels(signals, len(logs), structure.nominal)
     if levels.any():
-        signals = signals.holding(signals.values - levels[signals.log])
+        signals = signals.with_values(signals.values - levels[signals.log])
         # The first choice spent lags on the difference in level.
         structure = choose(signals)
-    shape = structure.nominal
-    _check_stretch(logs, measured, len(logs) - 1, shape.lags, "to give the initial condition")
+    order = structure.nominal
+    _check_stretch(logs, measured, len(logs) - 1, order.lags, "to give the initial condition")
     shift, is_steady = nearest_equilibrium(
-        fit_predictor(signals.rows(shape.lags), shape.feedthrough)
+        fit_predictor(signals.rows(order.lags), order.feedthrough)
     )
-    signals = signals.holding(signals.values - shift)
-    rows = signals.rows(shape.lags)
+    signals = signals.with_values(signals.values - shift)
+    rows = signals.rows(order.lags)
     concerns += [
         *structure.concerns,
         *regular_disturbances(rows, logs[0].disturbance_names),
@@ -131,13 +132,13 @@ def fit_logs(
             "The outputs drift in a way that no input near the logged ones holds, so the "
             "operating point is not steady. The samples carry the drift."
         )
-    past = measured.values[measured.last_window(shape.lags)]
+    past = measured.values[measured.last_window(order.lags)]
     return Fit(signals, mean + shift * scale, scale, structure, steps, rows, past, tuple(concerns))
 
 
 def _check_lengths(logs: Sequence[Log], signals: Signals, steps: int) -> int:
     """Refuse too few rows, and return the longest past that the rows allow."""
-    affordable = affordable_lags(signals, steps)
+    affordable = max_lags(signals, steps)
     if not affordable:
         names = ", ".join(label(logs, index) for index in range(len(logs)))
         fewest, purpose = fewest_rows(signals, steps), f"for horizon {steps - 1}"
@@ -160,8 +161,7 @@ def _check_lengths(logs: Sequence[Log], signals: Signals, steps: int) -> int:
 def _check_stretch(
     logs: Sequence[Log], signals: Signals, index: int, fewest: int, purpose: str
 ) -> None:
-    longest = signals.depth[signals.log == index].max(initial=-1) + 1
-    if longest < fewest:
+    if (longest := signals.longest_stretch(index)) < fewest:
         between = " between its holes" * int(longest < len(logs[index]))
         raise InputError(
             f"{label(logs, index)}: too few rows{between} {purpose}: expected at least {fewest}, "
@@ -185,3 +185,44 @@ def _mean_and_spread(signals: Signals) -> tuple[Array, Array]:
         ):
             raise InputError(f"{found}, so {why}, or leave it out")
     return mean, spread
+
+
+def nearest_equilibrium(predictor: Predictor) -> tuple[Array, bool]:
+    """The steady outputs and inputs that are closest to zero, and whether they are steady.
+
+    The outputs and inputs are sought together. Solving for the outputs at the mean input would
+    divide by nearly nothing on a plant that integrates. A drift that no input can hold has no
+    equilibrium nearby; its direction is left alone.
+    """
+    q = predictor.n_outputs
+    balance = np.hstack([np.eye(q), -predictor.D]) - predictor.lags.sum(axis=0)
+    left, gains, right = np.linalg.svd(balance, full_matrices=False)
+    drift = left.T @ predictor.intercept
+    held = np.abs(drift) < _FARTHEST * gains
+    return right[held].T @ (drift[held] / gains[held]), bool(held.all())
+
+
+def log_levels(signals: Signals, n_logs: int, order: Order) -> Array:
+    """How far each log's equilibrium is from the last one's, with a row per log.
+
+    Another day has another ambient temperature or sensor zero, which a common fit would take for
+    slow dynamics. The levels are all zero unless BIC finds that they differ.
+    """
+    levels = np.zeros((n_logs, len(signals.names)))
+    rows = signals.rows(order.lags)
+    earlier = np.unique(rows.log)[:-1]
+    if not len(earlier):
+        return levels
+    markers = (rows.log[:, None] == earlier).astype(float)
+    regressors = rows.regressors(order.feedthrough)
+    common, separate = criterion_by_lags(
+        rows.outputs, regressors[:, 1:], markers[:, None], math.log(len(rows))
+    )
+    if common <= separate:
+        return levels
+    coefficients = least_squares(np.hstack([regressors, markers]), rows.outputs)
+    shared, intercepts = np.split(coefficients, [regressors.shape[1]])
+    predictor = Predictor.unpack(shared, rows, order.feedthrough)
+    for index, intercept in zip(earlier, intercepts, strict=True):
+        levels[index], _ = nearest_equilibrium(dataclasses.replace(predictor, intercept=intercept))
+    return levels

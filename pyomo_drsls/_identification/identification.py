@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._bounds import CALIBRATED, SHARP
 from .._errors import InputError
 from .._io.atomic import PathLike, refuse_existing, staging
 from .._io.examples import PROBLEM_FILE
 from .._io.reading import as_path
 from .._logs.holes import UsableRows, usable_rows
 from .._logs.log import Log, as_logs, label
-from .._plots.fit import plot_fit
+from .._plots.identification import plot_fit
 from .._plots.notebook import Table, summary_html
 from .._problem.arrays import Array
 from .._problem.problem import Problem
@@ -24,7 +25,7 @@ from .bands import Coverage
 from .concerns import least_margins
 from .fit import Fit
 from .problem_notes import annotated_document
-from .signals import Signals
+from .regression import Signals
 from .validation import KAPPA_PROMISES, Fold, PredictionScore, prediction_errors, score_folds
 
 if TYPE_CHECKING:
@@ -141,13 +142,14 @@ class Identification:
         logs, steps = as_logs(logs, like=self.logs[0]), self.problem.horizon + 1
         fit, signals = self._fit, Signals.of(logs)
         for index in range(len(logs)):
-            longest = signals.depth[signals.log == index].max(initial=-1) + 1
-            if longest < self.past_horizon + steps:
+            if (longest := signals.longest_stretch(index)) < self.past_horizon + steps:
                 raise InputError(
                     f"{label(logs, index)}: too few rows to predict: expected at least "
                     f"{self.past_horizon + steps} with no hole, got {longest}"
                 )
-        rows = signals.holding((signals.values - fit.offset) / fit.scale).rows(self.past_horizon)
+        rows = signals.with_values((signals.values - fit.offset) / fit.scale).rows(
+            self.past_horizon
+        )
         whole = Fold(rows.window_starts(steps), fit.predictor)
         return score_folds([whole], rows, steps, self.problem.channels.output_scale)
 
@@ -262,8 +264,8 @@ class Identification:
 
     @property
     def _bound(self) -> str:
-        """The one to recommend."""
-        return "sharp" if self.margins is None else "calibrated"
+        """The bound to recommend."""
+        return SHARP if self.margins is None else CALIBRATED
 
     def _title(self) -> str:
         return (

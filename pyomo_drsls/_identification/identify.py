@@ -9,31 +9,31 @@ import numpy as np
 
 from .._errors import InputError
 from .._logs.log import Log, as_logs
-from .._problem.arrays import (
-    LARGEST_MAGNITUDE,
-    as_choice,
-    as_flag,
-    as_integer,
-    as_number,
-)
+from .._problem.arrays import LARGEST_MAGNITUDE, as_choice, as_flag, as_integer, as_number
 from .._problem.problem import Problem
 from .._problem.sizes import check_size
 from .._problem.uncertainty import Calibration, Uncertainty
 from .bands import Coverage, as_tail, bands
 from .bootstrap import model_radii
-from .calibrate import calibrate
+from .calibration import calibrate
 from .concerns import band_concerns, fit_concerns, radii_concerns
 from .fit import Fit, fit_logs
 from .identification import Identification
 from .outliers import find_outliers, outlier_concerns, without_outliers
 from .regression import evenly_spaced, fit_predictor
-from .structure import affords
-from .validation import KAPPA_PROMISES, PredictionScore, estimate_kappas, hold_out, score_folds
-from .whiteness import breusch_godfrey
+from .structure import has_enough_rows
+from .validation import (
+    KAPPA_PROMISES,
+    PredictionScore,
+    breusch_godfrey,
+    estimate_kappas,
+    hold_out,
+    score_folds,
+)
 
 _HIGHEST_CONFIDENCE = 0.999
 # A γ₁ above both this and ten times ‖G‖ says that the logs may hold no model at all.
-_HOPELESS = 1e3
+_LARGEST_USEFUL_GAMMA = 1e3
 _MOST_WINDOWS_CHECKED = 5_000
 _SAMPLES_IN_TAIL = 5
 _MOST_FOR_A_TAIL = 2_000
@@ -121,14 +121,14 @@ def identify(
     if drop_outliers and outliers:
         logs, outliers = without_outliers(logs, outliers), []
         fit = fit_logs(logs, steps, past_horizon, feedthrough)
-    rows, predictor, shape = fit.rows, fit.predictor, fit.structure.nominal
+    rows, predictor, order = fit.rows, fit.predictor, fit.structure.nominal
     every_start = rows.window_starts(steps)
     starts = evenly_spaced(every_start, min(samples, len(every_start)))
     check_size(steps - 1, q, m, len(starts))
     # Made early, since a plant that overflows over the horizon has its own refusal.
     fit.problem(starts[:1], Uncertainty(), None)
 
-    folds = hold_out(rows, shape.feedthrough, steps)
+    folds = hold_out(rows, order.feedthrough, steps)
     prediction = score_folds(folds, rows, steps, fit.scale[:q])
     gammas = _gammas(fit, prediction, confidence, seed)
     kappas = estimate_kappas(fit.innovations(starts), starts, predictor, folds, rows)
@@ -146,13 +146,13 @@ def identify(
         margins = _bands_from(fit, problem, 0, tail).margins
         coverage = _check_on_last_third(fit, calibration_of, tail)
     autocorrelation, whiteness = breusch_godfrey(
-        predictor.residuals(rows), rows.stretch, shape.lags, rows.regressors(shape.feedthrough)
+        predictor.residuals(rows), rows.stretch, order.lags, rows.regressors(order.feedthrough)
     )
     return Identification(
         problem=problem,
         logs=logs,
-        past_horizon=shape.lags,
-        feedthrough=shape.feedthrough,
+        past_horizon=order.lags,
+        feedthrough=order.feedthrough,
         confidence=confidence,
         kappa_method=kappa,
         kappas=kappas,
@@ -180,13 +180,13 @@ def _gammas(
 ) -> tuple[float, float, float]:
     signals, steps = fit.signals, fit.steps
     by_reference = [
-        model_radii(signals, fit.predictor, shape, steps=steps, confidence=confidence, seed=seed)
-        for shape in fit.structure.references
+        model_radii(signals, fit.predictor, order, steps=steps, confidence=confidence, seed=seed)
+        for order in fit.structure.references
     ]
     gamma1, gamma2, gamma3 = gammas = np.max(by_reference, axis=0)
     pulses = fit.predictor.input_response(steps)[..., : signals.n_inputs]
-    is_hopeless = not gamma1 <= max(_HOPELESS, 10 * np.abs(pulses).sum(axis=(0, 1)).max())
-    if is_hopeless and not np.any(prediction.error_ratio < 1):
+    limit = max(_LARGEST_USEFUL_GAMMA, 10 * np.abs(pulses).sum(axis=(0, 1)).max())
+    if not gamma1 <= limit and not np.any(prediction.error_ratio < 1):
         names = " and ".join(map(repr, signals.input_names))
         raise InputError(
             f"the logs do not determine the effect of {names} "
@@ -206,7 +206,8 @@ def _check_on_last_third(
     starts = fit.rows.window_starts(fit.steps)
     split = int(starts[2 * len(starts) // 3])
     earlier = fit.first(split)
-    if not affords(earlier.rows, fit.steps) or (calibration := calibration_of(earlier)) is None:
+    calibration = calibration_of(earlier) if has_enough_rows(earlier.rows, fit.steps) else None
+    if calibration is None:
         return None
     try:
         problem = earlier.problem(starts[:1], Uncertainty(), calibration)

@@ -1,29 +1,35 @@
-"""Choosing the terms of the predictor, and of the richer ones that stand in for the truth."""
+"""Model structure selection: the predictor's lags and feedthrough, and its reference models."""
 
 from __future__ import annotations
 
 import bisect
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._errors import InputError
+from .._problem.arrays import Array
 from .._problem.sizes import MAX_STATES
 from .excitation import check_test_signal, supported_lags
-from .feedthrough import Verdict, judge_feedthrough
-from .regression import Rows, criterion_by_lags
-from .signals import Signals
+from .regression import Rows, Signals, criterion_by_lags, fit_predictor
 
 # The longest past that is tried is the horizon, so that a dead time shows, within this range.
 _LAGS_TRIED = (40, 100)
 _MOST_REGRESSOR_VALUES = 50_000_000
 _ROWS_PER_COEFFICIENT = 3
 _AIC_PENALTY = 2.0
+# In units of BIC. Weak feedback can pass for this much evidence of D, and show no other trace.
+_CLEAR_EVIDENCE = 30.0
+# The share of an input's innovation that its own row's outputs leave unexplained.
+_TIED_TO_OUTPUTS = 0.2
+
+_REMEDY = "If you know which it is, give --feedthrough or --no-feedthrough."
 
 
 @dataclass(frozen=True)
-class Shape:
-    """The terms of a predictor."""
+class Order:
+    """The order of a predictor: its number of lags, and whether it has feedthrough."""
 
     lags: int
     feedthrough: bool
@@ -31,14 +37,14 @@ class Shape:
 
 @dataclass(frozen=True)
 class Structure:
-    """The nominal predictor's terms, and those of richer ones that stand in for the truth."""
+    """The nominal order, and the higher ones that the bootstrap takes for the true plant."""
 
-    nominal: Shape
-    references: tuple[Shape, ...]
+    nominal: Order
+    references: tuple[Order, ...]
     concerns: tuple[str, ...]
 
 
-def affordable_lags(signals: Signals, steps: int) -> int:
+def max_lags(signals: Signals, steps: int) -> int:
     """The longest past that leaves enough rows to fit on, and enough windows to hold out."""
     channels, outputs = len(signals.names), signals.n_outputs
     in_memory = max(_MOST_REGRESSOR_VALUES // max(signals.values.size, 1), 1)
@@ -52,16 +58,15 @@ def affordable_lags(signals: Signals, steps: int) -> int:
     return bisect.bisect_left(range(1, most + 1), True, key=is_too_long)
 
 
-def affords(rows: Rows, steps: int) -> bool:
+def has_enough_rows(rows: Rows, steps: int) -> bool:
     """Whether a part of the rows can still be fitted, with a fifth of it held out."""
     coefficients = 1 + rows.inputs.shape[1] + rows.past[:1].size
-    return len(rows) >= 2 * coefficients and len(rows.window_starts(steps)) >= _fewest_windows(
-        steps
-    )
+    n_windows = len(rows.window_starts(steps))
+    return len(rows) >= 2 * coefficients and n_windows >= _fewest_windows(steps)
 
 
 def fewest_rows(signals: Signals, steps: int) -> int:
-    """The shortest single log with these channels that affords one lag."""
+    """The shortest single log with these channels that has_enough_rows one lag."""
     to_fit = _ROWS_PER_COEFFICIENT * (1 + 2 * len(signals.names) - signals.n_outputs)
     return max(to_fit + 1, _fewest_windows(steps) + steps)
 
@@ -78,7 +83,7 @@ def choose_structure(
     past_horizon: int | None,
     feedthrough: bool | None,
 ) -> Structure:
-    """Fill in what the user left open."""
+    """Choose the lags by AIC and the feedthrough by BIC, unless the user gave them."""
     given = past_horizon or 0
     if given > affordable:
         raise InputError(
@@ -100,19 +105,87 @@ def choose_structure(
     wanted = max(2 * needed + 2, given)
 
     if feedthrough is None:
-        verdict = judge_feedthrough(signals, max(needed, given))
+        direct = choose_feedthrough(signals, max(needed, given))
     else:
-        verdict = Verdict(feedthrough, (feedthrough,))
-    if not verdict.fitted:
+        direct = FeedthroughChoice(feedthrough, (feedthrough,))
+    if not direct.fitted:
         check_test_signal(signals.rows(min(wanted, most)), signals.input_names)
-    concerns = list(verdict.concerns)
+    concerns = list(direct.concerns)
     if too_regular and wanted > most:
         concerns.append(
             f"Input {too_regular!r} is too regular to show effects more than {most} steps back, "
             "and the radii assume that there are none. Random steps make a better test."
         )
     return Structure(
-        Shape(given or needed, verdict.fitted),
-        tuple(Shape(min(wanted, most), choice) for choice in verdict.covered),
+        Order(given or needed, direct.fitted),
+        tuple(Order(min(wanted, most), choice) for choice in direct.covered),
         tuple(concerns),
     )
+
+
+@dataclass(frozen=True)
+class FeedthroughChoice:
+    """Whether to fit D, and the choices that the radii must cover."""
+
+    fitted: bool
+    covered: tuple[bool, ...]
+    concerns: tuple[str, ...] = ()
+
+
+def choose_feedthrough(signals: Signals, lags: int) -> FeedthroughChoice:
+    rows = signals.rows(lags)
+    outputs, inputs, none = rows.outputs, rows.inputs[:, : rows.n_inputs], rows.inputs[:, :0]
+
+    def bic(targets: Array, others: Array) -> float:
+        present = np.hstack([others, rows.present(feedthrough=False)])
+        return float(criterion_by_lags(targets, present, rows.past, math.log(len(rows))).min())
+
+    evidence = bic(outputs, none) - bic(outputs, inputs)
+    if evidence <= 0:
+        return FeedthroughChoice(False, (True,))
+    evidence_in_inputs = bic(inputs, none) - bic(inputs, outputs)
+    is_tied = evidence_in_inputs > -2 * len(rows) * math.log(_TIED_TO_OUTPUTS)
+    if is_tied and not _is_test_signal(rows):
+        concern = (
+            "The inputs follow closely from the outputs of the same row. This was read as a "
+            "plant with feedthrough and little noise. If a controller ran with no test signal, the "
+            "model is the inverse of that controller, and says nothing of the plant. "
+        )
+        return FeedthroughChoice(True, (True,), (concern + _REMEDY,))
+    if not _is_under_feedback(signals, rows):
+        return FeedthroughChoice(True, (True,) if evidence > _CLEAR_EVIDENCE else (True, False))
+    # A controller that acts at once and a plant that does explain the same correlation. The
+    # wrong explanation tends to spend more lags on it.
+    is_plant = evidence > evidence_in_inputs + 1e-6
+    reading = "feedthrough in the plant" if is_plant else "the controller's doing, with D = 0"
+    concern = (
+        "The inputs seem to be under feedback, and move with the outputs of the same row. This "
+        f"was read as {reading}, and the calibration takes that as right; only the radii are "
+        "widened to cover the other reading. "
+    )
+    return FeedthroughChoice(is_plant, (True, False), (concern + _REMEDY,))
+
+
+def _is_test_signal(rows: Rows) -> bool:
+    """Whether the inputs are held steps or white noise, which a controller alone does not give."""
+    q, inputs = rows.outputs.shape[1], rows.inputs[:, : rows.n_inputs]
+    unchanged = inputs == rows.past[:, 0, q : q + rows.n_inputs]
+    by_lags = criterion_by_lags(inputs, inputs[:, :0], rows.past, math.log(len(rows)))
+    return bool(np.all(unchanged.mean(axis=0) > 0.4) or np.argmin(by_lags) == 0)
+
+
+def _is_under_feedback(signals: Signals, rows: Rows) -> bool:
+    """Whether the inputs answer to earlier noise.
+
+    Earlier outputs would not do: in open loop too they sum up old inputs, which foretell new ones.
+    """
+    lags, q = rows.past.shape[1], rows.outputs.shape[1]
+    noise = np.zeros((len(signals.values), q))
+    noise[signals.depth >= lags] = fit_predictor(rows, feedthrough=True).residuals(rows)
+    known = np.hstack([rows.past[..., q:].reshape(len(rows), -1), rows.present(feedthrough=False)])
+    inputs, earlier_noise = (
+        rows.inputs[:, : rows.n_inputs],
+        signals.with_values(noise).rows(lags).past,
+    )
+    by_lags = criterion_by_lags(inputs, known, earlier_noise, math.log(len(rows)))
+    return bool(np.argmin(by_lags))

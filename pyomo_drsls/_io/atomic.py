@@ -38,7 +38,7 @@ def staging(folder: PathLike) -> Iterator[Path]:
                 if (target / file.name).exists():
                     shutil.copymode(target / file.name, file)
             for file in written:
-                patiently(partial(file.replace, target / file.name))
+                with_retries(partial(file.replace, target / file.name))
     except OSError as error:
         raise InputError(f"cannot write in {target}: {error.strerror or error}") from None
 
@@ -68,7 +68,7 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def patiently(action: Callable[[], T]) -> T:
+def with_retries(action: Callable[[], T]) -> T:
     """Read or replace a file. Windows refuses while another process has it open, so try again."""
     for pause in _PAUSES:
         try:

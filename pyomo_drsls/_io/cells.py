@@ -40,7 +40,7 @@ _INNER_FORMULA = (
 _LONGEST_VALUE = 400
 
 
-def readings(cell: str) -> dict[str, float]:
+def values_by_mark(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that fits it: 1,234 has two, and text none."""
     text = cell.translate(_SAME_CHARACTERS).strip()
     if len(text) > _LONGEST_VALUE:
@@ -60,13 +60,13 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell proves to be in use."""
     marks: set[str] = set()
     for cell in cells:
-        if len(found := readings(cell)) == 1:
+        if len(found := values_by_mark(cell)) == 1:
             marks.update(found)
     return marks
 
 
 def is_number(cell: str) -> bool:
-    return bool(readings(cell))
+    return bool(values_by_mark(cell))
 
 
 def is_value(cell: str) -> bool:

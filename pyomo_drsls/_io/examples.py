@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._errors import InputError
+from .._errors import InputError, nearest_name
 from .atomic import refuse_existing, staging
 
 PROBLEM_FILE = "problem.toml"
@@ -35,8 +34,8 @@ def describe_example(folder: Path) -> str:
 
 
 def suggest_example(name: str, choices: Sequence[str]) -> str:
-    nearest = difflib.get_close_matches(name, choices, n=1)
-    return f"did you mean {nearest[0]}?" if nearest else f"the examples are {', '.join(choices)}"
+    nearest = nearest_name(name, choices, key=str)
+    return f"did you mean {nearest}?" if nearest else f"the examples are {', '.join(choices)}"
 
 
 def copy_example(name: str, folder: Path, *, overwrite: bool = False) -> list[Path]:

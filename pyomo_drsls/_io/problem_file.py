@@ -22,8 +22,7 @@ from .._problem.uncertainty import RADII, Uncertainty
 from .atomic import PathLike
 from .examples import PROBLEM_FILE, examples, suggest_example
 from .problem_data import DataFiles
-from .problem_model import read_calibration, read_plant
-from .problem_terms import Places, read_cost, read_limits
+from .problem_sections import Places, read_calibration, read_cost, read_limits, read_plant
 from .reading import MEGABYTE, as_path, check_version, naming, read_text, under
 from .schema import FORMAT_VERSION, TABLES, TOP_KEYS, Section
 

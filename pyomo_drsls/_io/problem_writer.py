@@ -64,6 +64,54 @@ class ProblemDocument:
             (scratch / self.name).write_text(tomlkit.dumps(self.toml), encoding="utf-8")
         return target / self.name
 
+    @property
+    def _prefix(self) -> str:
+        """Two problems in one folder must not share their data files."""
+        return "" if self.name == PROBLEM_FILE else Path(self.name).stem.replace("\\", "-") + "-"
+
+    def file(self, stem: str, header: Sequence[str], rows: Array) -> str:
+        self.tables[name := f"{self._prefix}{stem}.csv"] = (header, rows)
+        return name
+
+    def sequences(self, stem: str, names: Sequence[str], rows: Array) -> str:
+        """A file with one sequence a row, over the channels ``names``."""
+        rows = rows.reshape(len(rows), -1)
+        steps = range(rows.shape[1] // len(names))
+        return self.file(stem, [f"{name} step {step}" for step in steps for name in names], rows)
+
+    def binary(self, stem: str, array: Array) -> str:
+        """A file that keeps the array's shape, which a table cannot for three dimensions."""
+        self.arrays[name := f"{self._prefix}{stem}.npy"] = array
+        return name
+
+    def table(self, content: dict[str, Any], place: str) -> Any:
+        """Turn nested dictionaries of arrays into a TOML table and data files."""
+        table = tomlkit.table()
+        for key, value in content.items():
+            if isinstance(value, np.ndarray):
+                table.add(key, self._array(value, f"{place}-{key}"))
+            elif not isinstance(value, list):
+                table.add(key, list(value) if isinstance(value, tuple) else value)
+        # Lists of tables come last, since any key after one would belong to it.
+        for key, value in content.items():
+            if isinstance(value, list) and value:
+                entries = tomlkit.aot()
+                for index, entry in enumerate(value):
+                    entries.append(self.table(entry, f"{place}-{key}{index + 1}"))
+                table.add(key, entries)
+        return table
+
+    def _array(self, array: Array, stem: str) -> Any:
+        if array.ndim == 0:
+            return float(array)
+        if array.size > _LARGEST_IN_PLACE and array.ndim > 1 and len(array) > 1:
+            return self.file(stem, (), array.reshape(-1, array.shape[-1]))
+        # Parsing the text is much quicker than tomlkit's own conversion of a long list.
+        text = repr(array.tolist())
+        if array.ndim > 1 and len(array) > 1 and len(text) > _LINE_LENGTH:
+            text = "[\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "]"
+        return tomlkit.array(text)
+
 
 def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -> Path:
     """Write a problem that :func:`load_problem` reads back exactly.
@@ -103,21 +151,21 @@ def problem_document(
         document.toml.add(tomlkit.comment("".join(x if x.isprintable() else "?" for x in line)))
     document.toml.add("format_version", _version(problem))
     document.toml.add("horizon", problem.horizon)
-    writer, outputs = _Writer(document), problem.channels.outputs
+    outputs = problem.channels.outputs
     for key, content in {
         "channels": _channels(problem.channels),
         "plant": _plant(problem),
-        "initial": _initial(problem, writer),
-        "samples": {"file": writer.sequences("samples", outputs, problem.samples)},
-        "forecast": _forecast(problem, writer),
+        "initial": _initial(problem, document),
+        "samples": {"file": document.sequences("samples", outputs, problem.samples)},
+        "forecast": _forecast(problem, document),
         "uncertainty": {key: getattr(problem.uncertainty, key) for key in RADII},
-        "calibration": _calibration(problem.calibration, outputs, writer),
+        "calibration": _calibration(problem.calibration, outputs, document),
         "cost": _cost(problem.cost),
         "feedback": None if problem.feedback is None else _feedback(problem.feedback),
         "constraints": _constraints(problem),
     }.items():
         if content is not None:
-            document.toml.add(key, writer.table(content, key))
+            document.toml.add(key, document.table(content, key))
     return document
 
 
@@ -127,60 +175,6 @@ def _version(problem: Problem) -> int:
     is_quadratic = any(isinstance(x, QuadraticCost) for cost in costs for _, x in cost._terms())
     is_new = is_quadratic or problem.n_disturbances or problem.calibration or problem.feedback
     return FORMAT_VERSION if is_new else 1
-
-
-class _Writer:
-    """Turns nested dictionaries of arrays into TOML items and data files."""
-
-    def __init__(self, document: ProblemDocument) -> None:
-        self._document = document
-        # Two problems in one folder must not share their data files.
-        stem = Path(document.name).stem.replace("\\", "-")
-        self._prefix = "" if document.name == PROBLEM_FILE else f"{stem}-"
-
-    def file(self, stem: str, header: Sequence[str], rows: Array) -> str:
-        name = f"{self._prefix}{stem}.csv"
-        self._document.tables[name] = (header, rows)
-        return name
-
-    def sequences(self, stem: str, names: Sequence[str], rows: Array) -> str:
-        """A file with one sequence a row, over the channels ``names``."""
-        rows = rows.reshape(len(rows), -1)
-        steps = range(rows.shape[1] // len(names))
-        return self.file(stem, [f"{name} step {step}" for step in steps for name in names], rows)
-
-    def binary(self, stem: str, array: Array) -> str:
-        """A file that keeps the array's shape, which a table cannot for three dimensions."""
-        name = f"{self._prefix}{stem}.npy"
-        self._document.arrays[name] = array
-        return name
-
-    def table(self, content: dict[str, Any], place: str) -> Any:
-        table = tomlkit.table()
-        for key, value in content.items():
-            if isinstance(value, np.ndarray):
-                table.add(key, self._array(value, f"{place}-{key}"))
-            elif not isinstance(value, list):
-                table.add(key, list(value) if isinstance(value, tuple) else value)
-        # Lists of tables come last, since any key after one would belong to it.
-        for key, value in content.items():
-            if isinstance(value, list) and value:
-                entries = tomlkit.aot()
-                for index, entry in enumerate(value):
-                    entries.append(self.table(entry, f"{place}-{key}{index + 1}"))
-                table.add(key, entries)
-        return table
-
-    def _array(self, array: Array, stem: str) -> Any:
-        if array.ndim == 0:
-            return float(array)
-        if array.size > _LARGEST_IN_PLACE and array.ndim > 1 and len(array) > 1:
-            return self.file(stem, (), array.reshape(-1, array.shape[-1]))
-        # Parsing the text is much quicker than tomlkit's own conversion of a long list.
-        text = repr(array.tolist())
-        if array.ndim > 1 and len(array) > 1 and len(text) > _LINE_LENGTH:
-            text = "[\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "]"
-        return tomlkit.array(text)
 
 
 def _arguments(item: Any) -> dict[str, Any]:
@@ -234,31 +228,33 @@ def _predictor(plant: Plant) -> dict[str, Array] | None:
     return content if is_same else None
 
 
-def _initial(problem: Problem, writer: _Writer) -> dict[str, Any]:
+def _initial(problem: Problem, document: ProblemDocument) -> dict[str, Any]:
     initial, content = problem.initial, dict[str, Any]()
     if isinstance(initial, InitialState):
         content["state"] = problem._state
     elif isinstance(initial, PastWindow):
         keys = ("inputs", "outputs", "disturbances")
         names = [name for key in keys for name in getattr(problem.channels, key)]
-        content["past"] = writer.file("past", names, np.hstack([getattr(initial, x) for x in keys]))
+        content["past"] = document.file(
+            "past", names, np.hstack([getattr(initial, x) for x in keys])
+        )
     if problem.previous_input is not None:
         content["previous_input"] = problem.previous_input
     return content
 
 
-def _forecast(problem: Problem, writer: _Writer) -> dict[str, Any] | None:
+def _forecast(problem: Problem, document: ProblemDocument) -> dict[str, Any] | None:
     if not problem.n_disturbances:
         return None
     content: dict[str, Any] = {} if problem.forecast is None else {"values": problem.forecast}
     if problem.forecast_errors is not None:
         names = problem.channels.disturbances
-        content["errors"] = writer.sequences("forecast-errors", names, problem.forecast_errors)
+        content["errors"] = document.sequences("forecast-errors", names, problem.forecast_errors)
     return content
 
 
 def _calibration(
-    calibration: Calibration | None, outputs: Sequence[str], writer: _Writer
+    calibration: Calibration | None, outputs: Sequence[str], document: ProblemDocument
 ) -> dict[str, Any] | None:
     if calibration is None:
         return None
@@ -266,10 +262,10 @@ def _calibration(
     if calibration.sample_time is not None:
         content["sample_time"] = calibration.sample_time
     if calibration.errors is not None:
-        content["errors"] = writer.sequences("calibration-errors", outputs, calibration.errors)
+        content["errors"] = document.sequences("calibration-errors", outputs, calibration.errors)
     for key in PARTS:
         if (part := getattr(calibration, key)) is not None:
-            content[key] = writer.binary(f"calibration-{key}", part)
+            content[key] = document.binary(f"calibration-{key}", part)
     return content
 
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import difflib
 import reprlib
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import Any
 
-from .._errors import InputError
+from .._errors import InputError, nearest_name
 from .._problem.channels import Channels
 from .._problem.costs import Cost, LinearCost, MaxAffineCost, NormCost, QuadraticCost, RateCost
 from .._problem.feedback import Feedback
@@ -153,8 +152,6 @@ def _refusal(key: str, keys: tuple[str, ...]) -> str:
         return f"misplaced key; it belongs {homes[key]}"
     word = _SYNONYMS.get(key.lower(), key.lower())
     for known, cutoff in ((keys, 0.9), (tuple(homes), 0.9), (keys, 0.5), (tuple(homes), 0.7)):
-        by_lower = {name.lower(): name for name in known}
-        for match in difflib.get_close_matches(word, by_lower, n=1, cutoff=cutoff):
-            name = by_lower[match]
-            return f"unknown key; did you mean {name}{'' if name in keys else ', ' + homes[name]}?"
+        if near := nearest_name(word, known, cutoff=cutoff):
+            return f"unknown key; did you mean {near}{'' if near in keys else ', ' + homes[near]}?"
     return f"unknown key; expected one of {', '.join(keys)}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, nearest_name
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, Indices, read_only
 from .cells import (
     as_plain_numbers,
@@ -20,8 +19,8 @@ from .cells import (
     is_missing,
     is_number,
     name_key,
-    readings,
     unit_of,
+    values_by_mark,
 )
 from .table_dates import TimeError, read_dates
 from .times import Times, counts_time, from_dates, from_numbers, unit_seconds
@@ -119,10 +118,9 @@ class Table:
             cause = f" ({self._remark})" if self._remark and not self.unread else ""
             hint = f"there is no header{cause}, so expected {choices}"
         else:
-            by_key = {name_key(name): name for name in self.header}
-            nearest = difflib.get_close_matches(name_key(text), by_key, n=1)
+            nearest = nearest_name(text, self.header, key=name_key)
             listed = ", ".join(map(repr, self.header[:20])) + ", …" * (self.n_columns > 20)
-            hint = f"did you mean {by_key[nearest[0]]!r}? It has" if nearest else "expected one of"
+            hint = f"did you mean {nearest!r}? It has" if nearest else "expected one of"
             hint += f" {listed}" + ("" if nearest else f", or {choices}")
         hint += f"; {self._remark}" * bool(self.unread)
         raise InputError(f"{self.path}: no column {text!r}; {hint}")
@@ -235,7 +233,7 @@ class Table:
 
     @property
     def _missing_numbers(self) -> list[float]:
-        return [next(iter(x.values())) for x in map(readings, self._format.missing) if x]
+        return [next(iter(x.values())) for x in map(values_by_mark, self._format.missing) if x]
 
     def _parse(self, cells: Column, index: int) -> Array:
         """A column's values, with NaN for each cell that is not a number."""
@@ -260,7 +258,7 @@ class Table:
         distinct = dict.fromkeys(cells, np.nan)
         marks = decimal_marks(distinct)
         for cell in distinct:
-            found = readings(cell)
+            found = values_by_mark(cell)
             if stated:
                 distinct[cell] = found.get(stated, np.nan)
             elif len(set(found.values())) > 1:

@@ -52,7 +52,7 @@ def decoding(kind: str) -> Iterator[None]:
         raise InputError(f"expected {kind}, but it is damaged ({cause})") from None
 
 
-def read_npy(data: bytes, max_rows: int, max_values: int) -> dict[str, np.ndarray]:
+def read_npy(data: bytes, max_rows: int) -> dict[str, np.ndarray]:
     """The array under the name "", or each field of a record array."""
     with decoding("a .npy file"):
         file, npy = io.BytesIO(data), np.lib.format
@@ -64,7 +64,7 @@ def read_npy(data: bytes, max_rows: int, max_values: int) -> dict[str, np.ndarra
                 "expected an array of numbers, got Python objects, which are never unpickled; "
                 "save it again with .astype(float)"
             )
-        check_table_size(shape[0] if shape else 1, math.prod(shape), max_rows, max_values)
+        check_table_size(shape[0] if shape else 1, math.prod(shape), max_rows)
         if math.prod(shape) * dtype.itemsize > len(data):
             raise EOFError("it is shorter than its header says")
         array = np.load(io.BytesIO(data), allow_pickle=False)
@@ -78,9 +78,7 @@ def _fields(path: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield path, array
 
 
-def read_xlsx(
-    data: bytes, wanted: str | None, columns: Sequence[str], max_rows: int, max_values: int
-) -> Grid:
+def read_xlsx(data: bytes, wanted: str | None, columns: Sequence[str], max_rows: int) -> Grid:
     """The sheet named ``wanted``, or else the only one with numbers, or with the ``columns``."""
     import openpyxl
 
@@ -99,7 +97,7 @@ def read_xlsx(
         if wanted and columns and not named:
             listed = ", ".join(repr(sheet.title) for sheet in sheets)
             raise InputError(f"expected a sheet named {wanted}, got {listed}")
-        grids = {sheet.title: _read_sheet(sheet, max_rows, max_values) for sheet in named or sheets}
+        grids = {sheet.title: _read_sheet(sheet, max_rows) for sheet in named or sheets}
     # A sheet of notes may hold a number here and there.
     for least in (0.5, 0):
         tables = [title for title, grid in grids.items() if _share_of_numbers(grid) > least]
@@ -113,7 +111,7 @@ def read_xlsx(
     raise InputError("expected a sheet with numbers, got none")
 
 
-def _read_sheet(sheet: Any, max_rows: int, max_values: int) -> Grid:
+def _read_sheet(sheet: Any, max_rows: int) -> Grid:
     # Some programs record a sheet's size wrongly.
     sheet.reset_dimensions()
     rows, numbers, comments, width = [], [], {}, 0
@@ -129,7 +127,7 @@ def _read_sheet(sheet: Any, max_rows: int, max_values: int) -> Grid:
             rows.append(cells)
             numbers.append(number)
             width = max(width, len(cells))
-        check_table_size(number - MAX_PREAMBLE, len(rows) * width, max_rows, max_values)
+        check_table_size(number - MAX_PREAMBLE, len(rows) * width, max_rows)
     return Grid([row + [""] * (width - len(row)) for row in rows], numbers, comments=comments)
 
 

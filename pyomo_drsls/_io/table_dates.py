@@ -130,7 +130,7 @@ def _local_seconds(cells: list[str]) -> tuple[Array, Array, bool]:
 
 
 def _respelt(text: str) -> str:
-    """With the clock last, and colons in it: 10:00 15/03/2024 and 15.03.2024 10.00 are neither."""
+    """Rewrite 10:00 15/03/2024 and 15.03.2024 10.00 with the time last, and colons in it."""
     text = re.sub(r"(\d+:[\d:.]+(?: [AP]M)?),? (\d{4}|\d+[-./]\w+[-./]\d+)$", r"\2 \1", text)
     return re.sub(r"(?<=\d )\d\d?(\.\d\d){1,2}$", lambda clock: clock[0].replace(".", ":"), text)
 

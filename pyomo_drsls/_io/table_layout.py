@@ -5,12 +5,15 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
 
 from .._errors import InputError
 from .cells import is_missing, is_number, is_switch, is_value, name_key, read_name
+from .table import Table
 from .table_text import MAX_PREAMBLE, Grid
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?", re.IGNORECASE)
@@ -21,32 +24,24 @@ _UNIT = re.compile(
     r"|[mkcµ]?(s|m|V|A|W|N|g|Pa|bar|Hz|K)"
 )
 # Only so many cells of a row are looked at to tell what kind of row it is.
-_GLANCE = 50
+_CELLS_CHECKED = 50
 _LONGEST_FOOTER = 10
 
 
-@dataclass(frozen=True)
-class Body:
-    """A table's data by column. ``remark`` says why a row of text is not its header."""
+def table_from_grid(path: Path, grid: Grid, log_columns: Sequence[str] = ()) -> Table:
+    """Split rows of cells into a header and columns.
 
-    columns: list[tuple[str, ...]]
-    row_numbers: list[int]
-    header: tuple[str, ...] | None
-    header_is_numbers: bool
-    remark: str
-
-
-def find_body(grid: Grid, log_columns: Sequence[str] = ()) -> Body:
-    """``log_columns`` are those asked of a log, which may also repeat its header or end oddly."""
+    ``log_columns`` are the columns asked of a log, which may repeat its header or have a footer.
+    """
     start = _first_full_row(grid.rows)
     width = _usual_length(grid.rows[start:])
-    filled = _usual_length([_trimmed(row) for row in _spread(grid.rows[start:])])
+    filled = _usual_length([_trimmed(row) for row in _sampled(grid.rows[start:])])
     header, header_at = _find_header(grid, start, filled, width, log_columns)
     # LabVIEW heads a last column that it leaves out of the rows.
     if header and header[width:] == ["Comment"]:
         header = header[:width]
     # A damaged first row is data all the same, to be reported rather than skipped.
-    above = [x for x in range(header_at + 1, start) if not (header and _is_legend(grid.rows[x]))]
+    above = [x for x in range(header_at + 1, start) if not (header and _is_subheader(grid.rows[x]))]
     is_data = partial(_is_data_under_header if header else _is_damaged_data, width=filled)
     start = next((x for x in above if is_data(grid.rows[x])), start)
     rows, numbers = grid.rows[start:], grid.numbers[start:]
@@ -54,24 +49,20 @@ def find_body(grid: Grid, log_columns: Sequence[str] = ()) -> Body:
     if counts:
         header, rows, numbers = _trimmed(rows[0]), rows[1:], numbers[1:]
     if log_columns:
-        rows = _as_one_log(rows, grid.rows[:start])
+        rows = _blank_non_data(rows, grid.rows[:start])
     remark = _unmatched_header(grid, start, filled) if header is None and start else ""
     columns = _columns(rows, numbers, max(width, len(header or ())), len(header or ()))
     names = [read_name(cell) for cell in header or ()]
     names += [""] * (len(columns) - len(names))
     first = 0
-    while first < len(columns) - 1 and _is_margin(columns[first], names[first], bool(header)):
+    while first < len(columns) - 1 and _is_dropped(columns[first], names[first], bool(header)):
         first += 1
-    return Body(
-        columns[first:],
-        numbers,
-        tuple(names[first:]) if header else None,
-        counts and bool(names[0]),
-        remark,
-    )
+    titles, columns = tuple(names[first:]) if header else None, columns[first:]
+    shape, numbered = (len(numbers), len(columns)), counts and bool(names[0])
+    return Table(path, titles, np.array(numbers), shape, columns, numbered, grid.separator, remark)
 
 
-def _spread(rows: list[list[str]]) -> list[list[str]]:
+def _sampled(rows: list[list[str]]) -> list[list[str]]:
     return rows[:: len(rows) // 25 + 1]
 
 
@@ -88,14 +79,16 @@ def _usual_length(rows: list[list[str]]) -> int:
 
 def _first_full_row(rows: list[list[str]]) -> int:
     """The first row that has a value in every column that usually has one."""
-    sample = _spread(rows[len(rows) // 2 :]) + rows[-1:]
-    found = [{i for i, cell in enumerate(row[:_GLANCE]) if is_value(cell)} for row in sample]
+    sample = _sampled(rows[len(rows) // 2 :]) + rows[-1:]
+    found = [{i for i, cell in enumerate(row[:_CELLS_CHECKED]) if is_value(cell)} for row in sample]
     found = [columns for columns in found if columns]
     counts = Counter(index for columns in found for index in columns)
     usual = [index for index, count in counts.items() if 2 * count >= len(found)] or list(counts)
     for wanted in (all, any):
         for position, row in enumerate(rows[:MAX_PREAMBLE]):
-            cells = [row[index] if index < len(row) else "" for index in usual] or row[:_GLANCE]
+            cells = [row[index] if index < len(row) else "" for index in usual] or row[
+                :_CELLS_CHECKED
+            ]
             if wanted(map(is_value, cells)):
                 return position
     got = f"only text, such as {' '.join(rows[-1])[:40]!r}" if rows else "an empty file"
@@ -103,7 +96,7 @@ def _first_full_row(rows: list[list[str]]) -> int:
 
 
 def _is_damaged_data(row: list[str], width: int) -> bool:
-    cells = [cell for cell in row[:_GLANCE] if cell.strip()]
+    cells = [cell for cell in row[:_CELLS_CHECKED] if cell.strip()]
     values = sum(is_value(cell) or bool(_STARTS_AS_NUMBER.match(cell)) for cell in cells)
     values += sum(map(is_switch, cells)) if values else 0
     gaps = sum(map(is_missing, cells))
@@ -118,8 +111,8 @@ def _is_data_under_header(row: list[str], width: int) -> bool:
     return (len(row) >= width and is_value(row[0])) or _is_damaged_data(row, width)
 
 
-def _as_one_log(rows: list[list[str]], preamble: list[list[str]]) -> list[list[str]]:
-    """The rows, with these made blank: a repeated header, a footer, and a last one cut short."""
+def _blank_non_data(rows: list[list[str]], preamble: list[list[str]]) -> list[list[str]]:
+    """Blank any repeated header, the footer, and a last row that is cut short."""
     width = _usual_length(rows)
     repeats = {tuple(row) for row in preamble}
     if repeats:
@@ -204,9 +197,9 @@ def _is_units(names: list[str]) -> bool:
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
-def _is_legend(row: list[str]) -> bool:
+def _is_subheader(row: list[str]) -> bool:
     """Whether a row under the header has only units, or dashes for none or as a rule."""
-    cells = [cell.strip() for cell in row[:_GLANCE] if cell.strip(" -")]
+    cells = [cell.strip() for cell in row[:_CELLS_CHECKED] if cell.strip(" -")]
     return not any(is_value(cell) or is_missing(cell) for cell in cells) and (
         not cells or _is_units(cells)
     )
@@ -223,14 +216,14 @@ def _counts_columns(rows: list[list[str]]) -> bool:
     if not cells[0] or len(labels) > 3:
         return True
     # So short a row is more likely data, unless no other row has a whole number.
-    others = [cell.strip(" +-") for row in _spread(rows[1:]) for cell in row]
+    others = [cell.strip(" +-") for row in _sampled(rows[1:]) for cell in row]
     return labels[0] == "0" and len(labels) > 1 and not any(map(str.isdigit, others))
 
 
 def _unmatched_header(grid: Grid, start: int, width: int) -> str:
     names, number = len(_trimmed(grid.rows[start - 1])), grid.numbers[start - 1]
     remark = f"row {number} has {names} name(s) for {width} columns"
-    cells = [cell.strip(" +-") for row in _spread(grid.rows[start:]) for cell in row]
+    cells = [cell.strip(" +-") for row in _sampled(grid.rows[start:]) for cell in row]
     if grid.separator == "," and 1 < names < width <= 2 * names and "." not in "".join(cells):
         raise InputError(f"{remark}; with decimal commas, separate the columns by semicolons")
     return remark
@@ -244,7 +237,7 @@ def _columns(
     for row in rows:
         if len(row) > width:
             width = max(width, len(_trimmed(row[:widest])))
-    usual = named or _usual_length([_trimmed(row) for row in _spread(rows)])
+    usual = named or _usual_length([_trimmed(row) for row in _sampled(rows)])
     for row, number in zip(rows, numbers, strict=True):
         if len(row) != width and (len(row) < width or len(_trimmed(row)) > width):
             expected = width
@@ -259,7 +252,7 @@ def _columns(
     return list(zip(*rows, strict=False))[:width]
 
 
-def _is_margin(column: tuple[str, ...], name: str, has_header: bool) -> bool:
+def _is_dropped(column: tuple[str, ...], name: str, has_header: bool) -> bool:
     """Whether a leading column is empty, or is an index with no name."""
     if not name and not any(cell.strip() for cell in column):
         return True

@@ -20,12 +20,12 @@ from .._errors import InputError
 from .cells import name_key
 from .reading import MAX_FILE_BYTES, MEGABYTE
 from .table_binary import decoding
-from .table_text import check_table_size
+from .table_text import MAX_VALUES, check_table_size
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
 _OBJECT, _FUNCTION, _OPAQUE = 3, 16, 17
-# What makes something readable of a class that only MATLAB can open.
+# For each class that only MATLAB can open, the command that saves it in a readable form.
 _CONVERSIONS = {
     "timetable": "writetimetable({0}, 'log.csv')",
     "table": "writetable({0}, 'log.csv')",
@@ -62,9 +62,7 @@ class Workspace:
         return f"{listed} can be read only by MATLAB; there, run {command}"
 
 
-def read_mat(
-    data: bytes, wanted: str | None, columns: Sequence[str], max_rows: int, max_values: int
-) -> Workspace:
+def read_mat(data: bytes, wanted: str | None, columns: Sequence[str], max_rows: int) -> Workspace:
     """The variable or field named ``wanted``, or else those that are as long as the ``columns``."""
     from scipy.io.matlab import matfile_version
 
@@ -77,12 +75,12 @@ def read_mat(
             )
         unread: dict[str, str] = {}
         if version == 1:
-            data, unread = _without_objects(data, wanted, max_values)
-        found = _load(data, max_values)
+            data, unread = _without_objects(data, wanted)
+        found = _load(data)
     found = Workspace(found.arrays, unread | found.unread)
     arrays = _choose(found, wanted, columns)
     sizes = [array.size for array in arrays.values()]
-    check_table_size(max(map(len, arrays.values())), sum(sizes), max_rows, max_values)
+    check_table_size(max(map(len, arrays.values())), sum(sizes), max_rows)
     return Workspace(arrays, found.unread)
 
 
@@ -108,7 +106,7 @@ def _choose(found: Workspace, wanted: str | None, columns: Sequence[str]) -> dic
         arrays, numbers = ({x: y for x, y in z.items() if "." not in x} for z in (arrays, numbers))
     if len(numbers) == 1 and not asked:
         return _with_headings(next(iter(numbers.values())), arrays)
-    arrays = {name: _upright(x) for name, x in arrays.items()}
+    arrays = {name: _time_first(x) for name, x in arrays.items()}
     lengths = {len(arrays[name]) for name in asked or numbers}
     if len(lengths) > 1 or wanted not in (None, "past"):
         choice = f"one named {wanted}" if wanted else "several of equal length"
@@ -136,7 +134,7 @@ def _is_column_of(key: str, name: str) -> bool:
     return bool(re.fullmatch(rf"{re.escape(name_key(name).rpartition('.')[2])}\d+", key))
 
 
-def _upright(array: np.ndarray) -> np.ndarray:
+def _time_first(array: np.ndarray) -> np.ndarray:
     """A row, or Simulink's 1 × n × rows, with time down the first axis."""
     if array.ndim == 3 and 1 in array.shape[:2]:
         return array.reshape(-1, array.shape[2]).T
@@ -149,9 +147,7 @@ def _refusal(expected: str, found: Workspace, arrays: dict[str, np.ndarray]) -> 
     return InputError(f"expected {expected}, got {got}" + (found.remark and f"; {found.remark}"))
 
 
-def _without_objects(
-    data: bytes, wanted: str | None, max_values: int
-) -> tuple[bytes, dict[str, str]]:
+def _without_objects(data: bytes, wanted: str | None) -> tuple[bytes, dict[str, str]]:
     """The file with only what SciPy can read of it, and the class of each variable left out."""
     kept, unread = {}, {}
     for name, kind, values, element in _variables(data):
@@ -161,7 +157,7 @@ def _without_objects(
         elif name:
             kept[name] = (values, element)
     kept = {wanted: kept[wanted]} if wanted in kept else kept
-    check_table_size(0, sum(values for values, _ in kept.values()), 0, max_values)
+    check_table_size(values=sum(values for values, _ in kept.values()))
     return data[:_HEADER_BYTES] + b"".join(element for _, element in kept.values()), unread
 
 
@@ -201,15 +197,15 @@ def _parts(content: bytes, order: str) -> Iterator[bytes]:
         start += 8 if is_small else 8 + size + -size % 8
 
 
-def _load(data: bytes, max_values: int) -> Workspace:
+def _load(data: bytes) -> Workspace:
     script = Path(__file__).with_name("mat_loader.py")
-    command = [sys.executable, "-P", str(script), str(max_values)]
+    command = [sys.executable, "-P", str(script), str(MAX_VALUES)]
     loader = subprocess.run(command, input=data, capture_output=True, check=False)
     if loader.returncode:
         lines = loader.stderr.decode(errors="replace").splitlines()
         raise ValueError(lines[-1] if lines and loader.returncode == 1 else "its reader crashed")
     output = io.BytesIO(loader.stdout)
     listing = json.loads(output.readline())
-    check_table_size(0, listing["values"], 0, max_values)
+    check_table_size(values=listing["values"])
     arrays = {name: np.load(output, allow_pickle=False) for name in listing["arrays"]}
     return Workspace(arrays, listing["unread"])

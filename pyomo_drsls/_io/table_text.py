@@ -21,6 +21,8 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
 _NO_INTEGER_PAIR = re.compile(r",0\d|^\s*-0,")
 # Titles, comments and headers, which do not count as rows.
 MAX_PREAMBLE = 1_000
+MAX_ROWS = 2_000_000
+MAX_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -34,28 +36,24 @@ class Grid:
     comments: dict[int, list[str]] = field(default_factory=dict)
 
 
-def check_table_size(rows: int, values: int, max_rows: int, max_values: int) -> None:
+def check_table_size(rows: int = 0, values: int = 0, max_rows: int = MAX_ROWS) -> None:
     if rows > max_rows:
         raise InputError(f"expected at most {max_rows:,} rows, got more")
-    if values > max_values:
-        raise InputError(f"expected at most {max_values:,} values, got more")
+    if values > MAX_VALUES:
+        raise InputError(f"expected at most {MAX_VALUES:,} values, got more")
 
 
 def split_text(
-    text: str,
-    max_rows: int,
-    max_values: int,
-    delimiter: str | None = None,
-    decimal: str | None = None,
+    text: str, max_rows: int, delimiter: str | None = None, decimal: str | None = None
 ) -> Grid:
     # Every other line may be empty.
     if text.count("\n") > 2 * (max_rows + MAX_PREAMBLE):
-        check_table_size(text.count("\n"), 0, max_rows, max_values)
+        check_table_size(text.count("\n"), 0, max_rows)
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = ""
-    check_table_size(len(lines) - lines.count("") - MAX_PREAMBLE, 0, max_rows, max_values)
+    check_table_size(len(lines) - lines.count("") - MAX_PREAMBLE, 0, max_rows)
     comments = _take_comments(lines) if any(mark in text for mark in ("#", "%", "//")) else {}
     used = [line for line in lines if line and not line.isspace()]
     # The second half is clear of titles.
@@ -63,11 +61,11 @@ def split_text(
     separator = delimiter or (declared and declared[1])
     separator = separator or _find_separator([line[:1000] for line in sample], used, decimal)
     if separator == " ":
-        per_line = sum(len(line.split(maxsplit=max_values // len(used))) for line in sample)
+        per_line = sum(len(line.split(maxsplit=MAX_VALUES // len(used))) for line in sample)
         count = per_line * len(used) // max(len(sample), 1)
     else:
         count = text.count(separator)
-    check_table_size(0, count, max_rows, max_values)
+    check_table_size(values=count)
     rows, numbers = [], []
     for number, cells in _records(lines, separator):
         if cells and (cells[0].strip() or "".join(cells).strip()):

@@ -14,20 +14,13 @@ import numpy as np
 from .._errors import InputError
 from .._problem.arrays import describe_shape
 from .atomic import PathLike, writing
-from .cells import (
-    guard_name,
-    guard_text,
-    is_number,
-)
+from .cells import guard_name, guard_text, is_number
 from .reading import as_path, decode, naming, read_bytes
 from .table import Column, LogFormat, Table
 from .table_binary import read_npy, read_xlsx, refuse_other_formats
-from .table_layout import find_body
+from .table_layout import table_from_grid
 from .table_mat import read_mat
-from .table_text import Grid, check_table_size, split_text
-
-MAX_ROWS = 2_000_000
-MAX_VALUES = 20_000_000
+from .table_text import MAX_ROWS, check_table_size, split_text
 
 _FIELD = re.compile(r"([^\W\d]\w*(\(\d+\))?\.)+[^\W\d][^.]*")
 
@@ -50,20 +43,21 @@ def read_table(
         # Version 4 has no signature, and MATLAB users also save text under this suffix.
         is_mat = data.startswith(b"MATLAB") or file.suffix.lower() == ".mat"
         if data.startswith(b"\x93NUMPY"):
-            table = _from_arrays(file, read_npy(data, max_rows, MAX_VALUES))
+            table = _from_arrays(file, read_npy(data, max_rows))
         elif is_mat and b"\0" in data[:128] and not data.startswith((b"\xff\xfe", b"\xfe\xff")):
-            found = read_mat(data, part, stated.columns, max_rows, MAX_VALUES)
+            found = read_mat(data, part, stated.columns, max_rows)
             table = replace(
                 _from_arrays(file, found.arrays), unread=found.unread, _remark=found.remark
             )
         elif data.startswith(b"PK\x03\x04"):
-            grid = read_xlsx(data, part, stated.columns, max_rows, MAX_VALUES)
+            grid = read_xlsx(data, part, stated.columns, max_rows)
             # A workbook's numbers are numbers, whichever mark it shows them with.
-            table, stated = _from_grid(file, grid, stated.columns), replace(stated, decimal=None)
+            stated = replace(stated, decimal=None)
+            table = table_from_grid(file, grid, stated.columns)
         else:
-            grid = split_text(decode(data), max_rows, MAX_VALUES, stated.delimiter, stated.decimal)
-            table = _from_grid(file, grid, stated.columns)
-        check_table_size(table.n_rows, table.n_rows * table.n_columns, max_rows, MAX_VALUES)
+            grid = split_text(decode(data), max_rows, stated.delimiter, stated.decimal)
+            table = table_from_grid(file, grid, stated.columns)
+        check_table_size(table.n_rows, table.n_rows * table.n_columns, max_rows)
         return replace(table, _format=stated)
 
 
@@ -87,21 +81,6 @@ def _as_cell(value: object) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     return guard_text(value) if isinstance(value, str) and not is_number(value) else value
-
-
-def _from_grid(path: Path, grid: Grid, log_columns: Sequence[str]) -> Table:
-    body = find_body(grid, log_columns)
-    shape = (len(body.row_numbers), len(body.columns))
-    return Table(
-        path,
-        body.header,
-        np.array(body.row_numbers),
-        shape,
-        body.columns,
-        body.header_is_numbers,
-        grid.separator,
-        body.remark,
-    )
 
 
 def _from_arrays(path: Path, arrays: dict[str, np.ndarray]) -> Table:

@@ -153,7 +153,7 @@ def _serial_range(known: Array) -> str | None:
 
 
 def _serial_kind(known: Array, name: str) -> str | None:
-    """Whose count of days these numbers are, if their name or their step shows that they are."""
+    """Return "excel" or "matlab" if the name or the step shows that these are serial dates."""
     is_named = re.search(r"\bdat(e|um)|serial", name, re.IGNORECASE)
     return _serial_range(known) if is_named or _steps_as_days(known) else None
 

@@ -1,4 +1,4 @@
-"""A log's sample time, and the rows at which its clock breaks step."""
+"""A log's sample time, and the rows at which its sampling is irregular."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from .._errors import InputError
 from .._io.times import Times
 from .._problem.arrays import Array, Mask
 
-# In sample times. An odd interval is jitter if the rows around it stay on the same beat.
+# In sample times. An odd interval is jitter if the rows around it keep their phase.
 _ODD_INTERVAL = 0.4
-_LOST_BEAT = 0.6
+_PHASE_SHIFT = 0.6
 _LONGEST_INTERVAL = 2.5
 _NEIGHBOURS = 5
 # A clock that is rounded stays within half a tick of a straight line. So does one lost row, but
@@ -28,13 +28,13 @@ _SHARE_AT_ANOTHER_RATE = 0.1
 _CHANGE_OF_RATE = 0.03
 # In standard errors. The range of many means is about five of them by chance alone.
 _BEYOND_JITTER = 8
-_EVEN_OUT = "choose a range of time (--start, --end), or resample (--resample)"
+_REMEDY = "choose a range of time (--start, --end), or resample (--resample)"
 # In seconds: how far a local clock goes back when summer time ends.
 _CLOCK_CHANGE = 3600
 
 
 @dataclass(frozen=True)
-class Rhythm:
+class Sampling:
     """``left_out`` marks rows by reason, and ``breaks`` those that start a new stretch."""
 
     sample_time: float | None
@@ -53,15 +53,15 @@ def runs(marked: Mask, is_cut: Mask | None = None) -> list[tuple[int, int]]:
     return list(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
-def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rhythm:
+def check_sampling(times: Times, signals: Array, place: Callable[[int], str]) -> Sampling:
     """Check a log's clock. ``place`` says where a row is, for messages."""
     unknown = np.isnan(times.values)
     repeated = repeated_rows(times.values, signals)
     left_out = {"no time": unknown, "repeated": repeated}
     rows = np.flatnonzero(~unknown & ~repeated)
     if len(rows) < 2:
-        return Rhythm(None, left_out, {})
-    # A row with no time still took its turn.
+        return Sampling(None, left_out, {})
+    # A row with no time still takes up one sample time.
     turns = np.diff(np.cumsum(~repeated)[rows])
     intervals = np.diff(times.values[rows]) / turns
 
@@ -90,7 +90,7 @@ def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rh
         refuse(
             other_rate | broken.all(),
             "the sample time changes",
-            f"the usual interval is {times.span_text(usual)}, so {_EVEN_OUT}",
+            f"the usual interval is {times.span_text(usual)}, so {_REMEDY}",
         )
 
     def at_rows(marked: Mask) -> Mask:
@@ -108,14 +108,14 @@ def find_rhythm(times: Times, signals: Array, place: Callable[[int], str]) -> Rh
         concerns.append(
             f"The interval between rows goes from {before} to {after} near "
             f"{place(rows[1:][~broken][change[0]])}. The model has one sample time, "
-            f"{times.span_text(even.mean())}, and its margins do not cover that error; {_EVEN_OUT}."
+            f"{times.span_text(even.mean())}, and its margins do not cover that error; {_REMEDY}."
         )
     elif (slower := _slower_part(broken & (intervals <= _LONGEST_INTERVAL * usual))) is not None:
         concerns.append(
             f"From {place(rows[slower.start + 1])} to {place(rows[slower.stop])} the clock skips "
-            f"at even intervals, as a rounded one does when the rate changes; {_EVEN_OUT}."
+            f"at even intervals, as a rounded one does when the rate changes; {_REMEDY}."
         )
-    return Rhythm(float(even.mean()), left_out, breaks, tuple(concerns))
+    return Sampling(float(even.mean()), left_out, breaks, tuple(concerns))
 
 
 def _slower_part(is_skip: Mask) -> slice | None:
@@ -177,9 +177,9 @@ def _broken_intervals(intervals: Array, backwards: Mask) -> tuple[float, Mask]:
     rounded = {
         start: len(odd)
         for start, stop, odd in parts
-        if len(odd) >= _FEWEST_ROUNDINGS and _keeps_a_beat(intervals[start:stop])
+        if len(odd) >= _FEWEST_ROUNDINGS and _is_even_rate(intervals[start:stop])
     }
-    # Where many rows are lost, a few short parts keep a beat by chance.
+    # Where many rows are lost, a few short parts fit an even rate by chance.
     is_chance = not is_coarse and 2 * sum(rounded.values()) < np.sum(is_odd & ~broken)
     if is_chance or _loses_whole_rows(intervals[~broken], usual):
         rounded = {}
@@ -191,7 +191,7 @@ def _broken_intervals(intervals: Array, backwards: Mask) -> tuple[float, Mask]:
             # The clock is coarser than the sampling, so only a skipped tick can show.
             broken[start:stop] = part > 1.5 * tick
         else:
-            broken[start + odd] = _loses_the_beat(part / usual - 1, odd)
+            broken[start + odd] = _shifts_phase(part / usual - 1, odd)
     return usual, broken
 
 
@@ -207,7 +207,7 @@ def _loses_whole_rows(intervals: Array, usual: float) -> bool:
     return not is_last_digit or doubled.mean() < _RAREST_ROUNDING
 
 
-def _loses_the_beat(delays: Array, odd: np.ndarray) -> Mask:
+def _shifts_phase(delays: Array, odd: np.ndarray) -> Mask:
     """Whether the rows after each odd interval stay shifted against those before it."""
     lateness = np.pad(np.r_[0, np.cumsum(delays)], _NEIGHBOURS - 1, mode="edge")
     around = lateness[odd[:, None] + np.arange(2 * _NEIGHBOURS)]
@@ -217,10 +217,10 @@ def _loses_the_beat(delays: Array, odd: np.ndarray) -> Mask:
     own, neighbours = delays[odd], np.stack([padded[odd], padded[odd + 2]])
     stands_alone = (np.abs(own) > 0.9) & np.all(np.abs(neighbours) < 0.05, axis=0)
     is_other_rate = np.all(np.abs(neighbours - own) < 0.05, axis=0)
-    return (np.abs(after - before) > _LOST_BEAT) | stands_alone | is_other_rate
+    return (np.abs(after - before) > _PHASE_SHIFT) | stands_alone | is_other_rate
 
 
-def _keeps_a_beat(intervals: Array) -> bool:
+def _is_even_rate(intervals: Array) -> bool:
     """Whether the intervals are an even rate, as a coarse or unsteady clock would stamp it."""
     if not intervals.any():
         return False

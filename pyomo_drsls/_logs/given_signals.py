@@ -29,10 +29,10 @@ def as_named_signals(given: Mapping[str, tuple[Any, Sequence[str]]]) -> dict[str
         if stated and sorted(stated) == sorted(own[kind]):
             signals = read_only(signals[:, [own[kind].index(name) for name in stated]])
         # Two exports may both call their column "value".
-        is_telling = all(every.count(name) == 1 for name in own[kind])
+        is_unique = all(every.count(name) == 1 for name in own[kind])
         numbered = tuple(f"{_SYMBOLS[kind]}{index + 1}" for index in range(signals.shape[1]))
         fields[f"{kind}s"] = signals
-        fields[f"{kind}_names"] = stated or (is_telling and own[kind]) or numbered
+        fields[f"{kind}_names"] = stated or (is_unique and own[kind]) or numbered
     chosen = [name for kind in given for name in fields[f"{kind}_names"]]
     if twice := [name for name in chosen if chosen.count(name) > 1]:
         raise InputError(f"expected distinct names, got {twice[0]!r} twice")

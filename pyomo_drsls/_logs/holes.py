@@ -1,15 +1,17 @@
-"""The whole stretches of a log, and an account of the rows between them."""
+"""The unbroken stretches of a log, and a report of the rows that are left out between them."""
 
 from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .clock import runs
-from .log import Log
+
+if TYPE_CHECKING:
+    from .log import Log
 
 _MOST_PLACES_NAMED = 6
 

@@ -16,9 +16,10 @@ from .._io.times import Times
 from .._plots.notebook import summary_html
 from .._problem.arrays import Array, Indices, Mask, read_only, set_fields
 from .._problem.labels import as_dataframe, channel_columns
-from .clock import find_rhythm
+from .clock import check_sampling
 from .given_signals import as_named_signals, index_breaks, shared_index
 from .given_times import Instant, Span, as_step, as_times, rows_between
+from .holes import usable_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -188,8 +189,6 @@ class Log:
         )
 
     def _repr_html_(self) -> str:
-        from .holes import usable_rows
-
         kinds = ["output"] * len(self.output_names) + ["input"] * len(self.input_names)
         kinds += ["disturbance"] * len(self.disturbance_names)
         signals = self._signals
@@ -300,13 +299,13 @@ class Log:
         if not len(times.known):
             raise InputError("expected some times, got only missing values", "times")
         set_fields(self, _times=times)
-        rhythm = find_rhythm(times, self._signals, self._place)
-        concerns = (f"{self.source}: {text}" if self.source else text for text in rhythm.concerns)
+        sampling = check_sampling(times, self._signals, self._place)
+        concerns = (f"{self.source}: {text}" if self.source else text for text in sampling.concerns)
         set_fields(
             self,
-            sample_time=rhythm.sample_time,
-            _left_out=rhythm.left_out,
-            _breaks=rhythm.breaks,
+            sample_time=sampling.sample_time,
+            _left_out=sampling.left_out,
+            _breaks=sampling.breaks,
             _concerns=(*self._concerns, *concerns),
         )
 

@@ -47,7 +47,7 @@ def find_clock(table: Table, used: Collection[int]) -> tuple[list[int], Times | 
         if usual > 0 and not is_cyclic and np.mean(np.abs(intervals - usual) < usual / 4) > 0.7:
             if np.any(intervals != 1) or times.has_dates:
                 return clock, times
-            # Row numbers count evenly across a gap, so a real clock is the better witness.
+            # Row numbers count evenly across a gap, so a real clock is preferred.
             counter = clock, times
     return counter
 

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from simulated_logs import RIGS, heated_room
 
 from pyomo_drsls import InputError, Log, backtest, identify
-from pyomo_drsls._identification import model_error
+from pyomo_drsls._identification import calibration as calibrating
 
 OVEN, VESSEL = RIGS["oven"], RIGS["vessel"]
 T = 5
@@ -56,7 +56,7 @@ def test_the_model_error_is_small_where_the_log_has_been_and_large_elsewhere():
 def test_a_cut_in_rank_is_an_outer_bound_within_the_logged_range(monkeypatch):
     log = VESSEL.log(600, 0)
     cut = identify(log, horizon=20).problem
-    monkeypatch.setattr(model_error, "_DROPPED", 0.0)
+    monkeypatch.setattr(calibrating, "_DROPPED", 0.0)
     whole = identify(log, horizon=20).problem
     assert cut.calibration.constant.shape[1] < 0.7 * whole.calibration.constant.shape[1]
     lowest, highest = log.inputs.min(axis=0), log.inputs.max(axis=0)
@@ -135,7 +135,7 @@ def test_a_log_that_predicts_well_is_not_refused_for_a_large_gamma1():
 
 
 def test_a_calibration_too_large_to_keep_leaves_the_other_bounds(monkeypatch):
-    monkeypatch.setattr(model_error, "_MOST_VALUES", 100)
+    monkeypatch.setattr(calibrating, "_MOST_VALUES", 100)
     found = identify(OVEN.log(300, 0), horizon=T)
     assert found.problem.calibration is None and has_concern(found, "no calibration")
     assert found.to_dict()["bound"] == "sharp" and found.problem.uncertainty.gamma1 > 0

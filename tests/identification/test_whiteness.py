@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pyomo_drsls._identification.whiteness import breusch_godfrey
+from pyomo_drsls._identification.validation import breusch_godfrey
 
 
 def p_value(seed, delay, noise, colour=0.0, rows=500):

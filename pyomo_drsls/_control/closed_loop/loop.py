@@ -19,7 +19,7 @@ from ..signals import as_reading
 from ..step import ControlStep
 from .plants import PlantStep, as_plant_step
 from .record import ClosedLoop
-from .schedule_table import Timetable, read_timetable
+from .schedule_table import Schedule, read_schedule
 
 USUAL_STEPS = 100
 _MOST_STEPS = 1_000_000
@@ -73,7 +73,7 @@ def run_closed_loop(
     if controller._last is not None:
         controller.reset()
     problem = controller.problem
-    table = read_timetable(schedule, problem.channels)
+    table = read_schedule(schedule, problem.channels)
     total = (table.n_rows or USUAL_STEPS) if steps is None else steps
     total = as_integer(total, "steps", minimum=1, maximum=_MOST_STEPS)
     if as_flag(only_prices, "only_prices") and not table.has("price"):
@@ -104,7 +104,7 @@ class _Run:
     def __init__(
         self,
         controller: RecedingHorizonController,
-        table: Timetable,
+        table: Schedule,
         cost: Cost | None,
         plant: PlantStep,
     ) -> None:

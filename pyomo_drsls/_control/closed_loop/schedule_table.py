@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import difflib
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, nearest_name
 from ..._io.cells import name_key
 from ..._io.tables import read_table
 from ..._problem.arrays import Array, as_array, per_step, set_fields
@@ -31,7 +30,7 @@ _NO_LIMIT = {"min": -np.inf, "max": np.inf}
 
 
 @dataclass(frozen=True, eq=False)
-class Timetable:
+class Schedule:
     """``values[kind, word]`` is rows × channels, with NaN for a channel that has no column."""
 
     values: dict[tuple[str, str], Array]
@@ -87,10 +86,10 @@ class Timetable:
         return (*own, BoxLimits(**box))
 
 
-def read_timetable(source: Any, channels: Channels) -> Timetable:
+def read_schedule(source: Any, channels: Channels) -> Schedule:
     """From a file of any kind that a log may be, a DataFrame, or a dict of columns."""
     if source is None:
-        return Timetable({})
+        return Schedule({})
     where, header, read = _columns(source)
     known = {
         _key(f"{name} {word}"): (kind, word, index)
@@ -122,20 +121,18 @@ def read_timetable(source: Any, channels: Channels) -> Timetable:
         width = len(getattr(channels, f"{kind}s"))
         values.setdefault((kind, word), np.full((rows, width), np.nan))[:, index] = column
     _check_ranges(values, channels, where)
-    return Timetable(values, rows, tuple(_with_hint(name, list(known)) for name in unused))
+    return Schedule(values, rows, tuple(_with_hint(name, list(known)) for name in unused))
 
 
 def _columns(source: Any) -> tuple[str, list[str], Callable[[int, bool], Array]]:
     """What to call the source, its header, and a reader of one column, which may be a limit."""
     if isinstance(source, str | os.PathLike):
         table = read_table(source)
-        return (
-            str(table.path),
-            list(table.header or ()),
-            lambda at, is_limit: table.numbers([at], allow_inf=is_limit, allow_missing=is_limit)[
-                :, 0
-            ],
-        )
+
+        def parse(at: int, is_limit: bool) -> Array:
+            return table.numbers([at], allow_inf=is_limit, allow_missing=is_limit)[:, 0]
+
+        return str(table.path), list(table.header or ()), parse
     if not isinstance(source, Mapping) and not (is_pandas(source) and source.ndim == 2):
         got = type(source).__name__
         raise InputError(
@@ -154,7 +151,7 @@ def _columns(source: Any) -> tuple[str, list[str], Callable[[int, bool], Array]]
 
 
 def _check_ranges(values: dict[tuple[str, str], Array], channels: Channels, where: str) -> None:
-    """Here, so that a slip in the last row does not end a long run."""
+    """Refuse empty ranges at the start, so that a slip in the last row does not end a long run."""
     for kind in ("output", "input"):
         lower, upper = (
             values.get((kind, word), np.full((1, 1), x)) for word, x in _NO_LIMIT.items()
@@ -170,8 +167,8 @@ def _key(name: str) -> str:
 
 
 def _with_hint(name: str, known: list[str]) -> str:
-    nearest = difflib.get_close_matches(_key(name), known, n=1, cutoff=0.75)
-    return f"{name} (did you mean {nearest[0]!r}?)" if nearest else name
+    nearest = nearest_name(name, known, cutoff=0.75, key=_key)
+    return f"{name} (did you mean {nearest!r}?)" if nearest else name
 
 
 def _overlaid(item: Any, key: str, rows: Array) -> Any:

@@ -19,7 +19,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..._errors import SolverError
-from ..._io.atomic import patiently
+from ..._io.atomic import with_retries
 from ..._problem.arrays import Array
 from .messages import REPLY_FILE, TASK_FILE, Answer, Task, Watcher
 
@@ -68,7 +68,7 @@ def _describe_exit(code: int, log: Path) -> str:
 
 def _latest_reply(folder: Path) -> Answer | SolverError:
     file = folder / REPLY_FILE
-    return pickle.loads(patiently(file.read_bytes)) if file.exists() else Answer("stopped")
+    return pickle.loads(with_retries(file.read_bytes)) if file.exists() else Answer("stopped")
 
 
 def _launch(task: Task, folder: Path, log: Path) -> subprocess.Popen[bytes]:

@@ -14,7 +14,7 @@ from pathlib import Path
 from types import ModuleType
 
 from ..._errors import SolverError, SolverMissingError
-from ..._io.atomic import patiently
+from ..._io.atomic import with_retries
 from ..._problem.arrays import Array
 from .messages import REPLY_FILE, TASK_FILE, Answer, Caller, Task
 from .presolve import presolve
@@ -86,7 +86,7 @@ def _watch_caller(pipe: int, task: Task, stop: threading.Event) -> None:
 def _reply(folder: Path, content: Answer | SolverError) -> None:
     scratch = folder / "reply.part"
     scratch.write_bytes(pickle.dumps(content))
-    patiently(lambda: scratch.replace(folder / REPLY_FILE))
+    with_retries(lambda: scratch.replace(folder / REPLY_FILE))
 
 
 if __name__ == "__main__":
