@@ -66,9 +66,9 @@ def engine(request):
 @pytest.fixture
 def in_this_process(monkeypatch, tmp_path):
     """Skip a solver's own process, which takes longer to start than a small solve does."""
-    from pyomo_drsls._solvers.external import dispatch
+    from pyomo_drsls._solvers.external import process
     from pyomo_drsls._solvers.external.worker import solve_task
 
     monkeypatch.setattr(
-        dispatch, "run_task", lambda task, _: solve_task(task, tmp_path, threading.Event())
+        process, "run_task", lambda task, _: solve_task(task, tmp_path, threading.Event())
     )

@@ -27,8 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from .._io.problem_file import load_problem
     from .._plots.figures import check_figure_path
-    from .destinations import check_file
-    from .output import print_json, print_paragraph, print_table
+    from .output import check_file, print_json, print_paragraph, print_table
 
     if arguments.plot:
         check_figure_path(arguments.plot)

@@ -7,6 +7,8 @@ import sys
 from typing import TYPE_CHECKING
 
 from . import options
+from .output import print_json, print_table
+from .report import await_diagnosis, exit_code, save_policy_of, solving
 
 if TYPE_CHECKING:
     from .._design.compare import Comparison
@@ -30,27 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._io.problem_file import load_problem
-    from .output import print_json, progress_line
-    from .report import await_diagnosis, check_destinations, exit_code, save_policy_of
+    with solving(arguments) as keywords:
+        from .._design.compare import compare
 
-    check_destinations(arguments)
-    problem = load_problem(arguments.problem)
-
-    from .._design.compare import compare
-
-    with progress_line() as progress:
-        comparison = compare(
-            problem,
-            arguments.solver or "auto",
-            rho=arguments.rho,
-            sigma=arguments.sigma,
-            delta=arguments.delta,
-            bound=arguments.bound,
-            gap=arguments.gap,
-            time_limit=arguments.time_limit,
-            progress=progress,
-        )
+        comparison = compare(solvers=arguments.solver or "auto", **keywords)
     await_diagnosis(comparison.joint)
     if arguments.json:
         print_json(comparison.to_dict())
@@ -69,7 +54,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _print_comparison(comparison: Comparison) -> None:
     from .._model.formulation import formulation_of
-    from .output import print_table
 
     fixed, joint, sharp = comparison.fixed, comparison.joint, comparison.sharp
     labelled = [(f"grid of {len(fixed.grid)}", fixed)]

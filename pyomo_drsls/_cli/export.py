@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 
 from .options import add_bound, add_problem
+from .output import check_file, print_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,8 +23,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._io.problem_file import load_problem
-    from .destinations import check_file
-    from .output import print_json
 
     check_file(arguments.output)
     problem = load_problem(arguments.problem)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 
 from . import options
+from .report import report_result, solving
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,24 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._io.problem_file import load_problem
-    from .output import progress_line
-    from .report import check_destinations, deliver
+    with solving(arguments) as keywords:
+        from .._design.fixed import solve_fixed
 
-    check_destinations(arguments)
-    problem = load_problem(arguments.problem)
-
-    from .._design.solve import solve_fixed
-
-    with progress_line() as progress:
-        result = solve_fixed(
-            problem,
-            rho=arguments.rho,
-            sigma=arguments.sigma,
-            delta=arguments.delta,
-            bound=arguments.bound,
-            solver=arguments.solver,
-            time_limit=arguments.time_limit,
-            progress=progress,
-        )
-    return deliver(result, arguments)
+        result = solve_fixed(solver=arguments.solver, **keywords)
+    return report_result(result, arguments)

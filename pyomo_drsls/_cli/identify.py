@@ -72,8 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
     from .._io.atomic import refuse_existing
     from .._io.examples import PROBLEM_FILE
     from .._io.reading import as_path
-    from .destinations import check_folder
-    from .output import print_json
+    from .output import check_folder, print_json
 
     folder = as_path(arguments.output)
     check_folder(folder)

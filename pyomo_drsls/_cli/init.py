@@ -14,6 +14,7 @@ from .._io.examples import (
     describe_example,
     examples,
 )
+from .output import print_json, print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +35,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._io.reading import as_path
-    from .output import print_json, print_table
 
     if arguments.list:
         descriptions = {name: describe_example(folder) for name, folder in examples().items()}

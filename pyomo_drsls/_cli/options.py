@@ -18,13 +18,11 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_bound(parser: argparse.ArgumentParser) -> None:
+def add_bound(
+    parser: argparse.ArgumentParser, default: str = "the first that supports the problem"
+) -> None:
     listed = "; ".join(f"{name}: {entry.summary}" for name, entry in BOUNDS.items())
-    parser.add_argument(
-        "--bound",
-        choices=tuple(BOUNDS),
-        help=f"{listed} (default: the first that can price the problem)",
-    )
+    parser.add_argument("--bound", choices=tuple(BOUNDS), help=f"{listed} (default: {default})")
 
 
 def solver_help(default: str) -> str:

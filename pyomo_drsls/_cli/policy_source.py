@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from .._bounds import BOUNDS
 from .._errors import InputError
+from .options import add_bound
+from .output import progress_line
+from .report import exit_code, show_result
 
 if TYPE_CHECKING:
     from .._policy.policy import Policy
@@ -21,11 +23,7 @@ def add_policy(parser: argparse.ArgumentParser) -> None:
         help="a policy file; without one, the problem is first solved jointly under --bound",
     )
     parser.add_argument("--policy", metavar="FILE", help="the same as POLICY")
-    parser.add_argument(
-        "--bound",
-        choices=tuple(BOUNDS),
-        help="the guarantee to judge by (default: the policy's own, or else the problem's)",
-    )
+    add_bound(parser, "the policy's own, or else the problem's")
 
 
 def given_policy(problem: Problem, arguments: argparse.Namespace) -> tuple[Policy | None, str]:
@@ -43,8 +41,6 @@ def given_policy(problem: Problem, arguments: argparse.Namespace) -> tuple[Polic
 def tuned_policy(problem: Problem, bound: str, arguments: argparse.Namespace) -> Policy | int:
     """The policy of a joint solve or, once a solve without one has been reported, the exit code."""
     from .._design.solve import solve_joint
-    from .output import progress_line
-    from .report import exit_code, show_result
 
     with progress_line() as progress:
         result = solve_joint(problem, bound=bound, progress=progress)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
-from .destinations import check_file
 from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY
-from .output import format_cell, print_json, print_table, progress_line
+from .output import check_file, format_cell, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
     from .._bounds.guarantee import Guarantee
@@ -21,8 +22,10 @@ def exit_code(result: Result) -> int:
     return EXIT_INFEASIBLE if result.status == "infeasible" else EXIT_NO_POLICY
 
 
-def check_destinations(arguments: argparse.Namespace) -> None:
-    """Refuse ``-o`` and ``--plot`` before the solve rather than after it."""
+@contextmanager
+def solving(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Check ``-o`` and ``--plot``, read the problem, and yield the keywords of the solve."""
+    from .._io.problem_file import load_problem
     from .._plots.figures import check_figure_path
 
     if arguments.output is not None:
@@ -33,9 +36,14 @@ def check_destinations(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         check_figure_path(arguments.plot)
         check_file(arguments.plot)
+    problem = load_problem(arguments.problem)
+    names = ("rho", "sigma", "delta", "bound", "gap", "time_limit")
+    given = {name: value for name, value in vars(arguments).items() if name in names}
+    with progress_line() as progress:
+        yield {"problem": problem, "progress": progress, **given}
 
 
-def deliver(result: Result, arguments: argparse.Namespace) -> int:
+def report_result(result: Result, arguments: argparse.Namespace) -> int:
     """Print a result, write what was asked for, and give the exit code."""
     show_result(result, arguments)
     save_policy_of(result, arguments)

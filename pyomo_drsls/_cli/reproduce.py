@@ -6,6 +6,7 @@ import argparse
 from typing import Any
 
 from .options import EXIT_NO_POLICY, add_seed, add_workers
+from .output import check_folder, print_json, print_table, progress_line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,8 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._analysis.studies.reproduce import reproduce
-    from .destinations import check_folder
-    from .output import print_json, progress_line
 
     check_folder(arguments.output)
     with progress_line() as progress:
@@ -58,7 +57,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
-    from .output import print_table
 
     methods = summary["methods"]
     rows = []

@@ -111,7 +111,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _check_destinations(arguments: argparse.Namespace, schedule: str | None) -> None:
     """Done first, so that a slip does not cost a whole run."""
     from .._plots.figures import check_figure_path
-    from .destinations import check_csv, check_file
+    from .output import check_csv, check_file
 
     if arguments.plot is not None:
         check_figure_path(arguments.plot)

@@ -113,7 +113,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
     """Done first, so that a slip does not cost a whole solve."""
     from .._plots.figures import check_figure_path
     from .._problem.arrays import as_integer
-    from .destinations import check_csv, check_file
+    from .output import check_csv, check_file
 
     as_integer(arguments.plants, "--plants", minimum=1)
     as_integer(arguments.seed, "--seed", minimum=0)

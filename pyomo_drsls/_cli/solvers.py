@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from dataclasses import asdict
 
+from .output import print_json, print_table
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """This command has none of its own."""
@@ -12,7 +14,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from .._design.solvers import list_solvers
-    from .output import print_json, print_table
 
     solvers = list_solvers(None)
     if arguments.json:

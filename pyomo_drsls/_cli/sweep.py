@@ -6,7 +6,8 @@ import argparse
 from typing import TYPE_CHECKING
 
 from .._bounds import BOUNDS
-from .options import EXIT_INFEASIBLE, EXIT_NO_POLICY, add_problem, add_workers
+from . import options
+from .output import check_file, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
     from .._analysis.studies.sweep import Sweep
@@ -15,7 +16,7 @@ _SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "�
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_problem(parser)
+    options.add_problem(parser)
     parser.add_argument(
         "--radius",
         choices=(*_SYMBOLS, "all"),
@@ -23,12 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the radius to change, or under the calibrated bound kappa or a factor on "
         "model_error; all (the default) multiplies them all by a factor",
     )
-    parser.add_argument(
-        "--bound",
-        choices=tuple(BOUNDS),
-        help="one bound to solve under (default: theorem and sharp, or calibrated where that is "
-        "the problem's default)",
-    )
+    options.add_bound(parser, "theorem and sharp, or calibrated where the problem needs it")
     parser.add_argument(
         "--values",
         type=float,
@@ -42,18 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="where to write the plot (default %(default)s)",
     )
-    parser.add_argument(
-        "--gap", type=float, default=1e-4, metavar="G", help="gap of each solve (default 1e-4)"
-    )
-    parser.add_argument("--time-limit", type=float, metavar="S", help="seconds for each solve")
-    add_workers(parser)
+    options.add_gap(parser)
+    options.add_time_limit(parser)
+    options.add_workers(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from .._io.problem_file import load_problem
     from .._plots.figures import check_figure_path
-    from .destinations import check_file
-    from .output import print_json, progress_line
 
     check_figure_path(arguments.plot)
     check_file(arguments.plot)
@@ -82,13 +74,12 @@ def run(arguments: argparse.Namespace) -> int:
     if any(point.objective is not None for point in result.points):
         return 0
     proved = all(point.status == "infeasible" for point in result.points)
-    return EXIT_INFEASIBLE if proved else EXIT_NO_POLICY
+    return options.EXIT_INFEASIBLE if proved else options.EXIT_NO_POLICY
 
 
 def _print_points(result: Sweep) -> None:
-    from .output import print_table
 
-    is_calibrated = result.points[0].bound == "calibrated"
+    is_calibrated = BOUNDS[result.points[0].bound].uses_calibration
     names = list(_SYMBOLS)[-2:] if is_calibrated else list(_SYMBOLS)[:-1]
     rows = []
     for point in result.points:

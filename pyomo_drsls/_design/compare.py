@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, SolverError
 from .._io.atomic import PathLike
 from .._model.settings import bound_of
-from .._plots.landscape import plot_landscape
+from .._plots.design import plot_landscape
 from .._plots.notebook import summary_html
 from .._problem.problem import Problem
 from .budget import Progress, as_gap

@@ -104,7 +104,7 @@ class ConicModel:
 
 
 def _clarabel(program: ConeProgram, seconds: float, _accuracy: float) -> ConeSolution:
-    """Unlike cuts, an interior-point method pays little for the last digits."""
+    """Always solve to full accuracy, which costs an interior-point method little."""
     return solve_with_clarabel(program, seconds, 1e-9)
 
 
@@ -158,9 +158,10 @@ class _Run:
     def _converge(
         self, bounds: Array, rounds: int, *, follow: bool = False, prove: bool = True
     ) -> bool:
-        """Say whether a checked policy came within the gap of the cone program's value.
+        """Solve and refine until a checked policy is within the gap of the program's value.
 
-        The products' tangents ``follow`` the last point, or else lie at their lower bounds.
+        Products are linearised at the last point if ``follow``, and else at their lower bounds.
+        Returns whether that gap was reached.
         """
         search, corner = self.search, np.where(np.isfinite(bounds[0]), bounds[0], 0.0)
         is_exact = follow or self._is_convex(bounds)
@@ -172,7 +173,7 @@ class _Run:
             program, limit_rows = self._relaxation.cone_program(bounds, point)
             if (found := self._solve(program, limit_rows, back_offs, accuracy)).outcome != "solved":
                 if found.outcome in ("infeasible", "failed") and is_relaxation:
-                    self._rule_out(program, limit_rows, found)
+                    self._prove_infeasible(program, limit_rows, found)
                 break
             last, before = (program, found), value
             value = self._compiled.program.offset - float(program.constant @ found.duals)
@@ -197,8 +198,10 @@ class _Run:
         search.lower_bound = max(search.lower_bound, proved + self._compiled.program.offset)
         search.has_unproved_claim = proved == -math.inf
 
-    def _rule_out(self, program: ConeProgram, limit_rows: Indices, found: ConeSolution) -> None:
-        """Prove that there is no point: by the solver's ray, or else by the least shortfall."""
+    def _prove_infeasible(
+        self, program: ConeProgram, limit_rows: Indices, found: ConeSolution
+    ) -> None:
+        """Prove infeasibility by the solver's Farkas ray, or else by the phase-one program."""
         search = self.search
         if search.best is not None:
             return

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._solvers.compiler import Compiled
-from .._solvers.external.dispatch import solve_program
 from .._solvers.external.messages import Answer
+from .._solvers.external.process import solve_program
 from .._solvers.external.warm_start import complete_point
 from .._solvers.program import Program
 from .budget import Budget

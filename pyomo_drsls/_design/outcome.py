@@ -14,7 +14,7 @@ from .diagnosis import Circumstances
 from .models import Model, Outcome
 from .persistent_model import Checked
 from .result import GridPoint, Result
-from .result_checks import vetted
+from .result_checks import checked_result
 
 # After this many seconds on HiGHS alone, it is worth knowing that there is another way.
 _SLOW = 5.0
@@ -139,4 +139,4 @@ def make_result(
             dict(fixed or {}), bool(compiled.edited.any()), budget.time_limit
         ),
     )
-    return vetted(result, gap, compiled.objective_scale)
+    return checked_result(result, gap, compiled.objective_scale)

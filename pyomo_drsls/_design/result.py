@@ -12,7 +12,7 @@ from .._bounds.certificate import certificate_of
 from .._bounds.guarantee import Guarantee, finite_or_none
 from .._errors import SolverError
 from .._io.atomic import PathLike
-from .._plots.gain import plot_gain
+from .._plots.design import plot_gain
 from .._plots.notebook import summary_html
 from .._plots.trajectories import plot_trajectories
 from .._policy.policy import Policy

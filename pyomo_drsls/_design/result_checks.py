@@ -1,4 +1,4 @@
-"""The last look at a result, whatever its solver and its bound."""
+"""Consistency checks on a result, whatever its solver and its bound."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from .._solvers.search.tree import REFUTED
 if TYPE_CHECKING:
     from .result import Result
 
-# Costs closer than this are equal, if it holds both in their own units and beside their size.
+# Two costs count as equal if they differ by less than this, both absolutely and relatively.
 COST_ROUNDING = 1e-12
 # An input is absurd at this many times what it takes to move the outputs by their own size.
 _ABSURD = 1e4
 
 
-def vetted(result: Result, gap: float = np.inf, cost_scale: float = 1.0) -> Result:
+def checked_result(result: Result, gap: float = np.inf, cost_scale: float = 1.0) -> Result:
     """``result``, with a status that its own numbers support, and a warning of absurd inputs.
 
     ``gap`` is the one that was asked for, and ``cost_scale`` a typical cost.
@@ -56,7 +56,7 @@ def vetted(result: Result, gap: float = np.inf, cost_scale: float = 1.0) -> Resu
 
 
 def absurd_input(problem: Problem, responses: Responses) -> str:
-    """What to say of a plan whose inputs are far beyond the problem's scale; else nothing."""
+    """A warning if the planned inputs are far beyond the problem's scale, or else ""."""
     scaled = problem._scaled
     layout, split = scaled.layout, scaled.layout.output_size
     inputs = np.abs(responses.trajectories(scaled.disturbances)[split:]).mean(axis=1)

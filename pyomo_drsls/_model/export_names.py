@@ -13,7 +13,7 @@ from .._problem.layout import Layout
 _AXES = {
     "delta": "y",
     "margins.model_error": "y",
-    "margins.stray": "u",
+    "margins.deviation": "u",
     "response.phi_u": "uy",
     "response.phi_y": "yy",
     "response.phi_plus": "ty",

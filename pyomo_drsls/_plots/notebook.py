@@ -26,13 +26,13 @@ def summary_html(
 def _row(cells: Sequence[object], tag: str) -> str:
     written = [
         f'<{tag} style="text-align: {"left" if isinstance(cell, str) else "right"}">'
-        f"{escape(_text(cell))}</{tag}>"
+        f"{escape(format_cell(cell))}</{tag}>"
         for cell in cells
     ]
     return f"<tr>{''.join(written)}</tr>" if written else ""
 
 
-def _text(value: object) -> str:
+def format_cell(value: object) -> str:
     if value is None:
         return "-"
     return f"{value + 0.0:.6g}" if isinstance(value, float) else str(value)

@@ -11,7 +11,7 @@ from witness_check import check_seed
 
 import pyomo_drsls as drsls
 from pyomo_drsls._design.budget import Budget
-from pyomo_drsls._design.result_checks import vetted
+from pyomo_drsls._design.result_checks import checked_result
 from pyomo_drsls._solvers import duality
 from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
 from pyomo_drsls._solvers.search.propagation import implied_bounds
@@ -117,7 +117,7 @@ def test_a_bound_above_a_checked_cost_is_reported(monkeypatch):
 def test_any_solvers_optimum_outside_the_gap_is_only_feasible():
     result = drsls.solve_joint(reference("tiny"))
     loose = replace(result, lower_bound=0.99 * result.objective)
-    assert [vetted(loose, gap).status for gap in (0.02, 0.005)] == ["optimal", "feasible"]
+    assert [checked_result(loose, gap).status for gap in (0.02, 0.005)] == ["optimal", "feasible"]
 
 
 def small_lp(limit, side=-2.0):

@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 
 import pyomo_drsls as drsls
 from pyomo_drsls._solvers.compiler import Compiled
-from pyomo_drsls._solvers.external.derivatives import Derivatives
+from pyomo_drsls._solvers.external.ipopt import Derivatives
 from pyomo_drsls._solvers.external.presolve import presolve
 
 

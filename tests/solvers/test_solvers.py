@@ -17,7 +17,7 @@ from pyomo_drsls import _deadline
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._design import external_run
 from pyomo_drsls._design.budget import Budget
-from pyomo_drsls._solvers.external import dispatch
+from pyomo_drsls._solvers.external import process
 from pyomo_drsls._solvers.external.messages import Answer
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -310,8 +310,8 @@ def test_ipopt_goes_on_when_highs_finds_no_start_in_time(
 
 def answer_with(monkeypatch, change):
     """Have SCIP's answers altered on their way to the check."""
-    solve = dispatch.run_task
-    monkeypatch.setattr(dispatch, "run_task", lambda *given: change(solve(*given)))
+    solve = process.run_task
+    monkeypatch.setattr(process, "run_task", lambda *given: change(solve(*given)))
 
 
 @needs("scip")

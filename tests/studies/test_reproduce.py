@@ -9,7 +9,7 @@ import pytest
 from closed_loop import error_norms
 
 import pyomo_drsls as drsls
-from pyomo_drsls._analysis.studies import paper_case, paper_example
+from pyomo_drsls._analysis.studies import paper_example
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._design import solve
 
@@ -51,7 +51,7 @@ def test_the_study_depends_on_its_seed_and_not_on_its_workers():
 @pytest.mark.parametrize("fresh_data", [False, True])
 def test_each_design_has_a_wrong_model_within_the_papers_radii(fresh_data, monkeypatch):
     seen = []
-    monkeypatch.setattr(paper_case, "_designs", seen.append)
+    monkeypatch.setattr(paper_example, "_designs", seen.append)
     drsls.reproduce(models=10, runs=1, fresh_data=fresh_data)
     assert len(seen) == 10
     truth = drsls.load_problem("paper")
@@ -86,7 +86,7 @@ def test_a_failed_design_is_recorded_and_the_others_go_on(tmp_path, monkeypatch,
     def refuse(*_, **__):
         raise drsls.SolverError("no luck")
 
-    monkeypatch.setattr(paper_case, "solve_case", refuse)
+    monkeypatch.setattr(paper_example, "solve_case", refuse)
     assert main(["reproduce", "--models", "1", "--runs", "1", "-o", str(tmp_path)]) == 4
     assert "dr-sls has no policy for model 0: no luck" in capsys.readouterr().out
     methods = json.loads((tmp_path / "summary.json").read_text())["methods"]

@@ -8,7 +8,7 @@ from closed_loop import first_state, moved, random_loop, step_through
 from scipy import stats
 
 import pyomo_drsls as drsls
-from pyomo_drsls._plots.gain import plot_gain
+from pyomo_drsls._plots.design import plot_gain
 
 
 def noise_only(**changes):

@@ -9,8 +9,12 @@ from calibrated_problems import calibrated_case
 import pyomo_drsls as d
 from pyomo_drsls._design.budget import Budget
 from pyomo_drsls._design.plans.program import best_plan
-from pyomo_drsls._solvers.conic.builder import ONE, ConeBuilder
-from pyomo_drsls._solvers.conic.cone_program import ConeSolution, solve_with_clarabel
+from pyomo_drsls._solvers.conic.cone_program import (
+    ONE,
+    ConeBuilder,
+    ConeSolution,
+    solve_with_clarabel,
+)
 from pyomo_drsls._solvers.conic.proof import proved_bound
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._bounds import BOUNDS
 from ..._bounds.certificate import choose_bound
 from ..._bounds.guarantee import evaluate_policy
 from ..._design.result import Result
@@ -46,12 +47,12 @@ def solve_nominal(
         one; pass the original to :func:`evaluate_policy` or :func:`simulate` to judge the policy.
 
     Raises:
-        InputError: if no bound can price the cost and the limits.
+        InputError: if no bound supports the cost and the limits.
     """
     as_instance(problem, "problem", Problem)
     as_choice(tie_break, "tie_break", TIE_BREAKS)
     reduced = _exact(problem, samples=joined_samples(problem).mean(axis=0), forecast_errors=None)
-    is_calibrated = choose_bound(reduced, None) == "calibrated"
+    is_calibrated = BOUNDS[choose_bound(reduced, None)].uses_calibration
     point: dict[str, Any] = {"delta": 0.0} if is_calibrated else {"rho": 0.0, "sigma": 1.0}
     return break_tie(solve_fixed(reduced, **point, time_limit=time_limit), tie_break)
 
@@ -74,7 +75,7 @@ def solve_sample_average(
         at zero, and no calibration.
 
     Raises:
-        InputError: if no bound can price the cost and the limits.
+        InputError: if no bound supports the cost and the limits.
     """
     as_instance(problem, "problem", Problem)
     result = solve_joint(_exact(problem), solver, time_limit=time_limit)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._bounds import BOUNDS
 from ..._bounds.certificate import choose_bound
 from ..._bounds.guarantee import Guarantee, evaluate_policy
 from ..._errors import InputError
@@ -18,8 +19,7 @@ from ..._problem.uncertainty import Calibration, Uncertainty
 from ..._uncertainty.admissible import prediction_errors
 from ..._uncertainty.mismatch import wasserstein_distance
 from ..._uncertainty.true_plant import joined_samples
-from .parallel import Progress, run_cases
-from .solving import check_time_limit, solve_case
+from .parallel import Progress, check_time_limit, run_cases, solve_case
 
 # A margin this far below the largest one is rounding, as on an input that uses no feedback.
 _NEGLIGIBLE = 1e-9
@@ -108,12 +108,12 @@ def cross_validate_kappa(
         The κ that each part needs, and its distance from the rest.
 
     Raises:
-        InputError: if the bound cannot price the problem, or there are more folds than samples.
+        InputError: if the bound does not support the problem, or there are more folds than samples.
     """
     as_instance(problem, "problem", Problem)
     bound = choose_bound(problem, bound)
     check_time_limit(time_limit)
-    samples = prediction_errors(problem) if bound == "calibrated" else joined_samples(problem)
+    samples = (prediction_errors if BOUNDS[bound].uses_calibration else joined_samples)(problem)
     if len(samples) < 2:
         raise InputError("expected at least 2 samples, so that one can be held out", "problem")
     as_integer(folds, "folds", minimum=2, maximum=len(samples))
@@ -132,7 +132,7 @@ def _validate(
     problem: Problem, samples: Array, bound: str, time_limit: float | None, part: np.ndarray
 ) -> Fold:
     split = np.delete(samples, part, axis=0), samples[part]
-    if bound == "calibrated":
+    if is_calibrated := BOUNDS[bound].uses_calibration:
         calibration = problem.calibration or Calibration()
         kept, held_out = (
             problem.replace(calibration=replace(calibration, errors=x)) for x in split
@@ -144,19 +144,21 @@ def _validate(
     result = solve_case(kept, bound=bound, time_limit=time_limit)
     if result.policy is None:
         return Fold(result.status, None, distance, result.message)
-    if bound != "calibrated":
-        kappa = _needed(kept, held_out, result.policy, bound)
+    if is_calibrated:
+        kappa = _kappa_by_bisection(problem, *split, result.policy, bound)
     else:
-        kappa = _needed_deviations(problem, *split, result.policy)
+        kappa = _kappa_by_slope(kept, held_out, result.policy, bound)
     return Fold(result.status, kappa, distance, result.message)
 
 
-def _needed_deviations(problem: Problem, kept: Array, held_out: Array, policy: Policy) -> float:
+def _kappa_by_bisection(
+    problem: Problem, kept: Array, held_out: Array, policy: Policy, bound: str
+) -> float:
     """The calibrated margins rise with κ, but not in proportion, so it is found by bisection."""
 
     def guarantee(errors: Array, kappa: float) -> Guarantee:
         only_kappa = problem.replace(calibration=Calibration(kappa=kappa, errors=errors))
-        return evaluate_policy(only_kappa, policy, bound="calibrated")
+        return evaluate_policy(only_kappa, policy, bound=bound)
 
     seen = guarantee(held_out, 0.0)
     wanted = np.array([seen.cost_parts["sample_mean"], *(x.sample_value for x in seen.limits)])
@@ -186,7 +188,7 @@ def _largest_row_distance(kept: Array, held_out: Array) -> float:
     return float((distances[spreads > 0] / spreads[spreads > 0]).max(initial=0.0))
 
 
-def _needed(kept: Problem, held_out: Problem, policy: Policy, bound: str) -> float:
+def _kappa_by_slope(kept: Problem, held_out: Problem, policy: Policy, bound: str) -> float:
     """With the other radii at zero each margin is proportional to κ, so κ = 1 gives its slope."""
 
     def values(problem: Problem, kappa: float) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import joblib
 import numpy as np
@@ -17,8 +17,12 @@ import scipy.linalg  # noqa: F401  (it brings its own BLAS, which must be loaded
 from threadpoolctl import threadpool_limits
 
 from ..._errors import DRSLSError, InputError
-from ..._problem.arrays import as_integer
+from ..._problem.arrays import as_integer, as_number
+from ..._problem.problem import Problem
 from .cluster import ClusterError, Runner, cluster_runner
+
+if TYPE_CHECKING:
+    from ..._design.result import Result
 
 Case = TypeVar("Case")
 Value = TypeVar("Value")
@@ -111,3 +115,24 @@ def _local_runner(jobs: int, cases: int) -> Iterator[Runner]:
         yield lambda calls: joblib.Parallel(
             return_as="generator_unordered", batch_size=1, max_nbytes=None
         )(joblib.delayed(call)() for call in calls)
+
+
+def solve_case(problem: Problem, **options: Any) -> Result:
+    """:func:`solve_joint`, for one case of a study."""
+    # Imported here so that a process which only hands out the cases never loads Pyomo.
+    from ..._design.solve import solve_joint
+
+    return uninterrupted(solve_joint(problem, **options))
+
+
+def uninterrupted(result: Result) -> Result:
+    """Pass on a Ctrl-C that a solve has caught, so that it stops the study and not one case."""
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return result
+
+
+def check_time_limit(seconds: float | None) -> None:
+    """Checked before the cases start, or each would fail for the same reason."""
+    if seconds is not None and as_number(seconds, "time_limit") <= 0:
+        raise InputError(f"expected a positive number of seconds, got {seconds}", "time_limit")

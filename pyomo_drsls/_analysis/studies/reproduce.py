@@ -15,12 +15,11 @@ from ..._bounds.guarantee import finite_or_none
 from ..._errors import DRSLSError
 from ..._io.atomic import PathLike, staging
 from ..._io.tables import write_table
-from ..._plots.study import plot_comparison, plot_method
+from ..._plots.studies import plot_comparison, plot_method
 from ..._problem.arrays import as_choice, as_flag, as_integer
 from ..._problem.problem import Problem
 from ..simulation import mean_interval
-from . import paper_example as paper
-from .paper_case import METHODS, ModelCase, Trial, run_model
+from .paper_example import METHODS, ModelCase, Trial, bundled, run_model, with_new_samples
 from .parallel import Progress, case_seeds, run_cases
 
 if TYPE_CHECKING:
@@ -210,9 +209,9 @@ def reproduce(
     models = as_integer(models, "models", minimum=1, maximum=_MAX_MODELS)
     runs = as_integer(runs, "runs", minimum=1, maximum=_MAX_RUNS_IN_ALL // models)
     for_samples, *for_models = case_seeds(seed, models + 1)
-    truth = paper.bundled()
+    truth = bundled()
     if fresh_data := as_flag(fresh_data, "fresh_data"):
-        truth = paper.with_new_samples(truth, np.random.default_rng(for_samples))
+        truth = with_new_samples(truth, np.random.default_rng(for_samples))
     names = (*METHODS, "sample-average") if as_flag(sample_average, "sample_average") else METHODS
     work = functools.partial(run_model, truth, names, runs, fresh_data)
     outcomes = run_cases(

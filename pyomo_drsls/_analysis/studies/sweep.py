@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._bounds import BOUNDS
 from ..._bounds.certificate import choose_bound
 from ..._bounds.guarantee import finite_or_none
 from ..._errors import InputError
 from ..._io.atomic import PathLike
-from ..._plots.sweep import plot_sweep
+from ..._plots.studies import SYMBOLS, plot_sweep
 from ..._problem.arrays import (
     as_array,
     as_choice,
@@ -25,8 +26,7 @@ from ..._problem.arrays import (
 )
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import PARTS, RADII, Calibration, Uncertainty
-from .parallel import Progress, run_cases
-from .solving import check_time_limit, solve_case
+from .parallel import Progress, check_time_limit, run_cases, solve_case
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +87,11 @@ class Sweep:
             bound: [(x.value, x.status, x.cost_parts) for x in self.points if x.bound == bound]
             for bound in dict.fromkeys(x.bound for x in self.points)
         }
-        return plot_sweep(self.radius, self.stated, curves, path=path)
+        is_calibrated = BOUNDS[self.points[0].bound].uses_calibration
+        everything = "κ and the model error" if is_calibrated else "all four radii"
+        scaled = everything if self.radius == "all" else "the model error"
+        label = SYMBOLS.get(self.radius, f"factor on {scaled}")
+        return plot_sweep(label, self.stated, curves, path=path)
 
 
 def sweep(
@@ -122,7 +126,7 @@ def sweep(
         A point for each value and bound. One that fails is recorded, and the rest go on.
 
     Raises:
-        InputError: if the bound cannot price the problem, or has no such radius.
+        InputError: if the bound does not support the problem, or has no such radius.
 
     Example:
         >>> import pyomo_drsls as drsls
@@ -133,8 +137,9 @@ def sweep(
     as_instance(problem, "problem", Problem)
     as_choice(radius, "radius", (*RADII, "model_error", "all"))
     chosen = choose_bound(problem, bound)
-    bounds = ("theorem", "sharp") if bound is None and chosen == "theorem" else (chosen,)
-    stated, unit = (_in_calibration if chosen == "calibrated" else _in_radii)(problem, radius)
+    entry = BOUNDS[chosen]
+    bounds = (chosen, entry.tighter) if bound is None and entry.tighter else (chosen,)
+    stated, unit = (_in_calibration if entry.uses_calibration else _in_radii)(problem, radius)
     as_number(gap, "gap", minimum=0)
     check_time_limit(time_limit)
     if values is None:
@@ -155,7 +160,7 @@ def _solve(
     problem: Problem, radius: str, gap: float, time_limit: float | None, case: tuple[float, str]
 ) -> SweepPoint:
     value, bound = case
-    if bound == "calibrated":
+    if BOUNDS[bound].uses_calibration:
         changed = problem.replace(calibration=_changed(problem.calibration, radius, value))
     else:
         radii = problem.uncertainty

@@ -1,23 +1,25 @@
-"""The calibrated bound, which docs/calibrated-bound.md states and proves."""
+"""The calibrated bound's Pyomo rows; docs/calibrated-bound.md states and proves the bound."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.environ as pyo
 
-from ..._model.algebra import Expression
+from ..._model.algebra import Expression, Variable, dot, is_number
 from ..._model.averages import function_scale
+from ..._model.epigraphs import Epigraphs
 from ..._model.formulation import Axis, Formulation, Tunable
-from ..._model.metadata import ModelMetadata
+from ..._model.metadata import ModelMetadata, ScalarAverage
 from ..._model.relaxations import add_relaxations
+from ..._model.samples import add_trajectories
 from ..._problem.calibrated import CalibratedProblem
+from ..._problem.scalars import Scalars, Squares
 from ..._problem.scaled import ScaledProblem
-from .margins import Margins
-from .scalar_bounds import ScalarBounds, add_scalar_samples
+from .margins import Margins, Scalar
 
 
 class CalibratedFormulation(Formulation):
@@ -70,3 +72,142 @@ class CalibratedFormulation(Formulation):
         assert isinstance(scaled, CalibratedProblem)
         free = scaled.feedback_entries(np.eye(scaled.layout.size))
         return float(free.sum(axis=0) @ np.arange(2, 2 * free.shape[1] + 2, 2))
+
+
+class ScalarBounds:
+    """Writes into ``block`` the bounds on the CVaR at ``tail`` of some functions."""
+
+    def __init__(self, block: Any, metadata: ModelMetadata, margins: Margins, tail: float) -> None:
+        self._block, self._metadata, self._margins, self._tail = block, metadata, margins, tail
+        self._epigraphs = Epigraphs(block, metadata.hints)
+        for name, lower, doc in (
+            ("threshold", None, "z, the value at risk of a maximum"),
+            ("theta", 0, "θₖ, by which the samples of branch k are raised"),
+            ("penalty", 0, "at least mₖ²/(4θₖ)"),
+            ("average", None, "at least a branch's mean over the samples, or mean (x̂ + θ − z)₊"),
+            ("square", 0, "at least Σₖ (RMS x̂ₖ + mₖ)²"),
+        ):
+            block.add_component(name, pyo.Var(pyo.Any, dense=False, bounds=(lower, None), doc=doc))
+        block.penalty_cap = pyo.Constraint(pyo.Any, doc="m² ≤ 4θ·penalty, as a cone")
+        block.square_cap = pyo.Constraint(pyo.Any, doc="the bound on a sum of squares, as a cone")
+
+    def of(self, scalars: Scalars, shifts: Sequence[Sequence[Variable]] = ()) -> list[Expression]:
+        """A bound for each function. Each of a group's ``shifts`` relaxes one of its limits."""
+        parts: list[list[Expression]] = [[x] for x in scalars.constants.tolist()]
+        along = [self._margins.scalar(direction) for direction in scalars.directions]
+        groups = self._metadata.scaled.groups
+        for number, function in enumerate(scalars.maximum_functions.tolist()):
+            own = shifts[function] if shifts and len(groups[function].members) > 1 else ()
+            parts[function].append(self._maximum(scalars, number, along, own))
+        for number, squares in enumerate(scalars.squares):
+            parts[squares.function].append(self._squares(squares, number, along))
+        for terms, own in zip(parts, shifts, strict=False):
+            terms += [-own[0]] if len(own) == 1 else []
+        return [sum(terms) for terms in parts]
+
+    def _maximum(
+        self, scalars: Scalars, number: int, along: list[Scalar], shifts: Sequence[Variable]
+    ) -> Expression:
+        """z + Σₖ [mean (x̂ₖ + θₖ − z)₊/α + mₖ²/(4θₖ)], which for one branch is CVaR x̂ + m."""
+        branches = np.flatnonzero(scalars.branch_maxima == number).tolist()
+        sizes = [along[scalars.branch_directions[k]].scale * scalars.steepness[k] for k in branches]
+        is_mean = len(branches) == 1 and self._tail == 1
+        # The smallest branch sets the accuracy of them all.
+        least = min(filter(None, sizes), default=1.0)
+        total = z = 0.0 if is_mean else self._variable("threshold", number, least)
+        for k, size in zip(branches, sizes, strict=True):
+            scalar, is_piece = along[scalars.branch_directions[k]], scalars.is_piece[k]
+            margin = float(scalars.steepness[k]) * self._margins.margin(scalar, self._tail)
+            theta, penalty = 0.0, margin
+            if len(branches) > 1 and not (is_number(margin) and margin == 0):
+                theta, penalty = self._split_margin(k, margin, size, least)
+            slopes, offsets = scalars.slopes[k, is_piece].tolist(), scalars.offsets[k, is_piece]
+            lowered = [shifts[j] if shifts else 0.0 for j in scalars.origins[k, is_piece]]
+            rests = [b - x + theta - z for b, x in zip(offsets.tolist(), lowered, strict=True)]
+            if not is_mean:
+                slopes, rests = [*slopes, 0.0], [*rests, 0.0]
+            if len(slopes) == 1:
+                average = slopes[0] * scalar.mean + rests[0]
+            else:
+                average = self._variable("average", k, least * self._tail)
+                self._metadata.scalar_averages.append(
+                    ScalarAverage(average, scalar, np.array(slopes), rests, self._tail, least)
+                )
+            total = total + 1 / self._tail * average + penalty
+        return total
+
+    def _split_margin(
+        self, k: int, margin: Expression, size: float, least: float
+    ) -> tuple[Variable, Variable]:
+        """Add θ and the term m²/4θ. m² ≤ 4ab is ‖(m, a − b)‖₂ ≤ a + b, scaled so that a ≈ b."""
+        theta, penalty = self._variable("theta", k, size), self._variable("penalty", k, least)
+        a, b = math.sqrt(least / size) * theta, math.sqrt(size / least) * penalty
+        self._epigraphs.start((0, k), math.sqrt(size * least))
+        self._block.penalty_cap[k] = self._epigraphs.length([margin, a - b]) <= a + b
+        return theta, penalty
+
+    def _squares(self, squares: Squares, number: int, along: list[Scalar]) -> Expression:
+        """Σₖ (RMS x̂ₖ + mₖ)², or its root."""
+        roots = []
+        for k, (place, a, b) in enumerate(
+            zip(squares.directions, squares.slopes.tolist(), squares.offsets.tolist(), strict=True)
+        ):
+            x = along[place]
+            self._epigraphs.start((1 + 2 * number, k), abs(a) * x.scale)
+            rms = self._epigraphs.length([a * x.mean + b, a * x.spread]) if a else abs(b)
+            roots.append(rms + abs(a) * self._margins.margin(x, 1.0))
+        size = _typical_root(self._metadata.scaled, squares, along)
+        self._epigraphs.start((2 + 2 * number, 0), size)
+        if squares.is_root:
+            return self._epigraphs.length(roots)
+        # Σ r² ≤ q is ‖(r, (q/c − c)/2)‖₂ ≤ (q/c + c)/2 for any c > 0; it is best posed at c² = q.
+        square = self._variable("square", number, size**2)
+        length = self._epigraphs.length([*roots, 0.5 / size * square - size / 2])
+        self._block.square_cap[number] = length <= 0.5 / size * square + size / 2
+        return square
+
+    def _variable(self, name: str, key: int, scale: float) -> Variable:
+        variable = self._block.component(name)[key]
+        self._metadata.hints.scale(variable, scale)
+        return variable
+
+
+def _typical_root(scaled: Any, squares: Squares, along: list[Scalar]) -> float:
+    """Estimate the root of a sum of squares at the optimum, for scaling its cone."""
+    assert isinstance(scaled, CalibratedProblem)
+    rows = squares.slopes[:, None] * np.array([along[k].direction for k in squares.directions])
+    on_outputs, sizes = rows[:, : len(scaled.y0)], scaled.typical_signals
+    free = on_outputs @ scaled.mean_disturbance + squares.offsets
+    moves = rows @ scaled.through_inputs * sizes[len(scaled.y0) :]
+    left = free + moves @ np.linalg.lstsq(moves, -free, rcond=1e-6)[0]
+    first = scaled.errors.deviations[: scaled.layout.n_outputs].std(axis=1)
+    noise = on_outputs * np.tile(first, scaled.layout.steps)
+    least = np.hypot(np.linalg.norm(left), np.linalg.norm(noise))
+    most = np.linalg.norm(rows * sizes) / 3
+    return float(max(least, math.sqrt(least * most)) if least > 1e-6 * most else most)
+
+
+def add_scalar_samples(model: Any, metadata: ModelMetadata) -> None:
+    """Tie each of the metadata's scalar averages to the trajectories of the samples."""
+    eta, averages = add_trajectories(model, metadata), metadata.scalar_averages
+    block, hints = model.samples, metadata.hints
+    block.averages = pyo.RangeSet(0, len(averages) - 1, doc="the averages of cost and limits")
+    block.outcome = pyo.Var(block.averages, block.numbers, doc="at least each piece at ηᵢ")
+    block.piece = pyo.Constraint(pyo.Any, doc="a piece at ηᵢ ≤ outcome")
+    for k, average in enumerate(averages):
+        used = np.flatnonzero(average.scalar.direction)
+        pieces = list(enumerate(zip(average.slopes, average.rests, strict=True)))
+        for i, signals in enumerate(eta[:, used].tolist()):
+            outcome = block.outcome[k, i]
+            hints.scale(outcome, average.scale)
+            for j, (slope, rest) in pieces:
+                piece = dot(slope * average.scalar.direction[used], signals) + rest
+                hints.defines(block.piece.add((k, i, j), piece <= outcome), outcome)
+
+    @block.Constraint(block.averages, doc="mean outcome ≤ average")
+    def average_cap(_: Any, k: int) -> Expression:
+        outcomes = sum(block.outcome[k, i] for i in block.numbers)
+        return 1 / len(eta) * outcomes <= averages[k].variable
+
+    for component in (block.outcome, block.piece, block.average_cap):
+        hints.role(component, "sampled")

@@ -58,7 +58,7 @@ class Margins:
             initialize=np.flatnonzero(sensitivity.any(axis=0)).tolist(), doc="those inputs"
         )
         block.model_error = pyo.Var(block.rows, bounds=(0, None), doc="δᵣ ≥ the error in row r")
-        block.stray = pyo.Var(block.inputs, bounds=(0, None), doc="νᵢ: how far uᵢ strays from ūᵢ")
+        block.deviation = pyo.Var(block.inputs, bounds=(0, None), doc="νᵢ, a bound on |uᵢ − ūᵢ|")
         block.noise_map = pyo.Var(pyo.Any, dense=False, doc="cᵀΦR; at −1, its constant part's norm")
         block.noise_map_definition = pyo.Constraint(pyo.Any, doc="noise_map = cᵀΦR")
         block.spread = pyo.Var(pyo.Any, dense=False, bounds=(0, None), doc="at least ‖cᵀΦR‖₂")
@@ -70,18 +70,18 @@ class Margins:
         self._typical = scaled.typical_model_errors()
 
         @block.Constraint(block.inputs, doc="(1 + κ)‖Φu[i]R‖₂/√α + Σₛ |Φu[i, s]| δₛ ≤ νᵢ")
-        def stray_cap(_: Any, i: int) -> Expression:
+        def deviation_cap(_: Any, i: int) -> Expression:
             u = self.scalar(np.eye(1, scaled.layout.size, n_y + i)[0])
             weight = (1 + scaled.errors.kappa) / math.sqrt(scaled.tail)
-            return weight * u.spread + u.mismatch <= block.stray[i]
+            return weight * u.spread + u.mismatch <= block.deviation[i]
 
         @block.Constraint(block.rows, doc="‖Sᵣū + sᵣ‖₂ + Σᵢ ‖Sᵣ[:, i]‖₂ νᵢ ≤ δᵣ")
         def model_error_cap(_: Any, r: int) -> Expression:
             self._epigraphs.start((r, -1), self._typical[r])
             pairs = zip(S[r], s[r].tolist(), strict=True)
             at_mean = self._epigraphs.length([dot(x, self._means[n_y:]) + b for x, b in pairs])
-            strays = dot(sensitivity[r, list(block.inputs)], block.stray.values())
-            return at_mean + strays <= block.model_error[r]
+            deviations = dot(sensitivity[r, list(block.inputs)], block.deviation.values())
+            return at_mean + deviations <= block.model_error[r]
 
         @block.Constraint(tuned, doc="the δᵣ in products covers the model error")
         def delta_cap(_: Any, r: int) -> Expression:
@@ -90,7 +90,7 @@ class Margins:
         hints = metadata.hints
         hints.scale(model.delta, self._typical[tuned])
         hints.scale(block.model_error, self._typical[list(block.rows)])
-        hints.scale(block.stray, scaled.typical_signals[n_y:][list(block.inputs)])
+        hints.scale(block.deviation, scaled.typical_signals[n_y:][list(block.inputs)])
 
     def margin(self, scalar: Scalar, tail: float) -> Expression:
         """m = κ‖cᵀΦR‖₂/√α + Σᵣ |cᵀΦ|ᵣ δᵣ."""

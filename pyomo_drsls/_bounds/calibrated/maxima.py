@@ -31,7 +31,7 @@ def bound_maxima(values: Array, margins: Array, maxima: Indices, tail: float) ->
     worst = values if tail >= 1 else -np.partition(-values, kept - 1, axis=1)[:, :kept]
     bounds = sums_at(maxima, worst @ widths + margins, len(branches))
     if is_shared.any():
-        bounds[branches > 1] = _share_out(
+        bounds[branches > 1] = _water_filling(
             -np.sort(-worst[is_shared], axis=1),
             widths,
             margins[is_shared],
@@ -40,8 +40,8 @@ def bound_maxima(values: Array, margins: Array, maxima: Indices, tail: float) ->
     return bounds
 
 
-def _share_out(worst: Array, widths: Array, margins: Array, branches: Indices) -> Array:
-    """Water filling on the multiplier z of Σλ = 1. Every z gives a bound, which is convex in z."""
+def _water_filling(worst: Array, widths: Array, margins: Array, branches: Indices) -> Array:
+    """Minimise the dual over the multiplier z of Σλ = 1. It is convex, and any z gives a bound."""
     owners, firsts = np.repeat(np.arange(len(branches)), branches), np.cumsum(branches) - branches
     starts = np.cumsum(widths) - widths
     half_margins = margins[:, None] / 2

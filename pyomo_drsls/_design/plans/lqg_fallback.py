@@ -11,7 +11,7 @@ from ..budget import Budget
 from ..outcome import recorded
 from ..persistent_model import one_blas_thread
 from ..result import Result
-from ..result_checks import vetted
+from ..result_checks import checked_result
 from .lqg_family import best_of_family, is_quick_to_optimise
 
 _AS_GOOD = 1e-4
@@ -43,7 +43,7 @@ def solve_or_shorten(source: Any, budget: Budget, solve: Callable[[], Result]) -
     else:
         message = f"{_CLOSED_FORM}, {_LONG}"
         result = Result(problem=source, status="", bound="calibrated", solver="auto", seconds=0.0)
-    return vetted(
+    return checked_result(
         replace(
             result,
             status="feasible",

@@ -17,8 +17,7 @@ from ..._problem.arrays import Array, Indices
 from ..._problem.calibrated import CalibratedProblem
 from ..._problem.limits import INPUT_RELAXATION_PRICE
 from ..._problem.scalars import Scalars
-from ..._solvers.conic.builder import ONE, ConeBuilder
-from ..._solvers.conic.cone_program import solve_with_clarabel
+from ..._solvers.conic.cone_program import ONE, ConeBuilder, solve_with_clarabel
 from ..budget import Budget
 from .terms import PlanTerms
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._problem.arrays import Array, Indices
 from ..._problem.functions import tail_widths
 from ..._problem.scalars import Scalars, Squares
-from ..._solvers.conic.builder import ONE, ConeBuilder
+from ..._solvers.conic.cone_program import ONE, ConeBuilder
 
 # The most knots over a tail, and over all the samples. With no more samples, chords are exact.
 _TAIL_KNOTS, _KNOTS = 6, 12

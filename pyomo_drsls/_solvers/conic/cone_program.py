@@ -1,4 +1,4 @@
-"""A second-order cone program in standard form, and its solution by Clarabel."""
+"""A second-order cone program in standard form: building it, and solving it with Clarabel."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from functools import cached_property
 
 import clarabel
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._problem.arrays import Array, Indices, sums_at
@@ -22,6 +23,9 @@ _OUTCOMES = {
     "AlmostDualInfeasible": "unbounded",
     "MaxTime": "the time limit",
 }
+
+# The column that stands for the number 1.
+ONE = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +46,14 @@ class ConeProgram:
 
     @cached_property
     def cone_places(self) -> tuple[Indices, Indices, Indices]:
-        """The value that leads each cone, the cones' other values, and the cone of each."""
+        """The row of each cone's axis, the cones' other rows, and the cone that each belongs to."""
         lengths, first = np.array(self.cones, dtype=np.intp), self.equalities + self.inequalities
         leaders = first + np.cumsum(lengths) - lengths
         sides = np.setdiff1d(np.arange(first, len(self.constant)), leaders)
         return leaders, sides, np.repeat(np.arange(len(lengths)), lengths - 1)
 
     def least_shortfall(self, values: Indices) -> ConeProgram:
-        """The program that minimises a last column, by which these ``values`` may be negative."""
+        """The phase-one program: minimise a slack, added as a last column, on rows ``values``."""
         column = sparse.csc_array(
             (np.ones(len(values)), values, [0, len(values)]), (len(self.constant), 1)
         )
@@ -59,7 +63,7 @@ class ConeProgram:
         )
 
     def into_dual_cones(self, duals: Array) -> Array:
-        """``duals``, raised as far as weak duality needs."""
+        """Raise ``duals`` into the dual cones, where weak duality holds."""
         (leaders, sides, owners), z = self.cone_places, duals.copy()
         signed = slice(self.equalities, self.equalities + self.inequalities)
         z[signed] = np.maximum(z[signed], 0.0)
@@ -115,3 +119,56 @@ def solve_with_clarabel(
         gap = abs(found.obj_val - found.obj_val_dual) / (1 + abs(found.obj_val))
         outcome = "solved" if max(gap, found.r_dual) < 1e-5 else "failed"
     return ConeSolution(outcome, np.array(found.x), np.array(found.z))
+
+
+class ConeBuilder:
+    """Builds a cone program from arrays of terms. A row's value is the sum of its terms."""
+
+    def __init__(self) -> None:
+        self._width = 1
+        self._in_cone: list[bool] = []
+        self._cones: list[int] = []
+        self._terms: list[Sequence[np.ndarray]] = []
+
+    def variables(self, count: int) -> Indices:
+        self._width += count
+        return np.arange(self._width - count, self._width)
+
+    def not_negative(self, count: int) -> Indices:
+        self._in_cone += [False] * count
+        return np.arange(len(self._in_cone) - count, len(self._in_cone))
+
+    def cones(self, lengths: Sequence[int]) -> Indices:
+        """The rows of some cones, one after another. Each starts with its axis."""
+        first = len(self._in_cone)
+        self._cones += lengths
+        self._in_cone += [True] * sum(lengths)
+        return np.arange(first, len(self._in_cone))
+
+    def add(self, rows: ArrayLike, columns: ArrayLike, weights: ArrayLike = 1.0) -> None:
+        """The three arrays are broadcast against each other."""
+        self._terms.append([x.ravel() for x in np.broadcast_arrays(rows, columns, weights)])
+
+    def add_forms(self, rows: Indices, forms: Array) -> None:
+        """Each row of ``forms`` has the coefficients of the first columns, from ``ONE`` on."""
+        which, columns = np.nonzero(forms)
+        self._terms.append((rows[which], columns, forms[which, columns]))
+
+    def program(self, cost: tuple[Indices, Array], squares: tuple[Indices, Array]) -> ConeProgram:
+        """The program, without the column ``ONE``. Each argument is (columns, weights)."""
+        rows, columns, weights = map(np.concatenate, zip(*self._terms, strict=True))
+        count = len(self._in_cone)
+        rows = np.argsort(np.argsort(self._in_cone, kind="stable"))[rows]
+        is_constant = columns == ONE
+        kept = ~is_constant & (weights != 0)
+        return ConeProgram(
+            cost=sums_at(*cost, self._width)[1:],
+            squares=sums_at(*squares, self._width)[1:],
+            matrix=sparse.csc_array(
+                (weights[kept], (rows[kept], columns[kept] - 1)), (count, self._width - 1)
+            ),
+            constant=sums_at(rows[is_constant], weights[is_constant], count),
+            equalities=0,
+            inequalities=count - sum(self._cones),
+            cones=self._cones,
+        )

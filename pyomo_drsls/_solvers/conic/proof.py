@@ -21,7 +21,7 @@ _NEGLIGIBLE = (1e-8, 1e-6, 0.0)
 
 
 def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
-    """No point has a lower linear cost. It is +∞ for a ray that holds, and −∞ without a proof."""
+    """A lower bound on the linear cost: +∞ if infeasibility is proved, and −∞ if nothing is."""
     is_ray = found.outcome == "infeasible"
     cost, z = program.cost * (not is_ray), found.duals
     if not np.isfinite(z).all() or (is_ray and not z.any()):
@@ -40,7 +40,7 @@ def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
 
 
 def _repair(program: ConeProgram, cost: Array, z: Array, kept: np.ndarray) -> Array | None:
-    """Multipliers in their cones with Aᵀz = c. Each moves in proportion to the room that it has."""
+    """Project z onto Aᵀz = c by affine scaling, so that it stays in its cones. None on failure."""
     A = sparse.csr_array(program.matrix)
     magnitudes, z = abs(A).T, z * kept
     for _ in range(_MOST_FACTORISATIONS):
@@ -50,7 +50,7 @@ def _repair(program: ConeProgram, cost: Array, z: Array, kept: np.ndarray) -> Ar
             if np.all(np.abs(residual) <= _ROUNDING * (1 + magnitudes @ np.abs(z))):
                 return z
             if solve is None:
-                moves = _room(program, z, kept) @ A
+                moves = _scaling(program, z, kept) @ A
                 normal = A.T @ moves
                 scale = 1 / np.sqrt(normal.diagonal() + 1e-60)
                 normal = normal * scale * scale[:, None] + 1e-15 * sparse.eye_array(len(scale))
@@ -62,8 +62,8 @@ def _repair(program: ConeProgram, cost: Array, z: Array, kept: np.ndarray) -> Ar
     return None
 
 
-def _room(program: ConeProgram, z: Array, kept: np.ndarray) -> sparse.csr_array:
-    """z itself on the diagonal, and in each cone its arrow matrix, which is flat at the edge."""
+def _scaling(program: ConeProgram, z: Array, kept: np.ndarray) -> sparse.csr_array:
+    """The affine scaling: z on the diagonal, and in each cone the arrow matrix of z."""
     leaders, sides, owners = program.cone_places
     diagonal = z.copy()
     diagonal[: program.equalities] = np.abs(z[: program.equalities]) + 1e-2

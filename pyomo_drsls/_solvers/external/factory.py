@@ -19,8 +19,7 @@ from ..._errors import SolverError
 from ..._problem.arrays import Array
 from ..program import Cone, Program
 from .factory_route import FactoryRoute
-from .messages import Answer, Caller, Task
-from .terms import row_terms
+from .messages import Answer, Caller, Task, row_terms
 
 _CONVERGED = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 

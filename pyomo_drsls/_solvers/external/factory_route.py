@@ -42,7 +42,7 @@ def factory_route(choice: Any) -> FactoryRoute | None:
         name = choice if is_name else _name_of(solver)
         if not solver.available(exception_flag=False):
             raise InputError(f"Pyomo cannot find or start {name}; install it", "solver")
-    make = _recipe(solver)
+    make = _constructor(solver)
     try:
         pickle.dumps(make)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
@@ -55,7 +55,7 @@ def _name_of(solver: Any) -> str:
     return next((name for name in known if isinstance(name, str)), type(solver).__name__.lower())
 
 
-def _recipe(solver: Any) -> Callable[[], Any]:
+def _constructor(solver: Any) -> Callable[[], Any]:
     """Most of Pyomo's own solvers cannot be pickled, so they are made again with their settings."""
     kind = type(solver)
     entry = next((name for name in SolverFactory if SolverFactory.get_class(name) is kind), None)

@@ -10,8 +10,7 @@ from gurobipy import GRB
 
 from ..._errors import SolverLicenceError
 from ..program import Program
-from .messages import Answer, Caller, Task
-from .terms import row_terms
+from .messages import Answer, Caller, Task, row_terms
 
 _PARAMETERS = {
     "NonConvex": 2,
@@ -22,7 +21,7 @@ _PARAMETERS = {
     "DualReductions": 0,
 }
 _SIZE_LIMITS = "2,000 variables and 2,000 rows, or 200 variables once a term is quadratic"
-_WAY_OUT = "or use the solver auto or highs, which need no licence"
+_ALTERNATIVE = "or use the solver auto or highs, which need no licence"
 
 
 def solve(task: Task, caller: Caller) -> Answer:
@@ -30,7 +29,7 @@ def solve(task: Task, caller: Caller) -> Answer:
         environment = gp.Env(params={"OutputFlag": 0})
     except gp.GurobiError as error:
         raise SolverLicenceError(
-            f"Gurobi has no usable licence ({error}); point GRB_LICENSE_FILE at one, {_WAY_OUT}"
+            f"Gurobi has no usable licence ({error}); point GRB_LICENSE_FILE at one, {_ALTERNATIVE}"
         ) from None
     with environment, gp.Model(env=environment) as model:
         try:
@@ -41,12 +40,12 @@ def solve(task: Task, caller: Caller) -> Answer:
     rows, columns = task.program.linear.shape
     raise SolverLicenceError(
         f"this model has {columns:,} variables and {rows:,} rows, but Gurobi's size-limited "
-        f"licence allows {_SIZE_LIMITS}; point GRB_LICENSE_FILE at a full licence, {_WAY_OUT}"
+        f"licence allows {_SIZE_LIMITS}; point GRB_LICENSE_FILE at a full licence, {_ALTERNATIVE}"
     )
 
 
 def _optimise(model: Any, task: Task, caller: Caller) -> Answer:
-    variables = _state(model, task.program)
+    variables = _add_program(model, task.program)
     if task.start is not None:
         model.setAttr("Start", variables, task.start.tolist())
     for key, value in (
@@ -79,7 +78,7 @@ def _optimise(model: Any, task: Task, caller: Caller) -> Answer:
     return Answer("failed", x, message=f"Gurobi ended with status {names[model.Status]}")
 
 
-def _state(model: Any, program: Program) -> list[Any]:
+def _add_program(model: Any, program: Program) -> list[Any]:
     x = model.addMVar(len(program.cost), program.lower, program.upper, program.cost).tolist()
     model.ObjCon = program.offset
     for row in row_terms(program):

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import cyipopt
 
-from .derivatives import Derivatives
-from .ipopt import OPTIONS, prepare, verdict
+from .ipopt import OPTIONS, Derivatives, prepare, verdict
 from .messages import Answer, Caller, Task
 
 _SOLVED, _ACCEPTABLE = 0, 1

@@ -1,11 +1,11 @@
-"""What passes between the calling process and a solver's process."""
+"""What an adapter is given, and what it hands back to the calling process."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from ..._problem.arrays import Array
 from ..program import Program
@@ -59,10 +59,33 @@ class Task:
 
 @dataclass(frozen=True)
 class Caller:
-    """A solver's line to the calling process.
+    """An adapter's callbacks to the calling process.
 
     ``report(x, lower_bound)`` saves a better point or bound, in case the solver never returns.
     """
 
     wants_stop: Callable[[], bool]
     report: Callable[[Array | None, float | None], None]
+
+
+class RowTerms(NamedTuple):
+    """lower ≤ Σ value·x[column] + Σ value·x[first]·x[second] ≤ upper."""
+
+    lower: float
+    upper: float
+    linear: list[tuple[float, int]]
+    quadratic: list[tuple[float, int, int]]
+
+
+def row_terms(program: Program) -> Iterator[RowTerms]:
+    linear, quadratic = program.linear, program.quadratic
+    singles = list(zip(linear.data.tolist(), linear.indices.tolist(), strict=True))
+    first, second = program.pairs[quadratic.indices].T.tolist()
+    products = list(zip(quadratic.data.tolist(), first, second, strict=True))
+    for row in range(len(program.row_lower)):
+        yield RowTerms(
+            float(program.row_lower[row]),
+            float(program.row_upper[row]),
+            singles[linear.indptr[row] : linear.indptr[row + 1]],
+            products[quadratic.indptr[row] : quadratic.indptr[row + 1]],
+        )

@@ -9,8 +9,7 @@ import pyscipopt as scip
 
 from ..._problem.arrays import Array
 from ..program import Program
-from .messages import Answer, Caller, Task
-from .terms import row_terms
+from .messages import Answer, Caller, Task, row_terms
 
 _PARAMETERS = {"numerics/feastol": 1e-8, "misc/catchctrlc": False}
 
@@ -20,7 +19,7 @@ def solve(task: Task, caller: Caller) -> Answer:
     model.hideOutput()
     # SCIP's aborts have come from its NLP heuristics, which a second attempt leaves out.
     model.setParams(_PARAMETERS | {"limits/gap": task.gap, "nlp/disable": task.after_abort})
-    variables = _state(model, task.program)
+    variables = _add_program(model, task.program)
     if task.start is not None:
         start = model.createSol()
         for variable, value in zip(variables, task.start.tolist(), strict=True):
@@ -28,7 +27,7 @@ def solve(task: Task, caller: Caller) -> Answer:
         model.addSol(start)
     if (seconds := task.seconds_left()) is not None:
         model.setParam("limits/time", min(seconds, model.infinity()))
-    model.includeEventhdlr(_Follower(variables, caller), "drsls", "reports progress")
+    model.includeEventhdlr(_ProgressHandler(variables, caller), "drsls", "reports progress")
     model.optimizeNogil()
 
     status = model.getStatus()
@@ -42,7 +41,7 @@ def solve(task: Task, caller: Caller) -> Answer:
     return Answer("failed", x, message=f"SCIP ended with status {status}")
 
 
-def _state(model: Any, program: Program) -> list[Any]:
+def _add_program(model: Any, program: Program) -> list[Any]:
     columns = zip(program.lower, program.upper, program.cost, strict=True)
     x = [model.addVar(lb=_side(low), ub=_side(high), obj=cost) for low, high, cost in columns]
     model.addObjoffset(program.offset)
@@ -54,7 +53,7 @@ def _state(model: Any, program: Program) -> list[Any]:
     return x
 
 
-class _Follower(scip.Eventhdlr):
+class _ProgressHandler(scip.Eventhdlr):
     def __init__(self, variables: list[Any], caller: Caller) -> None:
         self._variables = variables
         self._caller = caller

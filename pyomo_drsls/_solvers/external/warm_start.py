@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._problem.arrays import Array, Indices
 from ..compiler import Compiled
 from ..core import core_of
+from ..program import Cone
 
 # The longest chain of definitions: Φu, u, y, a cone's side, its length, the excess over z.
 _DEPTH = 6
@@ -19,7 +22,8 @@ def complete_point(compiled: Compiled, x: Array) -> Array:
     dropped = np.setdiff1d(np.arange(len(compiled.roles)), rows)
     defined = compiled.defined[dropped]
     defining = dropped[(defined >= 0) & is_dropped[defined]]
-    x = _fill(compiled, x, defining, is_dropped)
+    cones = [cone for cone in compiled.program.cones.values() if is_dropped[cone.axis]]
+    x = least_defined(compiled, x, defining, _DEPTH, cones)
 
     thresholds = compiled.model.find_component("samples.threshold")
     if thresholds is None or not len(thresholds):
@@ -34,19 +38,21 @@ def complete_point(compiled: Compiled, x: Array) -> Array:
         outcomes = activity[by_column.indices[span]] / -by_column.data[span]
         tail = compiled.metadata.averages[index].tail
         x[column] = np.quantile(outcomes, 1 - tail, method="inverted_cdf")
-    return _fill(compiled, x, defining, is_dropped)
+    return least_defined(compiled, x, defining, _DEPTH, cones)
 
 
-def _fill(compiled: Compiled, x: Array, rows: Indices, is_dropped: np.ndarray) -> Array:
+def least_defined(
+    compiled: Compiled, x: Array, rows: Indices, passes: int, cones: Sequence[Cone] = ()
+) -> Array:
+    """Set each column that ``rows`` define, and each cone's axis, to its least feasible value."""
     program, columns = compiled.program, compiled.defined[rows]
     matrix = program.linear[rows]
     weights = matrix[np.arange(len(rows)), columns]
     x = x.copy()
-    for _ in range(_DEPTH):
+    for _ in range(passes):
         needed = x[columns] + (program.row_upper[rows] - matrix @ x) / weights
         x[columns] = program.lower[columns]
         np.maximum.at(x, columns, needed)
-        for cone in program.cones.values():
-            if is_dropped[cone.axis]:
-                x[cone.axis] = np.linalg.norm(cone.stretch * x[cone.sides])
+        for cone in cones:
+            x[cone.axis] = np.linalg.norm(cone.stretch * x[cone.sides])
     return x

@@ -1,4 +1,4 @@
-"""The guaranteed cost against a radius."""
+"""The figures of a sweep, and of the paper's study."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._io.atomic import PathLike
-from .figures import finish, new_figure
+from .._problem.arrays import Array
+from .._problem.problem import Problem
+from .figures import finish, new_figure, plain
+from .trajectories import add_legend, draw_channels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,17 +20,13 @@ if TYPE_CHECKING:
 # A value of the radius, the status there, and the parts of the cost if there is a policy.
 Point = tuple[float, str, Mapping[str, float] | None]
 
-_SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ"}
-_PARTS = {"sample_mean": "sample mean"} | _SYMBOLS | {"model_error": "model error"}
+SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ"}
+_PARTS = {"sample_mean": "sample mean"} | SYMBOLS | {"model_error": "model error"}
 _PART_COLOURS = ("0.8", "C2", "C4", "C8", "C9", "C2")
 
 
 def plot_sweep(
-    radius: str,
-    stated: float,
-    curves: Mapping[str, Sequence[Point]],
-    *,
-    path: PathLike | None = None,
+    label: str, stated: float, curves: Mapping[str, Sequence[Point]], *, path: PathLike | None
 ) -> Figure:
     """The cost under each bound, and beside it each bound's split into its sources."""
     figure = new_figure(4.0 * (1 + len(curves)), 4.2)
@@ -43,10 +42,8 @@ def plot_sweep(
     total.grid(alpha=0.25)
     total.legend(fontsize="small")
     figure.legend(*splits[0].get_legend_handles_labels(), loc="outside right center", reverse=True)
-    everything = "κ and the model error" if "calibrated" in curves else "all four radii"
-    scaled = everything if radius == "all" else "the model error"
     for panel in (total, *splits):
-        panel.set_xlabel(_SYMBOLS.get(radius, f"factor on {scaled}"))
+        panel.set_xlabel(label)
     return finish(figure, path)
 
 
@@ -84,3 +81,47 @@ def _draw_split(panel: Axes, bound: str, points: Sequence[Point]) -> None:
     shown = slice(None, None, -(-len(points) // 7))
     panel.set_xticks(places[shown], [f"{x[0]:.3g}" for x in points[shown]], fontsize="small")
     panel.set_title(f"split under the {bound} bound")
+
+
+def plot_method(
+    problem: Problem, predicted: Array, reached: Array, *, title: str, path: PathLike | None = None
+) -> Figure:
+    """Predicted trajectories above closed-loop ones, on the same axes. Both have one run a row."""
+    count = problem.n_outputs + problem.n_inputs
+    figure = new_figure(4.6 * count, 6.4)
+    grid = figure.subplots(2, count, sharex=True, sharey="col", squeeze=False)
+    for panels, runs, heading in (
+        (grid[0], predicted, "predicted, one line per model"),
+        (grid[1], reached, f"closed loop, {len(reached):,} runs"),
+    ):
+        if len(runs):
+            draw_channels(list(panels), problem, runs)
+        for panel in panels:
+            panel.set_title(heading if len(runs) else "no policy", fontsize="medium")
+    for panel in grid[1]:
+        panel.set_xlabel("step")
+    figure.suptitle(plain(title))
+    add_legend(figure)
+    return finish(figure, path)
+
+
+def plot_comparison(by_model: Mapping[str, Array], *, path: PathLike | None = None) -> Figure:
+    """For each method, rows of (predicted cost, closed-loop cost, violation rate), one a model."""
+    figure = new_figure(11.0, 3.8)
+    panels = figure.subplots(1, 3, sharey=True)
+    panels[1].sharex(panels[0])
+    labels = ("predicted cost", "mean closed-loop cost", "runs with a violation (%)")
+    for column, (panel, label, factor) in enumerate(zip(panels, labels, (1, 1, 100), strict=True)):
+        for place, rows in enumerate(by_model.values()):
+            if len(rows):
+                values = factor * rows[:, column]
+                spread = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
+                panel.plot(values, place + spread, ".", color=f"C{place}", alpha=0.6)
+                panel.plot([values.mean()] * 2, [place - 0.35, place + 0.35], color="black")
+        panel.set_xlabel(label)
+        panel.grid(axis="x", alpha=0.25)
+    panels[2].set_xlim(-4, 104)
+    panels[0].set_yticks(range(len(by_model)), [plain(name) for name in by_model])
+    panels[0].set_ylim(len(by_model) - 0.5, -0.5)
+    figure.suptitle("Simulated study: a dot for each perturbed model, a bar for their mean")
+    return finish(figure, path)
