@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     with solving(arguments) as keywords:
-        from .._design.fixed import solve_fixed
+        from .._design.solve import solve_fixed
 
         result = solve_fixed(solver=arguments.solver, **keywords)
     return report_result(result, arguments)

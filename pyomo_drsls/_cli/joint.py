@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     with solving(arguments) as keywords:
-        from .._design.joint import solve_joint
+        from .._design.solve import solve_joint
 
         result = solve_joint(solver=arguments.solver, **keywords)
     return report_result(result, arguments)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, SolverError
 from .._io.atomic import PathLike
+from .._model.formulation import formulation_of
 from .._model.settings import bound_of
 from .._plots.design import plot_landscape
 from .._plots.notebook import summary_html
@@ -96,7 +97,8 @@ class Comparison:
         Raises:
             InputError: if the file has another suffix, or cannot be written.
         """
-        return plot_landscape(self.fixed, self.joint, path=path)
+        over_delta = "delta" in formulation_of(self.fixed.bound).tunables
+        return plot_landscape(self.fixed, self.joint, over_delta=over_delta, path=path)
 
 
 def compare(

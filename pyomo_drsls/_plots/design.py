@@ -58,13 +58,15 @@ def plot_gain(K: Array, channels: Channels, *, path: PathLike | None = None) -> 
     return finish(figure, path)
 
 
-def plot_landscape(fixed: Any, joint: Any, *, path: PathLike | None = None) -> Figure:
+def plot_landscape(
+    fixed: Any, joint: Any, *, over_delta: bool, path: PathLike | None = None
+) -> Figure:
     """``fixed`` is the result of a grid, and ``joint`` that of joint mode."""
     figure = new_figure(7.0, 5.2)
     panel = figure.add_subplot()
     points = [point for point in fixed.grid if point.status != "unknown"]
     costs = np.array([np.nan if x.objective is None else x.objective for x in points])
-    if any(point.rho is None for point in fixed.grid) or fixed.delta is not None:
+    if over_delta:
         _draw_line(panel, np.array([x.delta for x in points]), costs)
         places = [(x.delta, x.objective) for x in (fixed, joint)]
     else:

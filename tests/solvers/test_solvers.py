@@ -15,7 +15,7 @@ from solver_fixtures import small_calibrated
 import pyomo_drsls as drsls
 from pyomo_drsls import _deadline
 from pyomo_drsls._cli.main import main
-from pyomo_drsls._design import external_run
+from pyomo_drsls._design import external
 from pyomo_drsls._design.budget import Budget
 from pyomo_drsls._solvers.external import process
 from pyomo_drsls._solvers.external.messages import Answer
@@ -301,7 +301,7 @@ def test_a_comparison_with_no_time_still_prints_and_plots(run, monkeypatch):
 def test_ipopt_goes_on_when_highs_finds_no_start_in_time(
     in_this_process, monkeypatch, highest, status
 ):
-    monkeypatch.setattr(external_run, "Budget", lambda _seconds, progress: Budget(0, progress))
+    monkeypatch.setattr(external, "Budget", lambda _seconds, progress: Budget(0, progress))
     problem = reference("tiny")[0].replace(limits=drsls.BoxLimits(output_max=highest))
     result = drsls.solve_joint(problem, "ipopt")
     assert result.status == status

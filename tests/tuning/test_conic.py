@@ -130,7 +130,9 @@ def test_the_quick_plan_is_the_model_with_its_feedback_held(seed):
     scaled = problem._calibrated
     _, guarantee = best_plan(scaled, phi_u, scaled.typical_signals, Budget())
     assert guarantee.holds
-    assert -2e-4 <= (guarantee.cost - expected) / abs(expected) <= 1e-2
+    # Only a piecewise linear cost is approximated, by chords between 12 of its samples.
+    allowed = 1e-5 if isinstance(problem.cost, d.QuadraticCost) else 1e-3
+    assert -1e-4 <= (guarantee.cost - expected) / abs(expected) <= allowed
 
 
 def test_a_controller_that_proves_solves_the_whole_model():
@@ -146,8 +148,22 @@ def test_a_small_residual_is_no_proof():
     builder.add(rows[1], x[0])
     program = builder.program((x[:1], np.ones(1)), (x[:0], np.zeros(0)))
     near = ConeSolution("solved", np.array([1.0, 0.0]), np.array([1.0, 0.0]))
-    assert proved_bound(program, near) <= 1e-3
-    assert proved_bound(program, solve_with_clarabel(program, np.inf, 1e-9)) <= 1e-3
+    assert proved_bound(program, near) <= 1e-12
+    assert proved_bound(program, solve_with_clarabel(program, np.inf, 1e-9)) <= 1e-12
+
+
+@pytest.mark.parametrize("error", [0, 1e-6, 1e-3])
+def test_inexact_multipliers_prove_a_bound_just_below_the_minimum(error):
+    """The least of c·x over the unit ball around a is c·a − ‖c‖₂."""
+    random, builder = np.random.default_rng(0), ConeBuilder()
+    c, a = random.normal(size=(2, 5))
+    x, ball = builder.variables(5), builder.cones([6])
+    builder.add(ball, ONE, [1, *-a])
+    builder.add(ball[1:], x)
+    program = builder.program((x, c), (x[:0], np.zeros(0)))
+    found = solve_with_clarabel(program, np.inf, 1e-9)
+    found = ConeSolution("solved", found.x, found.duals + error * random.normal(size=6))
+    assert 0 <= c @ a - np.linalg.norm(c) - proved_bound(program, found) <= 1e-7 + 10 * error
 
 
 @pytest.mark.parametrize("solver", ["auto", "highs"])
