@@ -18,7 +18,7 @@ _DEADLINE = ContextVar("deadline", default=(math.inf, math.inf))
 
 
 class OutOfTimeError(Exception):
-    """The deadline of the enclosing ``until`` has passed."""
+    """A deadline has passed."""
 
 
 def check_deadline() -> None:

@@ -39,7 +39,7 @@ class Engine:
 
     def load(self, source, bound=None):
         from pyomo_drsls._design.persistent_model import PersistentModel, compile_source
-        from pyomo_drsls._model.settings import bound_of
+        from pyomo_drsls._model.model import bound_of
 
         return PersistentModel(compile_source(source, bound_of(source, bound)), self.name)
 

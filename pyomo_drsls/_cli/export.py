@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from .._model.export import write_model
     from .._model.formulation import formulation_of
-    from .._model.settings import bound_of
+    from .._model.model import bound_of
 
     bound = bound_of(problem, arguments.bound)
     given = {name: getattr(arguments, name) for name in ("rho", "sigma", "delta")}

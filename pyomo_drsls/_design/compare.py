@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
+from .._bounds import BOUNDS
 from .._errors import InputError, SolverError
 from .._io.atomic import PathLike
 from .._model.formulation import formulation_of
-from .._model.settings import bound_of
+from .._model.model import bound_of
 from .._plots.design import plot_landscape
 from .._plots.notebook import summary_html
 from .._problem.problem import Problem
@@ -129,7 +130,7 @@ def compare(
         The results side by side. A solver that refuses the model is listed in ``refusals``.
 
     Raises:
-        InputError: if an argument is wrong, or the bound cannot price the problem.
+        InputError: if an argument is wrong, or the bound does not support the problem.
         SolverError: if a solver is not installed, or all of them refuse the model.
 
     Example:
@@ -162,8 +163,12 @@ def compare(
             if len(refusals) == len(names):
                 raise
     sharp = None
-    if bound == "theorem" and isinstance(problem, Problem) and not joints[-1].interrupted:
-        sharp = solve_joint(problem, own or "auto", bound="sharp", gap=gap, **shared)
+    if (
+        (tighter := BOUNDS[bound].tighter)
+        and isinstance(problem, Problem)
+        and not joints[-1].interrupted
+    ):
+        sharp = solve_joint(problem, own or "auto", bound=tighter, gap=gap, **shared)
     return Comparison(fixed=fixed, joints=tuple(joints), sharp=sharp, refusals=refusals)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._bounds import BOUNDS
 from .._bounds.certificate import certificate_of
 from .._bounds.guarantee import certify
 from .._errors import InputError
@@ -142,14 +143,14 @@ def diagnose(problem: Problem, bound: str, solve: Circumstances) -> Diagnosis:
     if not exact or feasible is None:
         cause = "limits" if exact is False else "unknown"
         return Diagnosis(cause=cause, shortfalls=shortfalls)
+    entry = BOUNDS[bound]
+    sharp = entry.tighter is not None and _is_feasible(problem, entry.tighter, {}, budget)
     return Diagnosis(
         cause="margin",
         shortfalls=shortfalls,
         costliest_radius=max(shares, key=shares.__getitem__) if shares else None,
         margin_shares=shares or None,
-        sharp_feasible=None
-        if bound == "calibrated"
-        else bound == "theorem" and _is_feasible(problem, "sharp", {}, budget),
+        sharp_feasible=None if entry.uses_calibration else sharp,
         feasible_scale=_largest_scale(problem, bound, budget),
     )
 
@@ -204,7 +205,7 @@ def _margin_shares(
         if own.any():
             as_cost = replace(scaled, cost=group.function, groups=())
             split = dict(certify(as_cost, best.policy, bound, {}).cost_parts)
-            if bound == "calibrated":
+            if BOUNDS[bound].uses_calibration:
                 split["kappa"] /= math.sqrt(scaled.tail)
             parts = {
                 key: parts.get(key, 0.0) + x for key, x in split.items() if key != "sample_mean"

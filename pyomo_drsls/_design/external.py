@@ -13,7 +13,6 @@ from pyomo.common.gc_manager import PauseGC
 
 from .._errors import ModelError
 from .._model.model import build_model
-from .._model.settings import checked_settings
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
 from .._solvers.external.messages import Answer
@@ -21,12 +20,12 @@ from .._solvers.external.process import solve_program
 from .._solvers.external.warm_start import complete_point
 from .._solvers.program import Program
 from .budget import Budget
-from .grid import Grid, Settings
+from .grid import Grid, Settings, grid_point
 from .models import Model, load_model
 from .outcome import make_result, stop_message
 from .own_search import GridRun
 from .persistent_model import Checked, check_point
-from .result import GridPoint, Result
+from .result import Result
 
 if TYPE_CHECKING:
     from .solvers import Solver, Values
@@ -60,7 +59,6 @@ def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) ->
 
 def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget) -> Result:
     compiled, own = loaded
-    values = {**checked_settings(compiled.metadata.bound, **compiled.fixed_tunables), **given}
     runs: dict[tuple[tuple[str, float], ...], GeneralRun] = {}
 
     def cost(settings: Settings) -> float:
@@ -70,7 +68,7 @@ def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget)
             budget.say(f"grid point {len(runs)}: {runs[key].status}")
         return runs[key].cost if key in runs else math.inf
 
-    grid = Grid(compiled.metadata, values)
+    grid = Grid(compiled, given)
     for settings in grid.coarse():
         cost(settings)
     grid.refine(cost)
@@ -94,8 +92,8 @@ def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget)
         solver=solver.name,
         engines=tuple(dict.fromkeys(x for run in runs.values() for x in run.engines)),
         message="; ".join(filter(None, dict.fromkeys(notes))),
-        grid=tuple(_grid_point(dict(key), run) for key, run in runs.items()),
-        fixed={name: listed[0] for name, listed in values.items() if len(listed) == 1},
+        grid=tuple(grid_point(dict(key), run.status, run.best) for key, run in runs.items()),
+        fixed=grid.common,
     )
 
 
@@ -117,11 +115,6 @@ def _grid_status(statuses: set[str], leader: GeneralRun, budget: Budget) -> str:
     if is_open:
         return "feasible"
     return "locally_optimal" if "locally_optimal" in statuses else "optimal"
-
-
-def _grid_point(settings: Mapping[str, float], run: GeneralRun) -> GridPoint:
-    rho, sigma, delta = map(settings.get, ("rho", "sigma", "delta"))
-    return GridPoint(rho, sigma, delta, run.status, None if run.best is None else run.cost)
 
 
 class GeneralRun:

@@ -1,4 +1,4 @@
-"""The default grid: coarse to fine, scaled to the problem, and blind to the joint answer."""
+"""The default grid: refined from coarse to fine, and scaled to the problem."""
 
 from __future__ import annotations
 
@@ -7,7 +7,10 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from .._model.formulation import Axis
-from .._model.metadata import ModelMetadata
+from .._model.model import checked_settings
+from .._solvers.compiler import Compiled
+from .persistent_model import Checked
+from .result import GridPoint
 
 Settings = dict[str, float]
 Position = tuple[float, ...]
@@ -18,9 +21,15 @@ _MOST_MOVES = 8
 
 
 class Grid:
-    """Every combination of the ``given`` values, with the default axis for any other tunable."""
+    """Every combination of the ``given`` values, with the default axis for any other tunable.
 
-    def __init__(self, metadata: ModelMetadata, given: Mapping[str, Sequence[float]]) -> None:
+    ``common`` has the tunables that are the same at every point.
+    """
+
+    def __init__(self, compiled: Compiled, given: Mapping[str, Sequence[float]]) -> None:
+        metadata = compiled.metadata
+        given = {**checked_settings(metadata.bound, **compiled.fixed_tunables), **given}
+        self.common = {name: listed[0] for name, listed in given.items() if len(listed) == 1}
         defaults = metadata.formulation.grid(metadata.scaled)
         left = {name: default for name, default in defaults.items() if name not in given}
         self._axes = {name: x for name, x in left.items() if isinstance(x, Axis)}
@@ -76,3 +85,8 @@ class Grid:
         axes = self._axes.items()
         settings = {name: axis.value(x) for (name, axis), x in zip(axes, position, strict=True)}
         return settings if all(settings[name] < axis.limit for name, axis in axes) else None
+
+
+def grid_point(settings: Settings, status: str, best: Checked | None) -> GridPoint:
+    rho, sigma, delta = map(settings.get, ("rho", "sigma", "delta"))
+    return GridPoint(rho, sigma, delta, status, None if best is None else best.guarantee.cost)

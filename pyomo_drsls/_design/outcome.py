@@ -9,15 +9,12 @@ from .._bounds.guarantee import Guarantee
 from .._policy.policy import Policy
 from .._solvers.compiler import Compiled
 from .budget import Budget
-from .conic import ConicModel, ConicSearch
+from .conic import ConicSearch
 from .diagnosis import Circumstances
-from .models import Model, Outcome
+from .models import Outcome
 from .persistent_model import Checked
 from .result import GridPoint, Result
 from .result_checks import checked_result
-
-# After this many seconds on HiGHS alone, it is worth knowing that there is another way.
-_SLOW = 5.0
 
 
 def status_of(search: Outcome) -> str:
@@ -39,59 +36,6 @@ def stop_message(status: str, budget: Budget) -> str:
         return "the lower bound leaves out the model error that feedback passes on"
     left = "before a policy was found" if status == "unknown" else "before the gap was closed"
     return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
-
-
-def unproved_message(status: str, budget: Budget) -> str:
-    """For a search that its solver ended without a proof that holds."""
-    if status in ("optimal", "infeasible", "locally_optimal") or budget.stop:
-        return stop_message(status, budget)
-    return (
-        f"the solver finds no {'policy' if status == 'unknown' else 'better policy'}, but its "
-        "proof does not rule out one with huge inputs; limits or weights on the inputs would "
-        "settle it"
-    )
-
-
-def slow_note(model: Model, budget: Budget) -> str:
-    """What to say, during a solve and after it, where another engine looks faster."""
-    is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
-    if model.solver == "highs" and is_slow and model.has_faster_engine:
-        return 'HiGHS alone is slow on this model: solver="auto" (--solver auto) may be faster'
-    return ""
-
-
-def search_result(
-    model: Model,
-    status: str,
-    best: Checked | None,
-    lower_bound: float,
-    budget: Budget,
-    *,
-    message: str = "",
-    grid: tuple[GridPoint, ...] = (),
-    fixed: Mapping[str, float],
-    gap: float = math.inf,
-) -> Result:
-    """The result of our own search. ``message`` replaces the one that the status would get."""
-    if isinstance(model, ConicModel) and status == "unknown" and not (message or budget.stop):
-        message = (
-            "no policy was found, and none is ruled out; the limits may be just beyond what this "
-            "bound can meet, so try relaxing them"
-        )
-    notes = [message or stop_message(status, budget), slow_note(model, budget)]
-    return make_result(
-        model.compiled,
-        status,
-        best,
-        lower_bound,
-        budget,
-        solver=model.solver,
-        engines=model.engines,
-        message="; ".join(filter(None, notes)),
-        grid=grid,
-        fixed=fixed,
-        gap=gap,
-    )
 
 
 def recorded(policy: Policy, guarantee: Guarantee) -> Policy:

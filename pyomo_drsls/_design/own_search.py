@@ -5,17 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-from .._model.settings import checked_settings
 from .budget import Budget
 from .elastic import compile_elastic
-from .grid import Grid, Settings
+from .grid import Grid, Settings, grid_point
 from .models import Model, Outcome, load_model
-from .outcome import search_result, slow_note, status_of, unproved_message
+from .outcome import make_result, status_of, stop_message
 from .persistent_model import Checked
-from .result import GridPoint, Result
+from .result import Result
 
 # Enough to rank the points of the default grid. Those that may be best are solved again.
 _RANKING_GAP = 1e-3
+# After this many seconds on HiGHS alone, a faster engine is worth mentioning.
+_SLOW = 5.0
 
 
 def tune(model: Model, gap: float, budget: Budget) -> Result:
@@ -24,19 +25,20 @@ def tune(model: Model, gap: float, budget: Budget) -> Result:
     def report(search: Outcome) -> None:
         best = "none yet" if search.best is None else f"{search.value * scale:.6g}"
         line = f"node {search.nodes}: best {best}, lower bound {search.lower_bound * scale:.6g}"
-        budget.say("; ".join(filter(None, [line, slow_note(model, budget)])))
+        budget.say("; ".join(filter(None, [line, _slow_note(model, budget)])))
 
     search = model.search({}, gap, budget, report=report if budget.progress else None)
-    status, fixed = status_of(search), model.compiled.fixed_tunables
-    message = unproved_message(status, budget) if search.has_unproved_claim else ""
-    return search_result(
-        model,
+    status, compiled = status_of(search), model.compiled
+    return make_result(
+        compiled,
         status,
         search.best,
         search.lower_bound,
         budget,
-        message=message,
-        fixed=fixed,
+        solver=model.solver,
+        engines=model.engines,
+        message=_message(model, status, [search], budget),
+        fixed=compiled.fixed_tunables,
         gap=gap,
     )
 
@@ -52,21 +54,44 @@ def solve_grid(model: Model, given: Mapping[str, Sequence[float]], budget: Budge
         status = "infeasible" if lower_bound == math.inf else "unknown"
     else:
         status = "optimal" if best.is_closed_by(lower_bound) else "feasible"
-    message = ""
-    if status == "infeasible" and len(searches) > 1:
-        message = f"none of the {len(searches)} points of the grid is feasible"
-    elif any(search.has_unproved_claim for search in searches):
-        message = unproved_message(status, budget)
-    return search_result(
-        model,
+    return make_result(
+        model.compiled,
         status,
         run.best,
         lower_bound,
         budget,
-        message=message,
-        grid=tuple(_grid_point(dict(key), search) for key, search in run.searches.items()),
-        fixed=run.common,
+        solver=model.solver,
+        engines=model.engines,
+        message=_message(model, status, searches, budget),
+        grid=tuple(grid_point(dict(key), status_of(x), x.best) for key, x in run.searches.items()),
+        fixed=run.grid.common,
     )
+
+
+def _message(model: Model, status: str, searches: list[Outcome], budget: Budget) -> str:
+    """Why the searches ended with ``status``, where that needs saying."""
+    message, is_open = stop_message(status, budget), status in ("feasible", "unknown")
+    if status == "infeasible" and len(searches) > 1:
+        message = f"none of the {len(searches)} points of the grid is feasible"
+    elif is_open and not budget.stop and any(search.has_unproved_claim for search in searches):
+        message = (
+            f"the solver finds no {'policy' if status == 'unknown' else 'better policy'}, but its "
+            "proof does not rule out one with huge inputs; limits or weights on the inputs would "
+            "settle it"
+        )
+    elif status == "unknown" and not budget.stop and model.compiled.metadata.formulation.is_conic:
+        message = (
+            "no policy was found, and none is ruled out; the limits may be just beyond what this "
+            "bound can meet, so try relaxing them"
+        )
+    return "; ".join(filter(None, [message, _slow_note(model, budget)]))
+
+
+def _slow_note(model: Model, budget: Budget) -> str:
+    is_slow = budget.seconds > _SLOW or budget.stop == "the time limit"
+    if model.solver == "highs" and is_slow and model.has_faster_engine:
+        return 'HiGHS alone is slow on this model: solver="auto" (--solver auto) may be faster'
+    return ""
 
 
 class GridRun:
@@ -83,10 +108,7 @@ class GridRun:
         self._model, self._budget = model, budget
         self.searches: dict[tuple[tuple[str, float], ...], Outcome] = {}
         self.is_cut_short = False
-        held = model.compiled.fixed_tunables
-        values = {**checked_settings(model.bound, **held), **given}
-        self.common = {name: listed[0] for name, listed in values.items() if len(listed) == 1}
-        grid = Grid(model.compiled.metadata, values)
+        grid = self.grid = Grid(model.compiled, given)
         self._gap = _RANKING_GAP if grid.is_default else model.fixed_gap
         try:
             for settings in grid.coarse():
@@ -121,11 +143,11 @@ class GridRun:
         return self.searches[key].value
 
     def _mention_slowness(self, _: object) -> None:
-        if note := slow_note(self._model, self._budget):
+        if note := _slow_note(self._model, self._budget):
             self._budget.say(f"grid point {len(self.searches) + 1}: {note}")
 
     def _find_narrow_region(self, grid: Grid) -> None:
-        """Feasible points can hide between coarse ones, so follow the shortfall down to them."""
+        """Look for feasible points between the coarse ones, by minimising the limits' violation."""
         elastic = load_model(
             compile_elastic(self._model.problem, self._model.bound), self._model.solver
         )
@@ -146,6 +168,7 @@ class GridRun:
         grid.refine(merit)
 
     def _polish(self) -> None:
+        """Solve again, to the full accuracy, each point that may be the best."""
         gap = self._model.fixed_gap
         if gap == self._gap:
             return
@@ -156,9 +179,3 @@ class GridRun:
             if may_lead and not self._budget.stop:
                 fine = self._model.search(dict(key), gap, self._budget)
                 self.searches[key] = fine if fine.value <= rough.value or fine.is_closed else rough
-
-
-def _grid_point(settings: Settings, search: Outcome) -> GridPoint:
-    objective = None if search.best is None else search.best.guarantee.cost
-    rho, sigma, delta = map(settings.get, ("rho", "sigma", "delta"))
-    return GridPoint(rho, sigma, delta, status_of(search), objective)

@@ -97,7 +97,7 @@ def warn_of_growth(scaled: ScaledProblem) -> None:
 
 
 class PersistentModel:
-    """Settings and results are in the problem's terms; a search's values are the program's."""
+    """Runs searches on one relaxation. Tunables come in the model's units, not the program's."""
 
     def __init__(self, compiled: Compiled, solver: str = "auto") -> None:
         self.compiled, self.solver = compiled, solver
@@ -132,7 +132,7 @@ class PersistentModel:
     def restart(self, problem: Problem) -> None:
         """Move to a problem that differs only in its initial condition."""
         rows, averages = restart(self.compiled.model, problem)
-        self.relaxation.follow(self.compiled.reread(rows), averages)
+        self.relaxation.update(self.compiled.reread(rows), averages)
 
     def search(
         self,

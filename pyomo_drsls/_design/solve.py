@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 
 from .._bounds import BOUNDS
-from .._model.settings import bound_of, checked_settings
+from .._model.model import bound_of, checked_settings
 from .._problem.problem import Problem
 from .budget import Budget, Progress, as_gap
 from .result import Result

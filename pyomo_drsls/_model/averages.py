@@ -1,9 +1,10 @@
-"""One variable for each sample average. The samples block, or cuts, bound it from below."""
+"""Variables for the sample averages, which samples or cuts bound, and for relaxed limits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class Averages:
 
 
 def restate_averages(metadata: ModelMetadata) -> list[int]:
-    """Follow the metadata's problem where a new previous input moved an offset, and say where."""
+    """Update the averages whose offsets a new previous input has moved; return their places."""
     functions = metadata.scaled.functions
     parts: dict[int, list[tuple[float, ConvexFunction]]] = {}
     moved = []
@@ -91,6 +92,24 @@ def restate_averages(metadata: ModelMetadata) -> list[int]:
             metadata.averages[position] = replace(average, function=part)
             moved.append(position)
     return moved
+
+
+def add_relaxations(model: Any, metadata: ModelMetadata) -> list[list[Variable]]:
+    """Make the model elastic: minimise Σ price·relaxation. Return each group's relaxations.
+
+    The bound subtracts relaxation j from piece j of the group's first atom.
+    """
+    block, groups = model.constraints, metadata.scaled.groups
+    keys = [[(g, j) for j in range(len(group.members))] for g, group in enumerate(groups)]
+    block.members = pyo.Set(initialize=list(chain(*keys)), dimen=2, doc="each group's limits")
+    block.relaxation = pyo.Var(block.members, bounds=(0, None), doc="how far a limit gives way")
+    block.price = pyo.Param(block.members, initialize=1.0, mutable=True, doc="its cost per unit")
+    model.objective = pyo.Objective(
+        expr=pyo.sum_product(block.price, block.relaxation), doc="the weighted relaxation"
+    )
+    scales = [function_scale(group.function, metadata.scaled) for group in groups]
+    metadata.hints.scale(block.relaxation, [scales[g] for g, _ in block.members])
+    return [[block.relaxation[key] for key in own] for own in keys]
 
 
 def function_scale(function: ConvexFunction, scaled: ScaledProblem) -> float:

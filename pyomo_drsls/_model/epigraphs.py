@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from .._deadline import check_deadline
 from .algebra import Expression, Variable, is_number
-from .hints import Hints
+from .metadata import Hints
 
 _DOCS = {
     "magnitude": "at least the magnitude of a piece",

@@ -19,8 +19,7 @@ from .._problem.problem import Problem
 from .._version import __version__
 from .export_names import Labeler
 from .metadata import metadata_of
-from .model import build_model
-from .settings import bound_of, checked_settings
+from .model import bound_of, build_model, checked_settings
 
 FORMAT_VERSION = 1
 
@@ -46,7 +45,7 @@ def export_model(
         rho, sigma: values at which to fix ρ and σ, under Theorem 3. By default they stay as they
             are.
         delta: the same for δ in scaled units, under the other bounds.
-        bound: the name of a bound. By default, the model's own, or the first that can price the
+        bound: the name of a bound. By default, the model's own, or the first that supports the
             problem.
 
     Returns:
@@ -94,7 +93,7 @@ def _fixed_copy(source: Any, bound: str | None, **given: float | None) -> Any:
             raise InputError(f"expected one value, got {len(values)}", name)
     model = build_model(source, bound=bound) if isinstance(source, Problem) else source.clone()
     for name, (value,) in settings.items():
-        metadata_of(model).formulation.fix(model, name, value)
+        model.component(name).fix(value, skip_validation=True)
     # A fixed variable is written as a number, which would drop its bounds unnoticed.
     for variable in model.component_data_objects(pyo.Var):
         if not variable.fixed:

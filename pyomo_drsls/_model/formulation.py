@@ -1,4 +1,4 @@
-"""What a bound has to say about the model: its tunables, their grid, and its rows."""
+"""A bound's part of the Pyomo model: its tunables, their grid, and its rows."""
 
 from __future__ import annotations
 
@@ -50,10 +50,12 @@ class Formulation(ABC):
     Attributes:
         tunables: by their names in the model. With them fixed, the model is convex.
         is_conic: whether it is mostly cones, and so goes to a cone solver and not to the search.
+        cut_work: the relative work of cuts for each column, which grows with the use of feedback.
     """
 
     tunables: ClassVar[Mapping[str, Tunable]] = {}
     is_conic: ClassVar[bool] = False
+    cut_work: ClassVar[float] = 1.0
 
     @abstractmethod
     def build(self, model: Any, metadata: ModelMetadata) -> None:
@@ -63,19 +65,19 @@ class Formulation(ABC):
         """Tell ``metadata.hints`` what solvers may use of the variables and rows of ``build``."""
 
     def dominance_rows(self, model: Any, metadata: ModelMetadata) -> Iterable[Any]:
-        """Linear expressions that are at most zero once the variables in them are at their least.
+        """Linear expressions ≤ 0 that some optimum meets, so that the search may impose them.
 
-        Lowering those must harm nothing. The search then need not look where a row is broken.
+        They must hold once their variables are lowered as far as the model's rows allow.
         """
         return ()
+
+    def allows_feedback(self, scaled: ScaledProblem, *tunables: float) -> bool:
+        """False if these values of the tunables force Φu to zero."""
+        return True
 
     def grid(self, scaled: ScaledProblem) -> Mapping[str, Axis | float]:
         """The default values of fixed mode. A tunable that is left out stays free."""
         return {}
-
-    def fix(self, model: Any, name: str, value: float) -> None:
-        """Hold a tunable at a value, in a model that is to be exported."""
-        model.component(name).fix(value, skip_validation=True)
 
     def rows_from_start(self, model: Any, metadata: ModelMetadata) -> Iterable[tuple[Any, Any]]:
         """Each row of ``build`` that depends on y₀, with its expression for ``metadata.scaled``."""

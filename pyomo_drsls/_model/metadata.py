@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 
 from .._errors import ModelError
 from .._problem.arrays import Array
@@ -15,7 +17,6 @@ from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
 from .algebra import Expression, SplitMatrix, Variable
 from .formulation import Formulation, formulation_of
-from .hints import Hints
 
 if TYPE_CHECKING:
     from .._bounds.calibrated.margins import Scalar
@@ -49,6 +50,56 @@ class ScalarAverage:
     rests: Sequence[Expression]
     tail: float
     scale: float
+
+
+@dataclass
+class Hints:
+    """What solvers may know beyond the algebra. Hints are optional, and change no feasible set.
+
+    Each method takes an indexed component, or one entry of it.
+    """
+
+    scales: list[tuple[Variable, float]] = field(default_factory=list)
+    defined: list[tuple[Any, Variable]] = field(default_factory=list)
+    roles: list[tuple[Any, str]] = field(default_factory=list)
+    splits: list[tuple[Variable, Variable]] = field(default_factory=list)
+
+    def scale(self, variables: Variable, scales: ArrayLike) -> None:
+        """The typical magnitude of variables, which solvers measure them in. It is 1 otherwise."""
+        if variables.is_indexed():
+            listed = np.broadcast_to(np.asarray(scales, dtype=float), len(variables)).tolist()
+            self.scales += zip(variables.values(), listed, strict=True)
+        else:
+            self.scales.append((variables, float(scales)))  # type: ignore[arg-type]
+
+    def defines(self, rows: Any, variable: Variable | Callable[[Any], Variable]) -> None:
+        """The variable that linear rows are solved for, or that they bound from below.
+
+        It is one variable, an indexed one with the rows' keys, or a function of a row's key.
+        """
+        if not rows.is_indexed():
+            self.defined.append((rows, variable))
+        elif not hasattr(variable, "is_indexed"):
+            self.defined += [(row, variable(key)) for key, row in rows.items()]
+        elif variable.is_indexed():
+            self.defined += [(row, variable[key]) for key, row in rows.items()]  # type: ignore[index]
+        else:
+            self.defined += [(row, variable) for row in rows.values()]
+
+    def role(self, component: Any, role: Literal["lazy", "sampled"]) -> None:
+        """Mark rows that a solver may hold back, or rows and variables that cuts can replace.
+
+        A ``"lazy"`` row seldom binds, and must define a variable. ``"sampled"`` ones only bound
+        the metadata's averages from below.
+        """
+        entries = component.values() if component.is_indexed() else [component]
+        self.roles += [(entry, role) for entry in entries]
+
+    def split(self, plus: Variable, minus: Variable, scales: ArrayLike) -> None:
+        """The positive and the negative parts of one variable, of which one can be zero."""
+        self.splits.append((plus, minus))
+        self.scale(plus, scales)
+        self.scale(minus, scales)
 
 
 @dataclass(eq=False)

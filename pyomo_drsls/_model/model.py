@@ -1,19 +1,26 @@
-"""The DR-SLS problem as one Pyomo model, assembled from named blocks."""
+"""The DR-SLS problem as one Pyomo model of named blocks, and checks on its arguments."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 from pyomo.common.gc_manager import PauseGC
 
+from .._bounds import BOUNDS
 from .._bounds.certificate import certificate_of, choose_bound
-from .._problem.arrays import Array, as_instance
+from .._errors import InputError
+from .._problem.arrays import Array, as_array, as_instance
 from .._problem.problem import Problem
 from .averages import restate_averages
+from .formulation import formulation_of
 from .metadata import ModelMetadata, metadata_of
 from .response import add_named_maps, add_response, mean_rows
-from .size import check_model_size
+
+# Pyomo and the compiled copies take about 250 bytes a coefficient, so this is about 5 GB.
+_MOST_COEFFICIENTS = 20_000_000
 
 
 def build_model(problem: Problem, *, bound: str | None = None) -> pyo.ConcreteModel:
@@ -26,7 +33,7 @@ def build_model(problem: Problem, *, bound: str | None = None) -> pyo.ConcreteMo
 
     Args:
         problem: the problem to state.
-        bound: the name of a bound. By default, the first that can price the problem.
+        bound: the name of a bound. By default, the first that supports the problem.
 
     Returns:
         A model in scaled deviations from the operating point, with the blocks ``response``,
@@ -34,7 +41,7 @@ def build_model(problem: Problem, *, bound: str | None = None) -> pyo.ConcreteMo
         constraint has a ``doc``, which ``pprint()`` shows.
 
     Raises:
-        InputError: the bound cannot price the problem, or the model would not fit in memory.
+        InputError: the bound does not support the problem, or the model would not fit in memory.
 
     Example:
         >>> import pyomo_drsls as drsls
@@ -76,13 +83,46 @@ def restart(model: Any, problem: Problem) -> tuple[list[Any], list[int]]:
     return [row for row, _ in changes], restate_averages(metadata)
 
 
+def bound_of(source: Any, bound: str | None) -> str:
+    """The bound that is asked for, which must be a model's own; a problem's default for None."""
+    if isinstance(source, Problem):
+        return choose_bound(source, bound)
+    built = metadata_of(source).bound
+    if bound not in (None, built):
+        raise InputError(f"expected {built!r}, as the model was built, got {bound!r}", "bound")
+    return built
+
+
+def checked_settings(bound: str, **given: ArrayLike | None) -> dict[str, list[float]]:
+    """The values that are given for each tunable, as lists."""
+    settings, tunables = {}, formulation_of(bound).tunables
+    for name, value in given.items():
+        if value is None:
+            continue
+        if name not in tunables:
+            other = next(key for key in BOUNDS if name in formulation_of(key).tunables)
+            raise InputError(
+                f"the {bound} bound is tuned by {' and '.join(tunables) or 'nothing'}; "
+                f"{name} belongs to the {other} bound",
+                name,
+            )
+        values, tunable = as_array(value, name).ravel().tolist(), tunables[name]
+        if not values:
+            raise InputError("expected at least one value", name)
+        for number in values:
+            if not tunable.least <= number < tunable.limit:
+                raise InputError(f"expected {tunable.range_in_words}, got {number:g}", name)
+        settings[name] = list(dict.fromkeys(values))
+    return settings
+
+
 def _assemble(
     problem: Problem, bound: str, *, extensive: bool, elastic: bool, held: Array | None = None
 ) -> Any:
     metadata = ModelMetadata(
         problem, bound, certificate_of(bound).scaled(problem), extensive, elastic, held
     )
-    check_model_size(metadata)
+    _check_size(metadata)
     model = pyo.ConcreteModel(name="drsls")
     model._drsls_metadata = metadata
     # Collections during a build find nothing to free, and take as long as the build itself.
@@ -94,3 +134,30 @@ def _assemble(
         metadata.formulation.hint(model, metadata)
         metadata.record(model)
     return model
+
+
+def _check_size(metadata: ModelMetadata) -> None:
+    scaled = metadata.scaled
+    steps, q, m = scaled.layout.steps, scaled.layout.n_outputs, scaled.layout.n_inputs
+    core = 2.0 * np.count_nonzero(scaled.G, axis=0) @ scaled.feedback_mask.sum(axis=1)
+    core += metadata.formulation.count_coefficients(scaled)
+    if core > _MOST_COEFFICIENTS:
+        raise InputError(
+            f"the closed-loop maps would need about {core:,.0f} coefficients, and the limit is "
+            f"{_MOST_COEFFICIENTS:,}; shorten the horizon or use fewer channels",
+            "horizon",
+        )
+    if not metadata.is_extensive:
+        return
+    atoms = [atom for function in scaled.functions for atom in function.atoms]
+    per_sample = steps**2 * q * m + sum(
+        2 * np.count_nonzero(atom.matrix) + 3 * len(atom.matrix) for atom in atoms
+    )
+    total = core + len(scaled.samples) * per_sample
+    if total > _MOST_COEFFICIENTS:
+        raise InputError(
+            f"written out for every sample, the model would have about {total:,.0f} coefficients, "
+            f"and the limit is {_MOST_COEFFICIENTS:,}; use fewer samples, or solve the problem "
+            "with the default highs solver, which does not write them out",
+            "samples",
+        )

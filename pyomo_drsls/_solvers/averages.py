@@ -46,7 +46,7 @@ class SampleAverages:
         return self.spread.shape[1]
 
     def restate(self) -> None:
-        """Take up the functions that the metadata holds now."""
+        """Read the functions that the metadata holds now."""
         alike = defaultdict(list)
         for index, average in enumerate(self._compiled.metadata.averages):
             atoms = average.function.atoms

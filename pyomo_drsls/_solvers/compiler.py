@@ -148,7 +148,7 @@ class Compiled:
         return self.columns(self.model.response.bias_u.values())
 
     def reread_objective(self, size: float) -> None:
-        """Take up new values of the objective's parameters, and measure it in ``size``."""
+        """Read new values of the objective's parameters, and measure it in ``size``."""
         cost, offset = self._read_objective(size)
         self.program = replace(self.program, cost=cost, offset=offset)
 
@@ -163,7 +163,7 @@ class Compiled:
         return cost / self.objective_scale, float(form.constant) / self.objective_scale
 
     def reread(self, constraints: list[Any]) -> Indices:
-        """Take up new coefficients of some of the model's own rows, and return those rows."""
+        """Read new coefficients of some of the model's own rows, and return those rows."""
         rows = self.rows(constraints)
         with self._tunables_freed():
             new = self._scale_rows(self._reader.read(constraints, []))

@@ -1,4 +1,4 @@
-"""The part of a compiled model that the search works on, and the refusal of what it cannot."""
+"""The compiled model without its samples block, which is what the search works on."""
 
 from __future__ import annotations
 
@@ -52,8 +52,8 @@ class Core:
         self.lower = np.concatenate([program.lower, -free])
         self.upper = np.concatenate([program.upper, free])
 
-    def follow(self, averages_moved: bool) -> None:
-        """Take up the rows that the compiler read again."""
+    def update(self, averages_moved: bool) -> None:
+        """Reload the rows that the compiler read again."""
         self._read_program()
         if averages_moved:
             self.averages.restate()

@@ -1,4 +1,4 @@
-"""One live LP in HiGHS. Its bounds and its claims of infeasibility are rechecked in NumPy."""
+"""One persistent LP in HiGHS. Its bounds and its claims of infeasibility are rechecked in NumPy."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._deadline import OutOfTimeError
 from .._errors import InputError
 from .._problem.arrays import Array, Indices, sums_at
 from .duality import MOST_REPAIRS, beyond_rounding, charges, shrinking
@@ -36,16 +37,12 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 )
 _DEFAULTS = _OPTIONS | {"simplex_strategy": 1, "solver": "choose"}
 # What a proof may lose to the dual's residual, relative to the optimum.
-_CHARGE = 1e-9
+_RESIDUAL_COST = 1e-9
 # A ray that does not hold for all points is tried for those below this cost.
 _HIGH_COST = 1e5
 _Model = highspy.HighsModelStatus
 
 Sublevel = Callable[[float], tuple[float, Array]]
-
-
-class OutOfTimeError(Exception):
-    """The deadline has passed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +79,8 @@ class RowBlock:
 class Solution:
     """``lower_bound`` is proved from the duals: +∞ for an infeasible LP, −∞ if nothing is known.
 
-    ``claim`` is HiGHS's own word for it. The duals speak of points that cost at most ``level``.
+    ``claim`` is HiGHS's unchecked value; where that is +∞, ``duals`` is its ray. The proof holds
+    for the points that cost at most ``level``.
     """
 
     status: Literal["solved", "cut_off", "infeasible", "unbounded", "unknown"]
@@ -192,25 +190,25 @@ class LinearProgram:
     def activity(self, x: Array) -> Array:
         return sums_at(self._rows, self._values * x[self._columns], self.n_rows)
 
-    def probe(self, cost: Array, worth: float, deadline: float) -> Solution:
-        """One try with a new cost. An optimum below ``worth`` comes without its proof."""
+    def probe(self, cost: Array, threshold: float, deadline: float) -> Solution:
+        """Solve once with a new cost. An optimum below ``threshold`` comes without a proof."""
         self.set_cost(cost)
-        return self._run(np.inf, deadline, worth=worth)
+        return self._run(np.inf, deadline, threshold)
 
-    def solve(self, cutoff: float, deadline: float) -> Solution:
-        """Solve, or stop early once the optimum is proved to be above ``cutoff``."""
+    def solve(self, cutoff: float, deadline: float, threshold: float = -np.inf) -> Solution:
+        """Solve, with retries, or stop early once the optimum is proved to be above ``cutoff``."""
         if (self.lower > self.upper).any() or (self.row_lower > self.row_upper).any():
             return Solution("infeasible", np.inf)
-        solution = self._run(cutoff, deadline, may_stop=True)
+        solution = self._run(cutoff, deadline, threshold, may_stop=True)
         if solution.status == "unknown" and solution.claim < np.inf and cutoff < np.inf:
-            solution = self._run(cutoff, deadline)
+            solution = self._run(cutoff, deadline, threshold)
         for options in _RETRIES:
             if solution.status != "unknown":
                 break
             self._highs.clearSolver()
             self._set_options(options)
             try:
-                again = self._run(cutoff, deadline)
+                again = self._run(cutoff, deadline, threshold)
             finally:
                 self._set_options(_DEFAULTS)
             if again.status != "unknown" or again.lower_bound > solution.lower_bound:
@@ -218,7 +216,7 @@ class LinearProgram:
         return solution
 
     def _run(
-        self, cutoff: float, deadline: float, *, may_stop: bool = False, worth: float = -np.inf
+        self, cutoff: float, deadline: float, threshold: float, *, may_stop: bool = False
     ) -> Solution:
         highs, left = self._highs, deadline - time.monotonic()
         if left <= 0:
@@ -240,11 +238,11 @@ class LinearProgram:
         if status not in (_Model.kOptimal, _Model.kObjectiveBound):
             return Solution("unknown")
         answer = highs.getSolution()
-        x = np.array(answer.col_value)
-        if (claim := float(self.cost @ x)) < worth:
-            return Solution("solved", x=x, claim=claim)
-        duals, wanted = np.array(answer.row_dual), claim if cutoff == np.inf else cutoff
-        solution = self._prove(self.cost, duals, x, wanted, _CHARGE * max(abs(claim), 1.0))
+        x, duals = np.array(answer.col_value), np.array(answer.row_dual)
+        if (claim := float(self.cost @ x)) < threshold:
+            return Solution("solved", x=x, duals=duals, claim=claim)
+        wanted = claim if cutoff == np.inf else cutoff
+        solution = self._prove(self.cost, duals, x, wanted, _RESIDUAL_COST * max(abs(claim), 1.0))
         if solution.lower_bound >= cutoff:
             return replace(solution, status="cut_off")
         return replace(solution, claim=claim) if status == _Model.kOptimal else Solution("unknown")
@@ -258,19 +256,24 @@ class LinearProgram:
             is_broken = (empty & ((self.row_lower > 0) | (self.row_upper < 0))).any()
             return Solution("infeasible", np.inf) if is_broken else Solution("unknown")
         ray, nothing = np.array(ray) / np.abs(ray).max(), np.zeros(len(self.cost))
+        claimed = Solution("unknown", duals=ray, claim=np.inf)
         for wanted in (np.inf, _HIGH_COST, cutoff)[: 2 + (cutoff < _HIGH_COST)]:
             proof = self._prove(nothing, ray, nothing, wanted, 1e-12)
             if proof.lower_bound > 0:
                 if proof.level == np.inf:
-                    return Solution("infeasible", np.inf, claim=np.inf)
+                    return replace(claimed, status="infeasible", lower_bound=np.inf)
                 is_cut_off = proof.level >= cutoff
-                return Solution("cut_off" if is_cut_off else "unknown", proof.level, claim=np.inf)
-        return Solution("unknown", claim=np.inf)
+                return replace(
+                    claimed, status="cut_off" if is_cut_off else "unknown", lower_bound=proof.level
+                )
+        return claimed
 
-    def _prove(self, cost: Array, duals: Array, x: Array, wanted: float, enough: float) -> Solution:
+    def _prove(
+        self, cost: Array, duals: Array, x: Array, wanted: float, tolerance: float
+    ) -> Solution:
         """Weak duality, for the points that cost at most ``wanted``.
 
-        The duals are repaired until their residual costs less than ``enough``.
+        The duals are repaired until their residual costs less than ``tolerance``.
         """
         sides = np.where(duals > 0, self.row_lower, self.row_upper)
         duals, sides = (np.where(np.isfinite(sides), each, 0.0) for each in (duals, sides))
@@ -293,9 +296,9 @@ class LinearProgram:
             )
             if value > best.lower_bound:
                 best = Solution("solved", value, x, duals, reduced * finite, level)
-            if lost.sum() <= enough:
+            if lost.sum() <= tolerance:
                 break
-            unwanted = residual * (lost > enough / len(lost))
+            unwanted = residual * (lost > tolerance / len(lost))
             duals = duals * shrinking(rows, columns, terms, unwanted, len(duals))
         return best
 

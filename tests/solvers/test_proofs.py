@@ -14,7 +14,7 @@ from pyomo_drsls._design.budget import Budget
 from pyomo_drsls._design.result_checks import checked_result
 from pyomo_drsls._solvers import duality
 from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
-from pyomo_drsls._solvers.search.propagation import implied_bounds
+from pyomo_drsls._solvers.search.sublevel import implied_bounds
 
 ignore_warnings = pytest.mark.filterwarnings("ignore::pyomo_drsls.DRSLSWarning")
 
@@ -168,11 +168,11 @@ def test_implied_bounds_follow_rows_products_and_parts():
 @pytest.mark.parametrize("bound", ["theorem", "sharp"])
 @pytest.mark.parametrize("name", ["tiny", "cvar"])
 def test_the_optimum_keeps_the_bounds_that_its_cost_implies(name, bound, engine):
-    live = engine.load(reference(name), bound)
-    search = live.search({}, 1e-2, Budget())
-    columns = live.relaxation.core.columns
-    lower, upper = live.relaxation.sublevel(search.value)[1][:, : len(columns)]
-    assert np.isfinite(upper[np.isin(columns, live.compiled.phi_columns[0])]).all()
+    model = engine.load(reference(name), bound)
+    search = model.search({}, 1e-2, Budget())
+    columns = model.relaxation.core.columns
+    lower, upper = model.relaxation.sublevel(search.value)[1][:, : len(columns)]
+    assert np.isfinite(upper[np.isin(columns, model.compiled.phi_columns[0])]).all()
     assert np.clip(search.best.x[columns], lower, upper) == pytest.approx(
         search.best.x[columns], abs=1e-6
     )

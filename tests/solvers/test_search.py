@@ -46,22 +46,22 @@ def test_where_newton_steps_fail_highs_finishes(engine, monkeypatch):
 
 @pytest.mark.parametrize("bound", ["theorem", "sharp"])
 def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
-    live = engine.load(reference("unstable"), bound)
+    model = engine.load(reference("unstable"), bound)
     proofs = set()
-    best = live.search({}, 1e-4, Budget(), report=lambda _: proofs.update(live.relaxation.proofs))
-    core, cutoff, name = live.relaxation.core, 1.002 * best.value, live.names[0]
+    best = model.search({}, 1e-4, Budget(), report=lambda _: proofs.update(model.relaxation.proofs))
+    core, cutoff, name = model.relaxation.core, 1.002 * best.value, model.names[0]
     centre = best.best.x[core.columns[core.factors]]
     reach = np.where(np.arange(len(centre)) == core.tunables[0], 2, 1.3)
     wide = np.clip([centre / reach, reach * centre], *core.root)
-    tightening = BoundTightening(core, live.relaxation.sublevel)
+    tightening = BoundTightening(core, model.relaxation.sublevel)
     for proof in sorted(proofs, key=lambda proof: proof.lower_bound):
         tightening.add_benders_cut(proof)
     lower, upper = tightening.tighten(wide, wide, cutoff, np.inf)[:, core.tunables[0]]
     assert upper - lower < 0.95 * np.ptp(wide[:, core.tunables[0]])
-    optimum = {key: getattr(best.best.guarantee, key) for key in live.names}
+    optimum = {key: getattr(best.best.guarantee, key) for key in model.names}
     factors = np.geomspace(0.55, 1.9, 15)
     values = [
-        live.search(optimum | {name: x * optimum[name]}, 1e-6, Budget()).value for x in factors
+        model.search(optimum | {name: x * optimum[name]}, 1e-6, Budget()).value for x in factors
     ]
     good = factors[np.array(values) < cutoff] * centre[core.tunables[0]]
     assert 1 < len(good) < 15 and lower <= good.min() and good.max() <= upper
@@ -69,10 +69,10 @@ def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
 
 def test_a_search_that_is_held_above_the_least_sigma_keeps_its_optimum():
     # There σ exceeds ‖Φ‖, which a free search need not consider.
-    live = PersistentModel(compile_source(reference("unstable"), "theorem"))
-    free = live.search({}, 1e-3, Budget())
-    held = live.search({}, 1e-3, Budget(), within={"sigma": (6.0, 9.0)})
-    there = live.search({"sigma": 6.0, "rho": free.best.guarantee.rho}, 1e-5, Budget())
+    model = PersistentModel(compile_source(reference("unstable"), "theorem"))
+    free = model.search({}, 1e-3, Budget())
+    held = model.search({}, 1e-3, Budget(), within={"sigma": (6.0, 9.0)})
+    there = model.search({"sigma": 6.0, "rho": free.best.guarantee.rho}, 1e-5, Budget())
     assert free.value < held.lower_bound <= there.value
 
 
@@ -80,11 +80,11 @@ def test_a_search_that_is_held_above_the_least_sigma_keeps_its_optimum():
 def test_a_restarted_model_has_the_optimum_of_a_fresh_one(bound, engine):
     problem = reference("tiny")
     problem = problem.replace(cost=problem.cost + drsls.RateCost(weights=0.3), previous_input=0.1)
-    live = engine.load(problem, bound)
-    first = live.search({}, 1e-5, Budget()).best
+    model = engine.load(problem, bound)
+    first = model.search({}, 1e-5, Budget()).best
     moved = problem.replace(initial=drsls.InitialState([0.6]), previous_input=-0.4)
-    live.restart(moved)
-    second = live.search({}, 1e-5, Budget(), near=first).best
+    model.restart(moved)
+    second = model.search({}, 1e-5, Budget(), near=first).best
     fresh = drsls.solve_joint(moved, bound=bound)
     assert second.guarantee.cost == pytest.approx(fresh.objective, rel=1e-4)
     assert second.guarantee.cost != pytest.approx(first.guarantee.cost, rel=1e-2)

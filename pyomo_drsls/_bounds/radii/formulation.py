@@ -8,9 +8,8 @@ from typing import Any
 import pyomo.environ as pyo
 
 from ..._model.algebra import Expression, is_number
-from ..._model.averages import Averages
+from ..._model.averages import Averages, add_relaxations
 from ..._model.metadata import ModelMetadata
-from ..._model.relaxations import add_relaxations
 
 
 def add_cost(model: Any, metadata: ModelMetadata, averages: Averages, margin: Any) -> None:

@@ -24,6 +24,7 @@ class SharpFormulation(Formulation):
     """Each margin is δ·Lip(f, Φ) + κ·Lip(f, ΦΘ). Bilinear in δ."""
 
     tunables: ClassVar = {"delta": Tunable("δ", 0.0, math.inf, "at least 0")}
+    cut_work = 2.0
 
     def build(self, model: Any, metadata: ModelMetadata) -> None:
         scaled, phi = metadata.scaled, metadata.phi

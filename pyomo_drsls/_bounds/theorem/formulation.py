@@ -88,6 +88,10 @@ class TheoremFormulation(Formulation):
         gamma1 = metadata.scaled.radii.gamma1
         return sigma - t, rho - gamma1 * (t - 1), gamma1 * (t - sigma) - rho
 
+    def allows_feedback(self, scaled: ScaledProblem, *tunables: float) -> bool:
+        rho, sigma = tunables
+        return sigma > 1 and (rho > 0 or not scaled.radii.gamma1)
+
     def grid(self, scaled: ScaledProblem) -> Mapping[str, Axis | float]:
         if not scaled.radii.gamma1:
             # The problem is convex, and the search finds the best σ by itself.

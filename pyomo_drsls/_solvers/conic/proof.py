@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..._problem.arrays import Array
+from ..duality import ROUNDING
 from .cone_program import ConeProgram, ConeSolution
 
-_ROUNDING = 64 * np.finfo(float).eps
 _MOST_FACTORISATIONS, _STEPS_EACH = 8, 2
 # Some multipliers must be exactly zero, and no projection gets there. So those below this share
 # of the largest are dropped; if that fails, more are, and then none.
@@ -33,9 +33,9 @@ def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
     attempts = (_repair(program, cost, z, sizes >= x * sizes.max()) for x in _NEGLIGIBLE)
     if (repaired := next((x for x in attempts if x is not None), None)) is None:
         return -np.inf
-    value = -program.constant @ repaired - _ROUNDING * np.abs(program.constant) @ np.abs(repaired)
+    value = -program.constant @ repaired - ROUNDING * np.abs(program.constant) @ np.abs(repaired)
     if is_ray:
-        return np.inf if value > 1e4 * _ROUNDING else -np.inf
+        return np.inf if value > 1e4 * ROUNDING else -np.inf
     return float(value + (cost - program.matrix.T @ repaired) @ found.x)
 
 
@@ -47,7 +47,7 @@ def _repair(program: ConeProgram, cost: Array, z: Array, kept: np.ndarray) -> Ar
         solve = None
         for _ in range(_STEPS_EACH):
             residual = cost - A.T @ z
-            if np.all(np.abs(residual) <= _ROUNDING * (1 + magnitudes @ np.abs(z))):
+            if np.all(np.abs(residual) <= ROUNDING * (1 + magnitudes @ np.abs(z))):
                 return z
             if solve is None:
                 moves = _scaling(program, z, kept) @ A

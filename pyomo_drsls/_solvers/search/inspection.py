@@ -1,29 +1,27 @@
-"""How far a relaxation's point is from a point of the model itself, and what is to blame."""
+"""Separation: by how much a relaxation's point violates the model, and where to cut or branch."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from ..._problem.arrays import Array
 from ..averages import Evaluation
-from ..cone_cuts import ConeCuts
 from ..core import Core
+from ..cuts import ConeCuts
 from ..envelopes import Region
 from .sublevel import SublevelBounds
 
 # Less than this is within the LP's own tolerance, so a cut would not move the point.
-NOTHING = 2e-9
+_NEGLIGIBLE = 2e-9
 # The price of a broken row whose dual is zero.
 _LEAST_PRICE = 0.02
 # With more samples than this, it pays to rule limits out by their variance first.
 _MANY_SAMPLES = 500
-
-
-def _empty() -> Array:
-    return np.zeros(0)
+_empty = partial(np.zeros, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """The columns whose rise costs or breaks something, and the lazy rows behind them."""
+    """The columns that need cuts, the violated lazy rows, and the averages at the point."""
 
     columns: np.ndarray
     lazy_rows: np.ndarray
@@ -78,7 +76,7 @@ class Separation:
 
 
 class Inspector:
-    """Watches the few rows that a relaxed point can break: those with a relaxed part."""
+    """Checks the rows that hold an average, a cap, a cone or a product; no others are relaxed."""
 
     def __init__(self, core: Core) -> None:
         self._core = core
@@ -100,8 +98,8 @@ class Inspector:
             np.add.at(uses, factors, self._product_weights.T)
         self._uses = sparse.csr_array(uses)
 
-    def inspect(self, x: Array, duals: Array, enough: float) -> tuple[Point, Separation]:
-        """``duals`` are those of ``rows``. Errors in the cost below ``enough`` need no cuts."""
+    def inspect(self, x: Array, duals: Array, tolerance: float) -> tuple[Point, Separation]:
+        """``duals`` are those of ``rows``. Errors in the cost below ``tolerance`` need no cuts."""
         core = self._core
         program, averages, caps = core.program, core.averages, core.caps
         own, values, cost = x[: len(core.columns)], averages.columns, program.cost
@@ -120,12 +118,12 @@ class Inspector:
         repaired[values[exact]] = np.maximum(x[values], evaluation.values)[exact]
 
         rise, excess = repaired - own, self._excess(repaired)
-        worth = enough / (2 * len(values) + 1)
-        wanted = (rise > NOTHING) & (self._violating(repaired, excess) | (cost * rise > worth))
-        lazy_rows = wanted[caps] & (lazy_excess > NOTHING)
+        worth = tolerance / (2 * len(values) + 1)
+        wanted = (rise > _NEGLIGIBLE) & (self._violating(repaired, excess) | (cost * rise > worth))
+        lazy_rows = wanted[caps] & (lazy_excess > _NEGLIGIBLE)
         if core.cones and lazy_rows.any():
             beneath = core.lazy.linear[lazy_rows].indices
-            wanted[beneath] |= rise[beneath] > NOTHING
+            wanted[beneath] |= rise[beneath] > _NEGLIGIBLE
 
         prices = np.maximum(np.abs(duals), _LEAST_PRICE)
         by_products = np.minimum(self._excess(own), excess)
@@ -138,7 +136,9 @@ class Inspector:
             x=x,
             repaired=repaired,
             cut_error=float(cost @ rise + prices @ (excess - by_products)),
-            product_errors=(prices * (by_products > NOTHING)) @ self._product_weights * violations,
+            product_errors=(prices * (by_products > _NEGLIGIBLE))
+            @ self._product_weights
+            * violations,
             surplus=float(product_prices @ surpluses),
             product_costs=product_prices * np.abs(x[core.envelopes.columns]),
             violation=float(max(excess.max(initial=0.0), (repaired - program.upper).max())),
@@ -151,4 +151,4 @@ class Inspector:
 
     def _violating(self, x: Array, excess: Array) -> np.ndarray:
         """The columns that are in a broken row, or past their own bound."""
-        return (self._uses @ (excess > NOTHING) > 0) | (x > self._core.program.upper)
+        return (self._uses @ (excess > _NEGLIGIBLE) > 0) | (x > self._core.program.upper)

@@ -15,7 +15,7 @@ from ..._problem.arrays import Array, Indices
 from ..compiler import Compiled
 from ..core import Core
 from ..envelopes import Region
-from .cuts.engine import CuttingPlanes
+from .cutting_planes import CuttingPlanes
 from .inspection import Inspector, Point, Proof
 from .newton.engine import NewtonSteps
 from .sublevel import SublevelBounds
@@ -63,8 +63,7 @@ class Relaxation:
         gains = compiled.metadata.phi.free[scaled.layout.output_size :].sum()
         self._step_work = _STEP + _STEP_PER_PIECE * pieces + _STEP_PER_CUBE * float(gains) ** 3
         box_work = _BOX_PER_CUBE * len(core.columns) ** 3
-        # The sharp bound charges less for feedback, so more of Φ is in play.
-        box_work *= 2 if compiled.metadata.bound == "sharp" else 1
+        box_work *= compiled.metadata.formulation.cut_work
         self.prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
         self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
 
@@ -72,18 +71,19 @@ class Relaxation:
     def sublevel(self) -> SublevelBounds:
         return self._inspector.sublevel
 
-    def follow(self, rows: Indices, averages: list[int]) -> None:
-        """Take up the compiled rows that were read again, and the averages that changed."""
-        self.core.follow(bool(averages))
+    def update(self, rows: Indices, averages: list[int]) -> None:
+        """Reload the compiled ``rows`` and ``averages`` that a new initial condition changed."""
+        self.core.update(bool(averages))
         self._inspector, self._tightening = Inspector(self.core), None
         self.proofs.clear()
         if self._cuts is not None:
-            self._cuts.follow(self._inspector, np.searchsorted(self.core.rows, rows), averages)
+            self._cuts.update(self._inspector, np.searchsorted(self.core.rows, rows), averages)
         if self._newton is not None:
-            self._newton.follow(self._inspector)
+            self._newton.update(self._inspector)
 
     def tighten(self, box: Array, root: Array, cutoff: float, deadline: float) -> Array | None:
-        """What earlier solves leave of ``box``, if anything. Cheap boxes are not worth asking."""
+        """Tighten ``box`` with Benders cuts from earlier solves; return None if it is pruned."""
+        # Where boxes are cheap to solve, tightening costs more than it saves.
         if self.core.is_convex(box) or self._box_work < _TIGHTENING:
             return box
         if self._tightening is None or self._tightening.level < cutoff:
@@ -99,48 +99,46 @@ class Relaxation:
         self._region = Region(box, box if tangent is None else np.array([tangent, tangent]))
         self._box_work += (self._work - self._box_work) / 4
         self._engine, self._work = None, 0.0
-        self._newton_failed = self._choice == "highs" or self._forbids_feedback(box)
+        self._newton_failed = self._choice == "highs" or not self._has_interior(box)
         self._has_started_over = False
         # Cuts pay for their start only over many boxes, and a convex first one may be the last.
         self._starts_by_newton &= self._cuts is self._newton is None and self.core.is_convex(box)
 
-    def _forbids_feedback(self, box: Array) -> bool:
-        """With ρ = 0 or σ = 1 there is no interior to step through, and little to cut."""
-        metadata = self.core.compiled.metadata
-        if metadata.bound != "theorem":
-            return False
-        rho, sigma = box[1, self.core.tunables]
-        return bool(sigma <= 1 or (rho <= 0 < metadata.scaled.radii.gamma1))
+    def _has_interior(self, box: Array) -> bool:
+        """Whether the tunables allow feedback. If not, Newton steps stall and cuts are quick."""
+        compiled = self.core.compiled
+        largest = box[1, self.core.tunables] * compiled.scales[list(compiled.tunables.values())]
+        return compiled.metadata.formulation.allows_feedback(compiled.metadata.scaled, *largest)
 
-    def solve(self, cutoff: float, deadline: float, enough: float) -> Point:
-        """One more round. Errors in the cost below ``enough`` are not worth cuts."""
+    def solve(self, cutoff: float, deadline: float, tolerance: float) -> Point:
+        """Run one more round. Errors in the cost below ``tolerance`` get no cuts."""
         if (self._region.box[0] > self._region.box[1]).any():
             return Point("infeasible", np.inf)
         point = None
         if (self.prefers_newton or self._starts_by_newton) and not self._newton_failed:
-            point = self._solve_by_newton(cutoff, deadline, enough)
+            point = self._solve_by_newton(cutoff, deadline, tolerance)
         if point is None:
-            point = self._solve_by_cuts(cutoff, deadline, enough)
+            point = self._solve_by_cuts(cutoff, deadline, tolerance)
         if point.status == "unknown" and not self._newton_failed:
-            point = self._solve_by_newton(cutoff, deadline, enough) or point
+            point = self._solve_by_newton(cutoff, deadline, tolerance) or point
         if point.status == "unknown" and not self._has_started_over:
             # Nearly parallel cuts can leave HiGHS stuck, and new ones seldom do so again.
-            self._cuts = CuttingPlanes(self.core, self._inspector, is_second=True)
+            self._cuts = CuttingPlanes(self.core, self._inspector, is_restart=True)
             self._engine, self._has_started_over = None, True
             proved = point.lower_bound
-            point = self._solve_by_cuts(cutoff, deadline, enough)
+            point = self._solve_by_cuts(cutoff, deadline, tolerance)
             point = replace(point, lower_bound=max(point.lower_bound, proved))
         if point.proof is not None:
             self.proofs.append(point.proof)
         return point
 
-    def _solve_by_newton(self, cutoff: float, deadline: float, enough: float) -> Point | None:
+    def _solve_by_newton(self, cutoff: float, deadline: float, tolerance: float) -> Point | None:
         newton = self._newton = self._newton or NewtonSteps(self.core, self._inspector)
         if self._engine is not newton:
             self._engine = newton
             newton.restrict(self._region)
         before = newton.steps
-        point = newton.solve(cutoff, deadline, enough) if newton.is_suitable else None
+        point = newton.solve(cutoff, deadline, tolerance) if newton.is_suitable else None
         self._work += (newton.steps - before) * self._step_work
         self._newton_failed = point is None
         if newton.steps > before:
@@ -152,16 +150,16 @@ class Relaxation:
             self.prefers_newton = self._starts_by_newton = False
         return point
 
-    def _solve_by_cuts(self, cutoff: float, deadline: float, enough: float) -> Point:
+    def _solve_by_cuts(self, cutoff: float, deadline: float, tolerance: float) -> Point:
         cuts = self._cuts = self._cuts or CuttingPlanes(self.core, self._inspector)
         if self._engine is not cuts:
             if isinstance(self._engine, NewtonSteps) and self._engine.last_point is not None:
-                cuts.aim_at(self._engine.last_point)
+                cuts.set_centre(self._engine.last_point)
             self._engine = cuts
             cuts.restrict(self._region)
         before = cuts.lp.pivots
         self.engines.add("highs")
-        point = cuts.solve(cutoff, deadline, enough)
+        point = cuts.solve(cutoff, deadline, tolerance)
         pivot_work = _PIVOT + _PIVOT_PER_ENTRY * cuts.lp.n_entries
         self._work += _ROUND + (cuts.lp.pivots - before) * pivot_work
         if self._work > _STEPS_FROM_COLD * self._step_work:

@@ -11,9 +11,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ..._deadline import OutOfTimeError
 from ..._errors import InputError
 from ..._problem.arrays import Array
-from ..linear import OutOfTimeError
 from .branching import shrinkage, split
 from .inspection import Point
 from .relaxation import Relaxation
@@ -33,9 +33,9 @@ REFUTED = 1e-5
 _NEARLY_FEASIBLE = 1e-6
 _MOST_ROUNDS = 2000
 _MOST_TANGENTS = 10
-# A point that promises fewer gaps than this gets one solve at its own tunables instead.
+# Descend only from a point whose predicted gain is this many times the gap tolerance.
 _WORTH_A_DESCENT = 30
-# The share of all rounds that may go into looking for policies, as against bounds.
+# The share of all rounds that the primal heuristics may take.
 _POLICY_SHARE = 0.4
 # A box is solved again, and not split, if tightening has left less than this of its error.
 _TIGHTENED = 0.7
@@ -79,7 +79,7 @@ class Search(Generic[Found]):
 
     @property
     def cutoff(self) -> float:
-        """A box whose bound reaches this holds nothing worth finding."""
+        """A box whose lower bound reaches this is pruned."""
         return np.inf if self.best is None else self.value - self._tolerance(self.value)
 
     @property
@@ -103,7 +103,7 @@ class Search(Generic[Found]):
             self._descend(factors)
 
     def explore(self) -> None:
-        """Close the gap."""
+        """Run best-first branch and bound until the gap is closed."""
         order = itertools.count()
         self._open = [(-np.inf, 0, self.root, 0)]
         with self._stoppable():
@@ -176,13 +176,13 @@ class Search(Generic[Found]):
         """Look for a policy near a box's point, if that promises a better one."""
         error = point.cut_error + point.product_errors.sum()
         tolerance = self._tolerance(point.value)
-        promise = self.value - point.value - error
+        gain = self.value - point.value - error
         has_time = self._policy_rounds <= _POLICY_SHARE * (self._policy_rounds + self._node_rounds)
-        if error >= tolerance / 2 and not (has_time and promise > tolerance / 2):
+        if error >= tolerance / 2 and not (has_time and gain > tolerance / 2):
             return
         self._try_incumbent(point)
         factors = point.repaired[self.relaxation.core.factors]
-        if self._node_bound < self.cutoff and promise > _WORTH_A_DESCENT * tolerance:
+        if self._node_bound < self.cutoff and gain > _WORTH_A_DESCENT * tolerance:
             self._descend(factors)
         elif self._node_bound < self.cutoff:
             self._solve(self._around(factors, 0.0))
@@ -232,7 +232,7 @@ class Search(Generic[Found]):
 
     @property
     def _target(self) -> float:
-        """A policy is sought until it is better than the gap asks, which shortens the proof."""
+        """The heuristics' cutoff. It is tighter than the gap needs, which shortens the proof."""
         return np.inf if self.best is None else self.value - self._tolerance(self.value) / 3
 
     def _solve(self, box: Array, *, is_node: bool = False, tangent: Array | None = None) -> Point:
@@ -240,10 +240,10 @@ class Search(Generic[Found]):
         relaxation = self.relaxation
         relaxation.restrict(box, tangent)
         is_convex = relaxation.core.is_convex(box)
-        enough, last_error = 0.0, np.inf
+        tolerance, last_error = 0.0, np.inf
         for _ in range(_MOST_ROUNDS):
             cutoff = self.cutoff if is_node else self._target
-            point = relaxation.solve(cutoff, self.deadline, enough)
+            point = relaxation.solve(cutoff, self.deadline, tolerance)
             if is_node:
                 self._node_bound = max(self._node_bound, point.lower_bound)
             self._node_rounds += is_node
@@ -254,21 +254,23 @@ class Search(Generic[Found]):
                 break
             if self._is_unproved(point, cutoff):
                 break
-            enough = self._tolerance(point.value) / (2 if is_node else 4)
+            tolerance = self._tolerance(point.value) / (2 if is_node else 4)
             envelope_error = point.product_errors.sum()
             if not is_convex and envelope_error > 0 and point.cut_error <= envelope_error / 2:
                 break
             if tangent is not None:
-                if not point.can_improve or point.cut_error <= max(enough, point.surplus / 2):
+                if not point.can_improve or point.cut_error <= max(tolerance, point.surplus / 2):
                     break
                 continue
             error = point.cut_error + envelope_error
-            is_due = point.violation <= _NEARLY_FEASIBLE and error <= max(enough, last_error / 30)
+            is_due = point.violation <= _NEARLY_FEASIBLE and error <= max(
+                tolerance, last_error / 30
+            )
             if is_due or not point.can_improve:
                 if point.is_unbounded and is_convex and point.violation <= 1e-3:
                     raise InputError(NO_MINIMUM, "cost")
                 last_error = error
-                if self._try_incumbent(point) and not is_node and error <= enough:
+                if self._try_incumbent(point) and not is_node and error <= tolerance:
                     break
             if not point.can_improve or point.lower_bound >= self.cutoff:
                 break

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...._deadline import OutOfTimeError
 from ...._problem.arrays import Array
 from ...core import Core
 from ...envelopes import Region
-from ...linear import OutOfTimeError
 from ..inspection import Inspector, Point, Proof
 from .assembly import ConicProgram
 from .method import Iterate, iterates
@@ -20,13 +20,13 @@ from .proof import dual_bound
 from .space import UnsuitableError
 
 # Gaps, as shares of the cost: of the iterate that later boxes start from, and of the first point
-# that is looked at.
+# that is returned.
 _WARM_START_GAP, _FIRST_GAP = 1.0, 1e-2
-# Below this one, a point is looked at whatever its multipliers prove.
+# Below this one, a point is returned whatever its multipliers prove.
 _LAST_GAP = 1e-6
 # What a proof may lose to the dual's residual, as a share of the iterate's gap.
 _CHARGE = 0.05
-# The gap shrinks by this between one look and the next.
+# The gap shrinks by this between one returned point and the next.
 _SHRINK = 0.2
 _MOST_RESIDUAL = 1e-3
 # A warm start that needs more steps than this has jammed, and a cold one is quicker.
@@ -55,27 +55,27 @@ class NewtonSteps:
         self.last_point: Array | None = None
         self.steps = 0
 
-    def follow(self, inspector: Inspector) -> None:
-        """Take up the core's new rows and averages."""
+    def update(self, inspector: Inspector) -> None:
+        """Reload the core's new rows and averages."""
         self._inspector, self._program = inspector, None
 
     def restrict(self, region: Region) -> None:
         self._region, self._run, self.last_point = region, None, None
 
-    def solve(self, cutoff: float, deadline: float, enough: float) -> Point | None:
-        """Go on until the gap has shrunk enough to look again."""
+    def solve(self, cutoff: float, deadline: float, tolerance: float) -> Point | None:
+        """Step until the duality gap has shrunk enough for a new bound and point."""
         try:
             with np.errstate(all="ignore"):
-                point = self._advance(cutoff, deadline, enough)
+                point = self._advance(cutoff, deadline, tolerance)
                 if point is None and self._is_warm:
                     self._warm_start = self._run = None
-                    point = self._advance(cutoff, deadline, enough)
+                    point = self._advance(cutoff, deadline, tolerance)
         except UnsuitableError:
             self.is_suitable = False
             return None
         return point
 
-    def _advance(self, cutoff: float, deadline: float, enough: float) -> Point | None:
+    def _advance(self, cutoff: float, deadline: float, tolerance: float) -> Point | None:
         program = self._program = self._program or ConicProgram(self._core, ~self._is_optional)
         offset = self._core.program.offset
         if self._run is None:
@@ -105,14 +105,14 @@ class NewtonSteps:
             is_last = at.gap < _LAST_GAP * cost_scale and self._core.is_convex(self._region.box)
             if is_due and (proof is not None or is_last):
                 self._next_gap = _SHRINK * at.gap
-                return self._point(program, at, proof, enough, is_last)
+                return self._point(program, at, proof, tolerance, is_last)
         return None
 
     def _proof(self, program: ConicProgram, at: Iterate, cutoff: float) -> Proof | None:
         wanted = at.lagrangian if cutoff == np.inf else cutoff - self._core.program.offset
         level, bounds = self._sublevel(program, wanted)
-        enough = _CHARGE * at.gap
-        bound = dual_bound(program.system, program.cost, self._fixed, at, bounds, enough)
+        tolerance = _CHARGE * at.gap
+        bound = dual_bound(program.system, program.cost, self._fixed, at, bounds, tolerance)
         return None if bound is None else program.proof(bound, level, self._region)
 
     def _sublevel(self, program: ConicProgram, cost: float) -> tuple[float, tuple[Array, Array]]:
@@ -129,12 +129,17 @@ class NewtonSteps:
         return bound is not None and bound.value > 0
 
     def _point(
-        self, program: ConicProgram, at: Iterate, proof: Proof | None, enough: float, is_last: bool
+        self,
+        program: ConicProgram,
+        at: Iterate,
+        proof: Proof | None,
+        tolerance: float,
+        is_last: bool,
     ) -> Point:
         x = program.point(at.u, self._polisher.loose_parts)
         self.last_point = self._polisher.polish(x, self._region.box)
         duals = program.duals(at.z)[self._inspector.rows]
-        point, separation = self._inspector.inspect(x, duals, enough)
+        point, separation = self._inspector.inspect(x, duals, tolerance)
         missing = separation.columns & self._is_optional
         if missing.any() and point.violation > 10 * at.primal_residual:
             self._is_optional &= ~missing

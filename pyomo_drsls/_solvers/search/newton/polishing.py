@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ...._problem.arrays import Array, Indices, sums_at
-from ...cone_cuts import ConeCuts
 from ...core import Core
+from ...cuts import ConeCuts
 from ...program import Program
 
 # Caps rest on one another at most this deep: a size, a maximum of sizes, a Lipschitz constant.

@@ -32,12 +32,12 @@ def dual_bound(
     fixed: Indices,
     at: Iterate,
     bounds: tuple[Array, np.ndarray],
-    enough: float,
+    tolerance: float,
 ) -> DualBound | None:
     """Weak duality over the points that keep ``bounds``, which are as from ``Space.bounds``.
 
-    The multipliers are repaired until their residual costs less than ``enough``. With no ``cost``,
-    a bound above zero is Farkas's proof that there is no such point.
+    The multipliers are repaired until their residual costs less than ``tolerance``. With no
+    ``cost``, a bound above zero is Farkas's proof that there is no such point.
     """
     space, best = system.space, None
     objective = 0.0 if cost is None else cost
@@ -52,7 +52,7 @@ def dual_bound(
         if not np.abs(residual).max() <= _MOST_RESIDUAL * max(z.max(), 1.0):
             break
         lost = charges(residual, point, limits)
-        if not lost.sum() <= enough:
+        if not lost.sum() <= tolerance:
             # The gradient along a bounded entry is harmless, so its own rounding excuses nothing.
             terms = system.gradient_terms(objective, z)
             terms[: space.n_y][is_bounded] = np.abs(gradient[: space.n_y][is_bounded])
@@ -62,9 +62,9 @@ def dual_bound(
         value = float((0.0 if cost is None else at.value) - z @ slack - lost.sum())
         if value > (-np.inf if best is None else best.value):
             best = DualBound(value, z.copy(), slopes)
-        if lost.sum() <= enough:
+        if lost.sum() <= tolerance:
             break
-        unwanted = space.on_entries(residual * (lost > enough / len(lost)))
+        unwanted = space.on_entries(residual * (lost > tolerance / len(lost)))
         if attempt % _CYCLE == 0 or not system.shrink(z, unwanted):
             # The nearest dual feasible z, in the metric of the last step.
             z -= system.weigh(system.solve(objective, z)[1])

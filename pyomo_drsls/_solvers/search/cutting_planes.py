@@ -1,4 +1,4 @@
-"""A box's relaxation as an LP in HiGHS, with cuts added round by round. Every box shares them."""
+"""Kelley's cutting-plane method on a box's relaxation, in HiGHS. All boxes share the cuts."""
 
 from __future__ import annotations
 
@@ -6,27 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._problem.arrays import Array, Indices
-from ...core import Core
-from ...envelopes import Region
-from ...linear import LinearProgram, RowBlock, Solution
-from ..inspection import Inspector, Point, Proof, Separation
-from .pool import CutPool
+from ..._problem.arrays import Array, Indices
+from ..core import Core
+from ..cuts import CutPool
+from ..envelopes import Region
+from ..linear import LinearProgram, RowBlock, Solution
+from .inspection import Inspector, Point, Proof, Separation
 
 # The artificial bound: signals this many times their typical size mean a cost with no minimum.
 _BIG_M = 1e6
-# How far the running mean of the LP's points moves towards each new one. After so many rounds on
-# one box, it takes the pace with the least cost (Franc and Sonnenburg, 2009).
-_PACE, _SLOW_ROUNDS, _PACES = 0.45, 15, (0.04, 0.1, 0.25, 0.55)
-# After a fresh start, the same paces would lead to the same cuts.
-_SECOND_PACE = 0.3
+# The stabilisation step: the share of the way that the stability centre moves to each LP point.
+# After so many rounds on one box, a line search picks the step (Franc and Sonnenburg, 2009).
+_STEP, _SLOW_ROUNDS, _TRIAL_STEPS = 0.45, 15, (0.04, 0.1, 0.25, 0.55)
+# After a restart, the same steps would lead to the same cuts.
+_RESTART_STEP = 0.3
 
 
 class CuttingPlanes:
     """Cuts stand for the averages and the cones, and envelopes for the products."""
 
-    def __init__(self, core: Core, inspector: Inspector, *, is_second: bool = False) -> None:
-        self._core, self._inspector, self._is_second = core, inspector, is_second
+    def __init__(self, core: Core, inspector: Inspector, *, is_restart: bool = False) -> None:
+        self._core, self._inspector, self._is_restart = core, inspector, is_restart
         shares = np.zeros(len(inspector.cones.shares))
         self.lp = LinearProgram(
             np.concatenate([core.cost, shares]),
@@ -42,15 +42,15 @@ class CuttingPlanes:
         self.lp.add_rows(inspector.cones.budgets())
         self._pool = CutPool(self.lp)
         everything = np.ones(len(core.averages.columns), dtype=bool)
-        self._pool.add(core.averages.first_cuts(everything), for_good=True)
+        self._pool.add(core.averages.first_cuts(everything), permanent=True)
         self._region = Region(core.root, core.root)
         self._centre: Array | None = None
         self._rounds = 0
         self._boxed = np.zeros(0, dtype=np.intp)
         self._pending: list[tuple[RowBlock, Indices]] = []
 
-    def follow(self, inspector: Inspector, rows: Indices, averages: list[int]) -> None:
-        """Take up the core's new ``rows``, and drop the cuts of the averages that changed."""
+    def update(self, inspector: Inspector, rows: Indices, averages: list[int]) -> None:
+        """Reload the core's ``rows``, and drop the cuts of the averages that changed."""
         core, program = self._core, self._core.program
         block = RowBlock.of(core.matrix[rows], program.row_lower[rows], program.row_upper[rows])
         self.lp.replace_rows(self._rows[rows], block)
@@ -58,20 +58,20 @@ class CuttingPlanes:
         if averages:
             self._pool.drop(averages)
             moved = np.isin(np.arange(len(core.averages.columns)), averages)
-            self._pool.add(core.averages.first_cuts(moved), for_good=True)
+            self._pool.add(core.averages.first_cuts(moved), permanent=True)
 
     def restrict(self, region: Region) -> None:
         self._region, self._rounds = region, 0
         self._core.envelopes.impose(self.lp, self._core.factors, self._envelope_rows, region)
 
-    def aim_at(self, x: Array) -> None:
-        """Cut at a good point from elsewhere, and keep later cuts near it."""
+    def set_centre(self, x: Array) -> None:
+        """Make ``x`` the stability centre, and cut there."""
         averages = self._core.averages
         everything = np.ones(len(averages.columns), dtype=bool)
         self._centre = np.concatenate([x, np.zeros(len(self.lp.cost) - len(x))])
         self._pending += averages.cuts(averages.evaluate(x, everything), everything)
 
-    def solve(self, cutoff: float, deadline: float, enough: float) -> Point:
+    def solve(self, cutoff: float, deadline: float, tolerance: float) -> Point:
         """One round: add the last point's cuts, and solve."""
         self._pool.add(self._pending)
         self._pending, self._rounds = [], self._rounds + 1
@@ -79,15 +79,15 @@ class CuttingPlanes:
         solution = self.lp.solve(cutoff - offset, deadline)
         if solution.status == "unbounded" and not is_boxed:
             self._add_artificial_bounds()
-            return self.solve(cutoff, deadline, enough)
+            return self.solve(cutoff, deadline, tolerance)
         proof = self._proof(solution) if len(solution.reduced) else None
         lower_bound, claim = solution.lower_bound + offset, solution.claim + offset
         if solution.status != "solved":
             return Point(solution.status, lower_bound, proof=proof, claim=claim)
         x, duals = solution.x, solution.duals[self._rows[self._inspector.rows]]
-        self._pool.observe(solution)
+        self._pool.drop_idle(solution)
         is_unbounded = bool((np.abs(x[self._boxed]) > 0.999 * _BIG_M).any())
-        point, separation = self._inspector.inspect(x, duals, enough)
+        point, separation = self._inspector.inspect(x, duals, tolerance)
         point = replace(point, lower_bound=lower_bound, claim=-np.inf if is_unbounded else claim)
         self._prepare_cuts(x, separation)
         can_improve = any(len(owners) for _, owners in self._pending)
@@ -120,11 +120,11 @@ class CuttingPlanes:
             if self._centre is None:
                 self._centre = x
                 return
-            # LP points jump about the optimum, so cuts at their running mean are the more useful.
-            paces = _PACES if self._rounds > _SLOW_ROUNDS else (_PACE,)
-            paces = (_SECOND_PACE,) if self._is_second else paces
-            centres = [self._centre + pace * (x - self._centre) for pace in paces]
-            self._centre = min(centres, key=self._true_cost) if len(paces) > 1 else centres[0]
+            # LP points jump about the optimum, so cuts at a stability centre are more useful.
+            steps = _TRIAL_STEPS if self._rounds > _SLOW_ROUNDS else (_STEP,)
+            steps = (_RESTART_STEP,) if self._is_restart else steps
+            centres = [self._centre + step * (x - self._centre) for step in steps]
+            self._centre = min(centres, key=self._true_cost) if len(steps) > 1 else centres[0]
             self._pending += averages.cuts(averages.evaluate(self._centre, wanted), wanted)
 
     def _true_cost(self, x: Array) -> float:
