@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._bounds import BOUNDS
+from .._bounds import BOUNDS, CALIBRATED
 from .._errors import InputError
 from .._io.examples import SCHEDULE_FILE
 from .options import EXIT_INTERRUPTED, add_problem, add_seed
@@ -85,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
             problem = problem.replace(cvar_tail=arguments.tail)
         controller = RecedingHorizonController(
             problem,
-            bound=arguments.bound or (None if problem.calibration is None else "calibrated"),
+            bound=arguments.bound or (None if problem.calibration is None else CALIBRATED),
             time_budget=arguments.time_budget,
             offset_free=arguments.offset_free,
         )

@@ -11,7 +11,7 @@ from .._design.plans.lqg_family import FAMILY_SIZE, Choice, best_of_family, is_q
 from .._design.plans.program import best_plan
 from .._problem.arrays import Array
 from .._problem.problem import Problem
-from .plan import Plan
+from .planners import Plan
 
 # One other feedback is tried this often, so that all have had their turn within fifty steps.
 _STEPS_BETWEEN_TRIALS = 7

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._bounds import BOUNDS
 from .._bounds.certificate import TOLERANCE, certificate_of, choose_bound
 from .._design.budget import Budget, as_gap, as_time_limit
 from .._errors import DRSLSWarning, InputError, SolverError
@@ -23,15 +24,11 @@ from .._problem.labels import by_name
 from .._problem.limits import Limits
 from .._problem.plant import Plant
 from .._problem.problem import Problem
-from .coverage_monitor import Watch, new_watch
+from .coverage_monitor import PredictionInterval, Watch, new_watch, predict_interval
 from .estimator import Estimate, starting_point
-from .plan import Plan
-from .planners import planner_for
-from .prediction_interval import Outlook, look_ahead
-from .schedules import advanced
-from .signals import as_applied, as_range, as_reading
-from .step import ControlStep
-from .task import Task
+from .planners import Plan, Planner
+from .step import ControlStep, as_applied, as_range, as_reading
+from .task import Task, advanced
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +39,7 @@ class _Given:
     limits: tuple[Limits, ...]
     shift: Array | float
     input: Array
-    outlook: Outlook
+    interval: PredictionInterval
     runner: PolicyRunner
     is_policy_sound: bool
 
@@ -105,7 +102,7 @@ class RecedingHorizonController:
         self._load_gain = gain if as_flag(offset_free, "offset_free") else 0.0
         self._wanted_bound, self._bound, self._has_warned = bound, "", False
         self.reset()
-        calibration = problem.calibration if self._bound == "calibrated" else None
+        calibration = problem.calibration if BOUNDS[self._bound].uses_calibration else None
         if calibration is not None and calibration.on_state is not None:
             warnings.warn(
                 "this calibration takes the state as known, but a controller only estimates it, "
@@ -215,7 +212,7 @@ class RecedingHorizonController:
             acted = last.input if acted is None else acted
             if estimate.covariance is None:
                 planned = measured - self._plant.D @ (acted - last.input)
-                watch = watch._after(planned, last.outlook.lower, last.outlook.upper)
+                watch = watch._after(planned, last.interval.lower, last.interval.upper)
             estimate, outputs = estimate.after(last.problem, acted, measured)
 
         task, shift = self._task.at_step(self._base, reference, acted), self._shift(estimate)
@@ -247,11 +244,11 @@ class RecedingHorizonController:
         missed = () if measured is None else _named(channels.outputs, np.isnan(measured))
         is_sound = is_sound and not clipped and not missed
         responses = _held(problem, given) if plan is None or clipped else plan.guarantee.responses
-        outlook = look_ahead(
+        interval = predict_interval(
             problem, self._certificate, responses, task.split[0].unreachable, watch.tail
         )
 
-        self._last = _Given(problem, task.limits, shift, given, outlook, runner, is_sound)
+        self._last = _Given(problem, task.limits, shift, given, interval, runner, is_sound)
         self._task, self._base, self._estimate, self._watch = task.used(), problem, estimate, watch
         return ControlStep(
             input=given.copy(),
@@ -260,10 +257,10 @@ class RecedingHorizonController:
             clipped=bool(clipped),
             objective=None if plan is None else plan.objective,
             seconds=budget.seconds,
-            message="; ".join(notes + self._remarks(clipped, missed, outlook)),
-            lower=outlook.lower.copy(),
-            upper=outlook.upper.copy(),
-            out_of_reach=outlook.at_risk,
+            message="; ".join(notes + self._remarks(clipped, missed, interval)),
+            lower=interval.lower.copy(),
+            upper=interval.upper.copy(),
+            out_of_reach=interval.at_risk,
             missed=missed,
             left_calibration=watch.left_calibration,
         )
@@ -277,7 +274,7 @@ class RecedingHorizonController:
     def _use_bound(self, bound: str) -> None:
         if bound != self._bound:
             self._bound, self._certificate = bound, certificate_of(bound)
-            self._planner = planner_for(bound, *self._settings)
+            self._planner = _planner_for(bound, *self._settings)
             scaled = self._certificate.scaled(self._first)
             scale = scaled.layout.scale[: scaled.layout.output_size]
             self._mean_errors = scale * (scaled.mean_disturbance - scaled.y0)
@@ -334,7 +331,7 @@ class RecedingHorizonController:
         return plan
 
     def _remarks(
-        self, clipped: tuple[str, ...], missed: tuple[str, ...], outlook: Outlook
+        self, clipped: tuple[str, ...], missed: tuple[str, ...], interval: PredictionInterval
     ) -> list[str]:
         causes = []
         if clipped:
@@ -349,7 +346,7 @@ class RecedingHorizonController:
                 "too often"
             )
         remarks = [f"{cause}, so the guarantee is off" for cause in causes]
-        if at_risk := outlook.at_risk:
+        if at_risk := interval.at_risk:
             more = f" and {len(at_risk) - 1} more" * (len(at_risk) > 1)
             remarks.append(f"{at_risk[0]}{more} may be broken, and no input can reach it any more")
         return remarks
@@ -364,6 +361,17 @@ class RecedingHorizonController:
                 stacklevel=3,
             )
             self._has_warned = True
+
+
+def _planner_for(bound: str, gap: float, prove: bool) -> Planner:
+    # Imported here, so that a controller loads only the solver that it uses.
+    if BOUNDS[bound].uses_calibration:
+        from .calibrated_planner import CalibratedPlanner
+
+        return CalibratedPlanner(gap, prove)
+    from .search_planner import SearchPlanner
+
+    return SearchPlanner(bound, gap, prove)
 
 
 def _restated(

@@ -1,12 +1,25 @@
-"""What the controller asks of a planner, and the planner of each bound."""
+"""What the controller asks of a planner."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Protocol
 
+from .._bounds.guarantee import Guarantee
 from .._design.budget import Budget
+from .._policy.policy import Policy
 from .._problem.problem import Problem
-from .plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A checked policy. In recovery there is no objective, and the guarantee does not hold."""
+
+    policy: Policy
+    guarantee: Guarantee
+    status: str
+    objective: float | None
+    message: str
 
 
 class Planner(Protocol):
@@ -17,14 +30,3 @@ class Planner(Protocol):
 
     def recover(self, problem: Problem, budget: Budget) -> Plan | None:
         """The policy that breaks the limits least, if one is found in time."""
-
-
-def planner_for(bound: str, gap: float, prove: bool) -> Planner:
-    # Imported here, so that a controller loads only the solver that it uses.
-    if bound == "calibrated":
-        from .calibrated_planner import CalibratedPlanner
-
-        return CalibratedPlanner(gap, prove)
-    from .search_planner import SearchPlanner
-
-    return SearchPlanner(bound, gap, prove)

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._bounds import BOUNDS
 from .._design.budget import Budget
 from .._design.elastic import compile_elastic, relax_limits, relaxations_at
 from .._design.persistent_model import Checked, PersistentModel, compile_source
+from .._model.model import build_core
+from .._problem.atoms import Atom
+from .._problem.layout import Layout
 from .._problem.limits import INPUT_RELAXATION_PRICE
 from .._problem.problem import Problem
-from .held_feedback import HeldFeedback
-from .plan import Plan
-from .restart import carried_over, restarted
+from .._problem.scaled import ScaledProblem
+from .._solvers.compiler import Compiled
+from .planners import Plan
 
 _RECOVERY_GAP = 1e-2
 _RECOVERY_NODES = 200
@@ -24,7 +29,7 @@ class SearchPlanner:
 
     def __init__(self, bound: str, gap: float, prove: bool) -> None:
         self._bound, self._gap, self._prove = bound, gap, prove
-        self._live: PersistentModel | None = None
+        self._model: PersistentModel | None = None
         self._elastic: PersistentModel | None = None
         self._last: Checked | None = None
         self._held = HeldFeedback(bound, gap)
@@ -38,19 +43,20 @@ class SearchPlanner:
         self._pass_on_interrupt(budget)
         if kept is not None:
             return Plan(kept.policy, kept.guarantee, "feasible", kept.guarantee.cost, "")
-        live = restarted(self._live, problem)
-        if live is None:
-            live = PersistentModel(compile_source(problem, self._bound))
-            self._last = carried_over(self._last, self._live, live)
-        self._live = live
+        model = restarted(self._model, problem)
+        if model is None:
+            model = PersistentModel(compile_source(problem, self._bound))
+            self._last = carried_over(self._last, self._model, model)
+        self._model = model
         wanted = self._gap if gap is None else gap
-        search = live.search({}, wanted, budget, near=self._last, prove=self._prove)
+        search = model.search({}, wanted, budget, near=self._last, prove=self._prove)
         self._pass_on_interrupt(budget)
         if search.best is None:
             return None
         self._last = search.best
         # Only the sharp bound's larger models take long enough for a second one to pay.
-        if self._bound == "sharp" and live.relaxation.prefers_newton and not self._prove:
+        is_tightest = BOUNDS[self._bound].tighter is None
+        if is_tightest and model.relaxation.prefers_newton and not self._prove:
             self._held.review(problem, search.best, budget)
             self._pass_on_interrupt(budget)
         found, cost = (search.best.policy, search.best.guarantee), search.best.guarantee.cost
@@ -90,6 +96,106 @@ class SearchPlanner:
     def _pass_on_interrupt(self, budget: Budget) -> None:
         if budget.interrupted:
             # Ctrl-C may have come halfway through a change of a model.
-            self._live = self._elastic = None
+            self._model = self._elastic = None
             self._held = HeldFeedback(self._bound, self._gap)
             raise KeyboardInterrupt
+
+
+# The steps between two full solves grow by this factor while the feedback stays as good as new.
+_GROWTH, _MOST_STEPS = 4, 16
+# Allowed suboptimality of the reused gain, as a share of the gap. The rest is for later steps.
+_SHARE = 0.5
+# A limit binds if it has less room than this share of what the bound adds to its sample value.
+_BINDING = 1e-2
+
+
+class HeldFeedback:
+    """The best feedback seldom changes while the same limits bind, though the plan does.
+
+    It is trusted only for sets of binding limits under which a full solve has found nothing
+    better by half of ``gap``, and only for a few steps at a time. Every policy is checked.
+    """
+
+    def __init__(self, bound: str, gap: float) -> None:
+        self._bound, self._gap = bound, gap
+        self._model: PersistentModel | None = None
+        self._last: Checked | None = None
+        self._candidate: Checked | None = None
+        self._trusted: set[tuple[bool, ...]] = set()
+        self._interval, self._steps_left = 1, 0
+
+    def plan(self, problem: Problem, budget: Budget) -> Checked | None:
+        """A policy with the held feedback, or None if a full solve is due."""
+        self._model, self._candidate = restarted(self._model, problem), None
+        if self._model is None:
+            return None
+        found = self._model.search({}, self._gap / 10, budget, near=self._last, prove=False).best
+        self._last = self._candidate = found
+        self._steps_left -= 1
+        is_due = found is None or self._steps_left < 0 or _binding(found) not in self._trusted
+        return None if is_due else found
+
+    def review(self, problem: Problem, best: Checked, budget: Budget) -> None:
+        """Compare this step's policy with the full solve's, and take its feedback if need be."""
+        candidate, cost = self._candidate, best.guarantee.cost
+        if candidate is not None and candidate.guarantee.cost <= cost + _SHARE * self._gap * abs(
+            cost
+        ):
+            self._trusted.add(_binding(candidate))
+            self._steps_left = self._interval = min(_GROWTH * self._interval, _MOST_STEPS)
+        elif not budget.stop:
+            model = build_core(problem, self._bound, held=best.guarantee.responses.phi_u)
+            self._model, self._last = PersistentModel(Compiled(model), "highs"), None
+            self._trusted, self._interval, self._steps_left = set(), 1, 0
+
+
+def _binding(checked: Checked) -> tuple[bool, ...]:
+    limits = checked.guarantee.limits
+    return tuple(x.margin <= _BINDING * (x.value - x.sample_value) + 1e-9 for x in limits)
+
+
+# A model is scaled for the signals that it was built with, and serves this far from their size.
+_MOST_DRIFT = 30.0
+
+
+def restarted(model: PersistentModel | None, problem: Problem) -> PersistentModel | None:
+    """``model``, moved on to ``problem``; or None if a new model is needed."""
+    if model is None:
+        return None
+    drift = problem._scaled.typical_signals / model.typical_signals
+    if drift.max() > _MOST_DRIFT or drift.min() < 1 / _MOST_DRIFT:
+        return None
+    if not _differs_only_in_offsets(model.problem._scaled, problem._scaled):
+        return None
+    model.restart(problem)
+    return model
+
+
+def carried_over(
+    last: Checked | None, old: PersistentModel | None, new: PersistentModel
+) -> Checked | None:
+    """An answer of ``old`` as a start for ``new``, if that has as many columns."""
+    if last is None or old is None or len(last.x) != len(new.compiled.scales):
+        return None
+    return replace(last, x=last.x * old.compiled.scales / new.compiled.scales)
+
+
+def _differs_only_in_offsets(old: ScaledProblem, new: ScaledProblem) -> bool:
+    """As after a new reference, new bounds or a new previous input."""
+    if [len(x.atoms) for x in old.functions] != [len(x.atoms) for x in new.functions]:
+        return False
+    return all(
+        type(one) is type(other)
+        and np.array_equal(one.support, other.support)
+        and np.array_equal(one.matrix, other.matrix)
+        and not _gains_input_reference(one, other, old.layout)
+        for before, after in zip(old.functions, new.functions, strict=True)
+        if before is not after
+        for one, other in zip(before.atoms, after.atoms, strict=True)
+    )
+
+
+def _gains_input_reference(old: Atom, new: Atom, layout: Layout) -> bool:
+    """A model may share one variable between |uₜ| in a cost and in the sharp bound's radius."""
+    on_later_inputs = old.matrix[:, old.support >= layout.output_size + layout.n_inputs].any(axis=1)
+    return old.is_even and bool((on_later_inputs & (old.offset == 0) & (new.offset != 0)).any())

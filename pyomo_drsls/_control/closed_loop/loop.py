@@ -14,9 +14,8 @@ from ..._problem.costs import Cost
 from ..._problem.plant import Plant
 from ..._problem.problem import Problem
 from ..controller import RecedingHorizonController
-from ..schedules import tracks
-from ..signals import as_reading
-from ..step import ControlStep
+from ..step import ControlStep, as_reading
+from ..task import tracks
 from .plants import PlantStep, as_plant_step
 from .record import ClosedLoop
 from .schedule_table import Schedule, read_schedule

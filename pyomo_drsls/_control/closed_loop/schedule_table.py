@@ -18,7 +18,7 @@ from ..._problem.channels import Channels
 from ..._problem.costs import Cost, CostSum, LinearCost
 from ..._problem.labels import is_pandas
 from ..._problem.limits import BoxLimits, Limits
-from ..schedules import tracks
+from ..task import tracks
 
 # What may follow a channel's name in a column's.
 _WORDS = {
