@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import pyomo_drsls as drsls
-from pyomo_drsls._cli.main import _COMMANDS, main
+from pyomo_drsls._cli.main import _COMMANDS, _MODULES, main
 
 PINNED = Path(__file__).with_name("public_api.txt")
 
@@ -81,7 +81,8 @@ def flags():
     """Each command's arguments, with their defaults and choices."""
     for command in _COMMANDS:
         parser = argparse.ArgumentParser(prog=f"drsls {command}")
-        importlib.import_module(f"pyomo_drsls._cli.{command}").add_arguments(parser)
+        module = _MODULES.get(command, command)
+        importlib.import_module(f"pyomo_drsls._cli.{module}").add_arguments(parser)
         for action in parser._actions:
             for word in action.option_strings or [action.dest.upper()]:
                 yield f"drsls {command} {word}"

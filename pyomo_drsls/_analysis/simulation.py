@@ -16,8 +16,8 @@ from .._bounds.certificate import choose_bound, has_only_calibration
 from .._bounds.guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_scale
 from .._errors import InputError
 from .._io.atomic import PathLike
+from .._plots.design import plot_trajectories
 from .._plots.notebook import summary_html
-from .._plots.trajectories import plot_trajectories
 from .._policy.policy import Policy, check_policy_fits, run_in_time, run_stacked
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, describe_shape, read_only
 from .._problem.forecast import held_schedule

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 
 from .log_options import add_log_options, add_tail, keys_as_flags, read_log_file
-from .options import add_problem
+from .options import add_plot, add_problem, read_problem
+from .output import check_plot, print_json, print_paragraph, print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,24 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_log_options(parser, required=False)
     add_tail(parser, "the share of rows that may pass each side of the band")
-    parser.add_argument(
-        "--plot",
-        nargs="?",
-        const="backtest.png",
-        metavar="FILE",
-        help="draw the band over the measurements as .png, .pdf or .svg (default name: %(const)s)",
-    )
+    add_plot(parser, "the band over the measurements")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._io.problem_file import load_problem
-    from .._plots.figures import check_figure_path
-    from .output import check_file, print_json, print_paragraph, print_table
-
-    if arguments.plot:
-        check_figure_path(arguments.plot)
-        check_file(arguments.plot)
-    problem = load_problem(arguments.problem)
+    check_plot(arguments.plot or None)
+    problem = read_problem(arguments)
     # Imported late, so that a faulty problem file is reported before SciPy loads.
     from .._analysis.backtest import backtest
 

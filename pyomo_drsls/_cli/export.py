@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from .options import add_bound, add_problem
+from .options import add_bound, add_problem, keywords, read_problem
 from .output import check_file, print_json
 
 
@@ -22,17 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._io.problem_file import load_problem
-
     check_file(arguments.output)
-    problem = load_problem(arguments.problem)
+    problem = read_problem(arguments)
 
     from .._model.export import write_model
     from .._model.formulation import formulation_of
     from .._model.model import bound_of
 
     bound = bound_of(problem, arguments.bound)
-    given = {name: getattr(arguments, name) for name in ("rho", "sigma", "delta")}
+    given = keywords(arguments, "rho", "sigma", "delta")
     files, free = write_model(problem, arguments.output, bound, **given)
     values = {name: given.get(name) for name in formulation_of(bound).tunables}
     if arguments.json:

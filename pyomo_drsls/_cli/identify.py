@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from .log_options import add_log_options, add_tail, keys_as_flags, read_log_file
 from .options import add_seed
+from .output import check_folder, print_json, print_paragraph, print_table
 
 if TYPE_CHECKING:
     from .._analysis.backtest import Backtest
@@ -72,7 +73,6 @@ def run(arguments: argparse.Namespace) -> int:
     from .._io.atomic import refuse_existing
     from .._io.examples import PROBLEM_FILE
     from .._io.reading import as_path
-    from .output import check_folder, print_json
 
     folder = as_path(arguments.output)
     check_folder(folder)
@@ -104,8 +104,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _print_margins(found: Identification, backtests: dict[str, Backtest]) -> None:
-    from .output import print_paragraph, print_table
-
     if found.margins is not None:
         print_table(*found._margins_table(), found._title())
     verdicts = [f"On {path}: {tried.verdict}" for path, tried in backtests.items()]
@@ -115,8 +113,6 @@ def _print_margins(found: Identification, backtests: dict[str, Backtest]) -> Non
 
 def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> None:
     import numpy as np
-
-    from .output import print_table
 
     problem, channels = found.problem, found.problem.channels
     spreads = found._fit.signals.split(found._fit.scale)[2]
@@ -159,7 +155,6 @@ def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> Non
 def _print_radii(found: Identification) -> None:
     from .._identification.concerns import radii_concerns
     from .._identification.validation import KAPPA_PROMISES
-    from .output import print_paragraph, print_table
 
     radii = found.problem.uncertainty
     bootstrap = f"bootstrap, {100 * found.confidence:g}% confidence for the three together"
@@ -188,7 +183,6 @@ def _print_radii(found: Identification) -> None:
 
 def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:
     from .._identification.concerns import radii_concerns
-    from .output import print_paragraph
 
     printed = list(radii_concerns(found.problem))
     concerns = [f"Concern: {concern}" for concern in found.concerns if concern not in printed]

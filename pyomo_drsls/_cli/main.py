@@ -33,6 +33,7 @@ _COMMANDS = {
     "init": "copy an example to edit",
     "solvers": "list the solvers, and how to get the missing ones",
 }
+_MODULES = dict.fromkeys(("compare", "joint", "fixed"), "solve")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -81,7 +82,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == chosen:
-            module = importlib.import_module(f".{name}", __package__)
+            module = importlib.import_module(f".{_MODULES.get(name, name)}", __package__)
             module.add_arguments(command)
             command.add_argument("--json", action="store_true", help="print one JSON object")
             command.set_defaults(run=module.run)

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from typing import TYPE_CHECKING, Any
 
 from .._bounds import BOUNDS
+
+if TYPE_CHECKING:
+    from .._problem.problem import Problem
 
 EXIT_BAD_INPUT = 2
 EXIT_INFEASIBLE = 3
@@ -25,15 +29,6 @@ def add_bound(
     parser.add_argument("--bound", choices=tuple(BOUNDS), help=f"{listed} (default: {default})")
 
 
-def solver_help(default: str) -> str:
-    from .._design.solvers import SOLVERS
-
-    return (
-        f"{', '.join(SOLVERS)}, or any that Pyomo knows, such as glpk; highs is HiGHS alone, and "
-        f"auto chooses among our engines (default: {default})"
-    )
-
-
 def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="seed of the random draws (default 0)")
 
@@ -43,22 +38,6 @@ def add_workers(parser: argparse.ArgumentParser) -> None:
         "--jobs", type=int, default=1, metavar="N", help="local worker processes (default 1)"
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
-
-
-def add_grid(parser: argparse.ArgumentParser) -> None:
-    for name, symbol, bound in (
-        ("rho", "ρ", "theorem"),
-        ("sigma", "σ", "theorem"),
-        ("delta", "δ", "sharp or calibrated"),
-    ):
-        parser.add_argument(
-            f"--{name}",
-            type=float,
-            nargs="+",
-            action="extend",
-            metavar=name[0].upper(),
-            help=f"values of {symbol} for the {bound} bound (default: scaled to the problem)",
-        )
 
 
 def add_gap(parser: argparse.ArgumentParser) -> None:
@@ -76,8 +55,7 @@ def add_time_limit(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_destinations(parser: argparse.ArgumentParser, plotted: str) -> None:
-    parser.add_argument("-o", "--output", metavar="FILE.json", help="save the policy")
+def add_plot(parser: argparse.ArgumentParser, plotted: str) -> None:
     parser.add_argument(
         "--plot",
         nargs="?",
@@ -85,3 +63,14 @@ def add_destinations(parser: argparse.ArgumentParser, plotted: str) -> None:
         metavar="FILE",
         help=f"draw {plotted} as .png, .pdf or .svg (default name: %(const)s)",
     )
+
+
+def read_problem(arguments: argparse.Namespace) -> Problem:
+    from .._io.problem_file import load_problem
+
+    return load_problem(arguments.problem)
+
+
+def keywords(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of ``names`` that the command has, to pass on to the function of the same options."""
+    return {name: getattr(arguments, name) for name in names if name in arguments}

@@ -85,6 +85,14 @@ def check_file(path: str | Path) -> None:
         raise InputError(f"cannot write {path}: it is a folder")
 
 
+def check_plot(path: str | None) -> None:
+    from .._plots.figures import check_figure_path
+
+    if path is not None:
+        check_figure_path(path)
+        check_file(path)
+
+
 def check_csv(path: str | Path) -> None:
     # The suffix also keeps a slip from replacing a problem or a policy file.
     if Path(path).suffix.lower() != ".csv":

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from .._errors import InputError
 from .options import add_bound
 from .output import progress_line
-from .report import exit_code, show_result
+from .solve import exit_code, show_result
 
 if TYPE_CHECKING:
     from .._policy.policy import Policy

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from .options import EXIT_NO_POLICY, add_seed, add_workers
+from .options import EXIT_NO_POLICY, add_seed, add_workers, keywords
 from .output import check_folder, print_json, print_table, progress_line
 
 
@@ -35,17 +35,9 @@ def run(arguments: argparse.Namespace) -> int:
     from .._analysis.studies.reproduce import reproduce
 
     check_folder(arguments.output)
+    names = ("models", "runs", "seed", "fresh_data", "sample_average", "jobs", "scheduler")
     with progress_line() as progress:
-        study = reproduce(
-            models=arguments.models,
-            runs=arguments.runs,
-            seed=arguments.seed,
-            fresh_data=arguments.fresh_data,
-            sample_average=arguments.sample_average,
-            jobs=arguments.jobs,
-            scheduler=arguments.scheduler,
-            progress=progress,
-        )
+        study = reproduce(progress=progress, **keywords(arguments, *names))
         files = study.save(arguments.output, jobs=arguments.jobs)
     summary = study.to_dict()
     if arguments.json:
@@ -57,7 +49,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
-
     methods = summary["methods"]
     rows = []
     for name, x in methods.items():

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from .._bounds import BOUNDS, CALIBRATED
 from .._errors import InputError
 from .._io.examples import SCHEDULE_FILE
-from .options import EXIT_INTERRUPTED, add_problem, add_seed
+from .options import EXIT_INTERRUPTED, add_plot, add_problem, add_seed
+from .output import check_csv, check_plot, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
     from .._control.closed_loop.record import ClosedLoop
@@ -56,13 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--offset-free", action="store_true", help="estimate a steady load, and plan with it"
     )
     parser.add_argument("--time-budget", type=float, metavar="S", help="seconds for each step")
-    parser.add_argument(
-        "--plot",
-        nargs="?",
-        const="run.png",
-        metavar="FILE",
-        help="draw the run as .png, .pdf or .svg (default name: %(const)s)",
-    )
+    add_plot(parser, "the run")
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="write one row per step")
     add_seed(parser)
 
@@ -78,7 +73,6 @@ def run(arguments: argparse.Namespace) -> int:
 
     from .._control.closed_loop.loop import run_closed_loop
     from .._control.controller import RecedingHorizonController
-    from .output import print_json
 
     try:
         if arguments.tail is not None:
@@ -110,12 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check_destinations(arguments: argparse.Namespace, schedule: str | None) -> None:
     """Done first, so that a slip does not cost a whole run."""
-    from .._plots.figures import check_figure_path
-    from .output import check_csv, check_file
-
-    if arguments.plot is not None:
-        check_figure_path(arguments.plot)
-        check_file(arguments.plot)
+    check_plot(arguments.plot)
     if arguments.output is not None:
         check_csv(arguments.output)
         if schedule is not None and Path(arguments.output).resolve() == Path(schedule).resolve():
@@ -156,8 +145,6 @@ def _progress_bar() -> Iterator[Callable[[int, int], None]]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from .output import progress_line
-
     if not sys.stderr.isatty():
         with progress_line() as say:
             yield lambda done, total: say(f"step {done:,} of {total:,}")
@@ -171,8 +158,6 @@ def _progress_bar() -> Iterator[Callable[[int, int], None]]:
 def _print_report(
     loop: ClosedLoop, arguments: argparse.Namespace, schedule: str | None, tail: float | None
 ) -> None:
-    from .output import print_table
-
     plant = arguments.plant or "the problem's own model"
     title = f"Simulated: {len(loop.steps):,} steps on {plant}, under the {loop.bound} bound"
     title += " (ended by Ctrl-C)" * loop.interrupted

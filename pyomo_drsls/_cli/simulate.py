@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._bounds import BOUNDS
 from .._errors import InputError
-from .options import add_problem, add_seed
+from .options import add_problem, add_seed, read_problem
+from .output import check_csv, check_plot, print_json, print_table, progress_line
 from .policy_source import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
@@ -61,11 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._io.problem_file import load_problem
-    from .output import print_json, progress_line
-
     _check_options(arguments)
-    problem = load_problem(arguments.problem)
+    problem = read_problem(arguments)
 
     from .._analysis.simulation import simulate
     from .._uncertainty.perturbation import ELLIPSOIDS, STATE_SPACE, default_kind, perturbed_plants
@@ -111,17 +109,13 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check_options(arguments: argparse.Namespace) -> None:
     """Done first, so that a slip does not cost a whole solve."""
-    from .._plots.figures import check_figure_path
     from .._problem.arrays import as_integer
-    from .output import check_csv, check_file
 
     as_integer(arguments.plants, "--plants", minimum=1)
     as_integer(arguments.seed, "--seed", minimum=0)
     if arguments.runs is not None:
         as_integer(arguments.runs, "--runs", minimum=1)
-    if arguments.plot is not None:
-        check_figure_path(arguments.plot)
-        check_file(arguments.plot)
+    check_plot(arguments.plot)
     if arguments.output is not None:
         check_csv(arguments.output)
 
@@ -140,8 +134,6 @@ def _write_runs(path: str, runs: Simulation) -> None:
 
 
 def _print_report(runs: Simulation) -> None:
-    from .output import print_table
-
     guarantee, (low, high) = runs.guarantee, runs.cost_interval
     each = len(runs.costs) // runs.n_plants
     interval = f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "needs two runs a plant"

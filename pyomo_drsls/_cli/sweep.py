@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from .._bounds import BOUNDS
 from . import options
-from .output import check_file, print_json, print_table, progress_line
+from .output import check_plot, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
     from .._analysis.studies.sweep import Sweep
@@ -44,27 +44,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._io.problem_file import load_problem
-    from .._plots.figures import check_figure_path
-
-    check_figure_path(arguments.plot)
-    check_file(arguments.plot)
-    problem = load_problem(arguments.problem)
+    check_plot(arguments.plot)
+    problem = options.read_problem(arguments)
 
     from .._analysis.studies.sweep import sweep
 
+    names = ("radius", "values", "gap", "time_limit", "jobs", "scheduler", "bound")
     with progress_line() as progress:
-        result = sweep(
-            problem,
-            arguments.radius,
-            arguments.values,
-            gap=arguments.gap,
-            time_limit=arguments.time_limit,
-            jobs=arguments.jobs,
-            scheduler=arguments.scheduler,
-            progress=progress,
-            bound=arguments.bound,
-        )
+        result = sweep(problem, progress=progress, **options.keywords(arguments, *names))
     result.plot(arguments.plot)
     if arguments.json:
         print_json(result.to_dict() | {"plot": arguments.plot})
@@ -78,7 +65,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _print_points(result: Sweep) -> None:
-
     is_calibrated = BOUNDS[result.points[0].bound].uses_calibration
     names = list(_SYMBOLS)[-2:] if is_calibrated else list(_SYMBOLS)[:-1]
     rows = []

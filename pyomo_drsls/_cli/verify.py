@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 
 from .._bounds import BOUNDS
 from .._errors import DRSLSWarning
-from .options import EXIT_NO_POLICY, add_problem, add_seed
+from .options import EXIT_NO_POLICY, add_problem, add_seed, keywords, read_problem
+from .output import print_json, print_table, progress_line
 from .policy_source import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
@@ -31,14 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .._io.problem_file import load_problem
     from .._problem.arrays import as_integer
-    from .output import print_json, progress_line
 
     # Checked here as well, so that a slip does not cost a whole solve.
     as_integer(arguments.starts, "--starts", minimum=1)
     as_integer(arguments.seed, "--seed", minimum=0)
-    problem = load_problem(arguments.problem)
+    problem = read_problem(arguments)
     given, bound = given_policy(problem, arguments)
     policy = given or tuned_policy(problem, bound, arguments)
     if isinstance(policy, int):
@@ -49,14 +48,8 @@ def run(arguments: argparse.Namespace) -> int:
     with progress_line() as progress, warnings.catch_warnings():
         # A disproved guarantee is reported below, as an error.
         warnings.simplefilter("ignore", DRSLSWarning)
-        verification = verify(
-            problem,
-            policy,
-            seed=arguments.seed,
-            starts=arguments.starts,
-            progress=progress,
-            bound=bound,
-        )
+        search = keywords(arguments, "seed", "starts")
+        verification = verify(problem, policy, bound=bound, progress=progress, **search)
     if arguments.json:
         print_json(verification.to_dict())
     else:
@@ -68,8 +61,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _print_report(verification: Verification, tail: float | None) -> None:
-    from .output import print_table
-
     cost, tightest, theorem = verification.cost, verification._tightest, verification.theorem
     bounds = {x: BOUNDS[x].label for x in reversed(BOUNDS) if getattr(verification, x, None)}
     headers = ["on the samples", "worst found", *bounds.values()]

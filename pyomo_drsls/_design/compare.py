@@ -72,12 +72,15 @@ class Comparison:
             "refusals": dict(self.refusals),
         }
 
-    def _repr_html_(self) -> str:
+    def _labelled(self) -> list[tuple[str, Result]]:
         modes = [(f"grid of {len(self.fixed.grid)}", self.fixed)]
         modes += [(f"joint, {result.solver}", result) for result in self.joints]
-        modes += [("joint, sharp bound", self.sharp)] if self.sharp else []
+        return modes + ([("joint, sharp bound", self.sharp)] if self.sharp else [])
+
+    def _repr_html_(self) -> str:
         rows = [
-            (name, x.status, x.objective, x.lower_bound, round(x.seconds, 2)) for name, x in modes
+            (name, x.status, x.objective, x.lower_bound, round(x.seconds, 2))
+            for name, x in self._labelled()
         ]
         return summary_html(
             f"Fixed and joint mode, under the {self.fixed.bound} bound",
@@ -162,12 +165,8 @@ def compare(
             refusals[name] = str(error)
             if len(refusals) == len(names):
                 raise
-    sharp = None
-    if (
-        (tighter := BOUNDS[bound].tighter)
-        and isinstance(problem, Problem)
-        and not joints[-1].interrupted
-    ):
+    sharp, tighter = None, BOUNDS[bound].tighter
+    if tighter and isinstance(problem, Problem) and not joints[-1].interrupted:
         sharp = solve_joint(problem, own or "auto", bound=tighter, gap=gap, **shared)
     return Comparison(fixed=fixed, joints=tuple(joints), sharp=sharp, refusals=refusals)
 

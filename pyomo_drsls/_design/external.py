@@ -15,8 +15,7 @@ from .._errors import ModelError
 from .._model.model import build_model
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
-from .._solvers.external.messages import Answer
-from .._solvers.external.process import solve_program
+from .._solvers.external.process import Answer, solve_program
 from .._solvers.external.warm_start import complete_point
 from .._solvers.program import Program
 from .budget import Budget

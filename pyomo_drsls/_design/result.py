@@ -12,9 +12,8 @@ from .._bounds.certificate import certificate_of
 from .._bounds.guarantee import Guarantee, finite_or_none
 from .._errors import SolverError
 from .._io.atomic import PathLike
-from .._plots.design import plot_gain
+from .._plots.design import plot_gain, plot_trajectories
 from .._plots.notebook import summary_html
-from .._plots.trajectories import plot_trajectories
 from .._policy.policy import Policy
 from .._policy.responses import Responses
 from .._problem.arrays import Array

@@ -270,7 +270,7 @@ def find_solver(choice: Any, bound: str) -> Solver:
 
 
 def _from_factory(choice: Any) -> Solver:
-    from .._solvers.external.factory_route import factory_route
+    from .._solvers.external.factory import factory_route
 
     known = ", ".join(SOLVERS)
     try:

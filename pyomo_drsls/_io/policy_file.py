@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, keys_within
 from .._policy.policy import Policy
 from .._problem.arrays import as_instance
 from .._problem.channels import Channels
 from .._version import __version__
 from .atomic import PathLike, write_text
-from .reading import as_path, check_numbers, check_version, naming, read_text, under
+from .reading import as_path, check_numbers, check_version, naming, read_text
 
 FORMAT = "pyomo-drsls policy"
 FORMAT_VERSION = 1
@@ -74,10 +74,10 @@ def load_policy(path: PathLike) -> Policy:
         _require(content, "format_version")
         check_version(content["format_version"], FORMAT_VERSION)
         _require(content, "horizon", "channels", "K", "p")
-        with under("channels"):
+        with keys_within("channels"):
             channels = _channels(content["channels"])
         for key in ("K", "p"):
-            with under(key):
+            with keys_within(key):
                 check_numbers(content[key])
         guarantee = content.get("guarantee")
         if not isinstance(guarantee, dict | None):

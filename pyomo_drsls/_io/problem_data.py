@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, keys_within
 from .._problem.arrays import Array
 from .._problem.channels import Channels
 from .._problem.plant import PastWindow
 from .._problem.sizes import MAX_PAST, MAX_SAMPLES
 from .cells import name_key
-from .reading import check_numbers, under
+from .reading import check_numbers
 from .schema import Section
 from .table import Table
 from .tables import read_table
@@ -49,7 +49,7 @@ class DataFiles:
         values = {key: section[key] for key in keys if key in section}
         for key, value in values.items():
             if key not in _PLAIN_KEYS:
-                with under(section.key(key)):
+                with keys_within(section.key(key)):
                     if _is_file(value):
                         is_forecast = section.place == "forecast"
                         values[key] = self._matrix("forecast" if is_forecast else key, value)
@@ -63,18 +63,12 @@ class DataFiles:
         # A problem that was written on Windows should load anywhere.
         return self._folder / name.replace("\\", "/")
 
-    def samples(self, name: Any, steps: int) -> Array:
-        return read_samples(self.path(name), steps, self.channels.outputs)
-
     def sequences(self, section: Section, key: str, steps: int, names: Sequence[str]) -> Any:
         """A key that is laid out like the samples, but over the channels ``names``."""
         if not _is_file(section[key]):
             return self.values(section, [key])[key]
-        with under(section.key(key)):
+        with keys_within(section.key(key)):
             return read_samples(self.path(section[key]), steps, names)
-
-    def past(self, name: Any) -> PastWindow:
-        return read_past(self.path(name), self.channels)
 
     def _matrix(self, key: str, name: str) -> Array:
         table = read_table(self.path(name), part=key)

@@ -8,25 +8,56 @@ import tomllib
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._errors import DRSLSWarning, InputError
-from .._problem.arrays import as_integer
+from .._errors import DRSLSWarning, InputError, keys_within
+from .._problem.arrays import Array, as_array, as_choice, as_integer, as_number
 from .._problem.channels import Channels, complete_channels
+from .._problem.costs import Cost, CostSum, NormCost, RateCost
 from .._problem.feedback import Feedback
+from .._problem.limits import BoxLimits, CostLimit, Limits, PolytopeLimits, RateLimits
 from .._problem.plant import InitialState, PastWindow, Plant, StackedPlant
 from .._problem.problem import Problem
 from .._problem.sizes import check_size
-from .._problem.uncertainty import RADII, Uncertainty
+from .._problem.uncertainty import PARTS, RADII, Calibration, Uncertainty
+from .._uncertainty.plant_sets import calibration_from_plants, calibration_from_ranges
 from .atomic import PathLike
 from .examples import PROBLEM_FILE, examples, suggest_example
-from .problem_data import DataFiles
-from .problem_sections import Places, read_calibration, read_cost, read_limits, read_plant
-from .reading import MEGABYTE, as_path, check_version, naming, read_text, under
-from .schema import FORMAT_VERSION, TABLES, TOP_KEYS, Section
+from .problem_data import DataFiles, read_past, read_samples
+from .reading import MEGABYTE, as_path, check_version, naming, read_text
+from .schema import (
+    BOX_KEYS,
+    COST_KEYS,
+    COST_KINDS,
+    FORMAT_VERSION,
+    LIMIT_LISTS,
+    PLANT_KEYS,
+    RANGE_KEYS,
+    TABLES,
+    TERM_KEYS,
+    TOP_KEYS,
+    Section,
+    keys_of,
+    refuse_other_quadratic,
+)
 
 MAX_PROBLEM_BYTES = 10 * MEGABYTE
+_STATE_SPACE = ("A", "B", "C", "L")
+_STACKED = ("G", "Theta", "y0")
+_PREDICTOR = ("output_lags", "input_lags")
+# The keys that each form needs, and those that it may have.
+_FORMS: dict[tuple[str, ...], tuple[str, ...]] = {
+    _STATE_SPACE: ("D", "E", "F"),
+    _STACKED: (),
+    _PREDICTOR: ("D", "disturbance_lags", "F"),
+}
+_PLANT_FORMS = "A, B, C and L; or G, Theta and y0; or output_lags and input_lags"
+# The file's name for each place in a Problem, such as limits[2], where the two differ.
+Places = dict[str, str]
+
+_WEIGHTS = ("output_weights", "input_weights", "terminal_weights")
 
 
 def load_problem(path: PathLike) -> Problem:
@@ -91,28 +122,28 @@ def _build(top: Section, files: DataFiles) -> Problem:
     top.require("horizon", expected="the number of steps to plan ahead")
     horizon = as_integer(top["horizon"], "horizon", minimum=1)
     check_size(horizon, 1, 1)
-    plant = read_plant(tables["plant"], horizon, files)
+    plant = _read_plant(tables["plant"], horizon, files)
     check_size(horizon, plant.n_outputs, plant.n_inputs)
     files.channels = _channels(tables["channels"], plant, files)
     radii, constraints = tables["uncertainty"], tables["constraints"]
     if "uncertainty" in top or "calibration" not in top:
         radii.require(*RADII, expected="a radius; write 0 for no uncertainty")
-    with under("uncertainty"):
+    with keys_within("uncertainty"):
         uncertainty = Uncertainty(**radii.content)
     places = {key: constraints.key(key) for key in ("grouping", "cvar_tail")}
     places["previous_input"] = "initial.previous_input"
     places |= {"forecast": "forecast.values", "forecast_errors": "forecast.errors"}
     arguments = {
         "initial": _initial(tables["initial"], plant, files),
-        "cost": read_cost(tables["cost"], files, places),
-        "limits": read_limits(constraints, files, places),
+        "cost": _read_cost(tables["cost"], files, places),
+        "limits": _read_limits(constraints, files, places),
         "samples": _samples(tables["samples"], horizon, files, places),
         **files.values(tables["initial"], ["previous_input"]),
         **_forecast(tables["forecast"], horizon, files),
         **{key: constraints[key] for key in ("grouping", "cvar_tail") if key in constraints},
     }
     if "feedback" in top:
-        with under("feedback"):
+        with keys_within("feedback"):
             arguments["feedback"] = Feedback(**tables["feedback"].content)
     with _file_keys(places):
         problem = Problem(
@@ -124,7 +155,7 @@ def _build(top: Section, files: DataFiles) -> Problem:
         )
     if "calibration" not in top:
         return problem
-    calibration = read_calibration(top, problem, files)
+    calibration = _read_calibration(top, problem, files)
     with _file_keys(places), warnings.catch_warnings(action="ignore", category=DRSLSWarning):
         return problem.replace(calibration=calibration)
 
@@ -148,7 +179,7 @@ def _file_key(key: str, places: Places) -> str:
 def _channels(section: Section, plant: Plant | StackedPlant, files: DataFiles) -> Channels:
     numeric = [key for key in section.content if key not in ("outputs", "inputs", "disturbances")]
     values = {**section.content, **files.values(section, numeric)}
-    with under("channels"):
+    with keys_within("channels"):
         counts = (plant.n_outputs, plant.n_inputs, plant.n_disturbances)
         return complete_channels(Channels(**values), *counts)
 
@@ -164,10 +195,10 @@ def _initial(
     if len(given) != 1:
         raise InputError(f"expected state or past, got {'both' if given else 'neither'}", "initial")
     if "past" in section:
-        with under("initial.past"):
-            return files.past(section["past"])
+        with keys_within("initial.past"):
+            return read_past(files.path(section["past"]), files.channels)
     state = files.values(section, given)["state"]
-    with under("initial"):
+    with keys_within("initial"):
         if isinstance(state, int | float):
             state = [state] * plant.n_states
         return InitialState(state)
@@ -188,6 +219,186 @@ def _samples(section: Section, horizon: int, files: DataFiles, places: Places) -
         places["samples"] = "samples.values"
         return files.values(section, ["values"])["values"]
     section.require("file", expected="the name of a file with one sample a row")
-    with under("samples.file"):
-        places["samples"] = f"samples.file: {files.path(section['file'])}"
-        return files.samples(section["file"], horizon + 1)
+    with keys_within("samples.file"):
+        path = files.path(section["file"])
+        places["samples"] = f"samples.file: {path}"
+        return read_samples(path, horizon + 1, files.channels.outputs)
+
+
+def _read_plant(section: Section, horizon: int, files: DataFiles) -> Plant | StackedPlant:
+    form = max(_FORMS, key=lambda keys: sum(key in section for key in keys))
+    for key in section.content:
+        if key not in form + _FORMS[form]:
+            raise InputError(
+                f"cannot go with {', '.join(form)}; expected {_PLANT_FORMS}", section.key(key)
+            )
+    section.require(*form, expected=_PLANT_FORMS)
+    values = files.values(section, section.content)
+    with keys_within(section.place):
+        if form is _STACKED:
+            return StackedPlant(**values, horizon=horizon)
+        if form is _PREDICTOR:
+            return Plant.from_predictor(**(values | _lags(values)))
+        return Plant(**values)
+
+
+def _read_calibration(top: Section, problem: Problem, files: DataFiles) -> Calibration:
+    """The calibration as it is written out, or the one that covers the plants or the ranges."""
+    section = top.table("calibration")
+    given = [key for key in section.content if key != "kappa"]
+    source = next((key for key in given if key in ("plants", "ranges")), None)
+    if source is None:
+        return _written_out(section, problem.horizon, files)
+    if others := [key for key in given if key != source]:
+        raise InputError(f"cannot go with {source}; expected one of them", section.key(others[0]))
+    with keys_within("calibration"):
+        kappa = as_number(section.content.get("kappa", 0.0), "kappa", minimum=0)
+    if source == "plants":
+        place, nominal = section.place, top.table("plant")
+        plants = [
+            _read_plant(_completed(Section(*entry, PLANT_KEYS), nominal), problem.horizon, files)
+            for entry in section.entries("plants")
+        ]
+        cover = partial(calibration_from_plants, plants=plants)
+    else:
+        place = section.key("ranges")
+        ranges = Section(section["ranges"], place, RANGE_KEYS)
+        if not ranges.content:
+            raise InputError(f"expected at least one of {', '.join(RANGE_KEYS)}", place)
+        cover = partial(calibration_from_ranges, **files.values(ranges, RANGE_KEYS))
+    try:
+        return cover(problem, kappa=kappa)
+    except InputError as error:
+        if error.key in ("problem", "samples", None):
+            raise InputError(error.reason, section.key(source)) from None
+        raise error.within(place) from None
+
+
+def _completed(entry: Section, nominal: Section) -> Section:
+    """A listed plant, with the nominal one's value for each key that it leaves out."""
+    if not any(all(key in entry for key in form) for form in _FORMS):
+        return Section({**nominal.content, **entry.content}, entry.place, PLANT_KEYS)
+    return entry
+
+
+def _written_out(section: Section, horizon: int, files: DataFiles) -> Calibration:
+    values = files.values(section, ("kappa", "sample_time", *PARTS))
+    if "errors" in section:
+        values["errors"] = files.sequences(section, "errors", horizon + 1, files.channels.outputs)
+    with keys_within("calibration"):
+        return Calibration(**values)
+
+
+def _lags(values: dict[str, Any]) -> dict[str, Array]:
+    """One matrix per lag, from a flat list of scalars or from matrices below one another."""
+    lags = {key: as_array(value, key) for key, value in values.items() if key.endswith("_lags")}
+    outputs = lags["output_lags"].shape[-1] if lags["output_lags"].ndim > 1 else 1
+    for key, array in lags.items():
+        if array.ndim < 3 and array.size and outputs:
+            rows = array if array.ndim == 2 else array.reshape(-1, 1)
+            if len(rows) % outputs == 0:
+                lags[key] = rows.reshape(-1, outputs, rows.shape[1])
+    return lags
+
+
+def _read_cost(section: Section, files: DataFiles, places: Places, argument: str = "cost") -> Cost:
+    """The sum of a table's own quadratic cost, or its norm and rate weights, and its terms."""
+    found: list[tuple[float, Cost, str]] = []
+    values = files.values(section, keys_of(NormCost))
+    refuse_other_quadratic(values.get("norm"), section.key("norm"))
+    kind = as_choice(
+        section.content.get("kind", "norm"), section.key("kind"), ("norm", "quadratic")
+    )
+    has_rate_norm = kind == "norm" and "input_rate_weights" in section
+    if kind == "quadratic":
+        own = {key: section[key] for key in COST_KEYS if key in section and key != "terms"}
+        found.append((*_term(own, section.place, files), section.place))
+    elif any(key in section for key in _WEIGHTS):
+        with keys_within(section.place):
+            found.append((1.0, NormCost(**values), section.place))
+        _warn_of_idle_references(section)
+    else:
+        shared = ("norm", "per_step") if has_rate_norm else ()
+        for key in values:
+            if key not in shared:
+                raise InputError(
+                    f"has no effect without one of {', '.join(_WEIGHTS)}", section.key(key)
+                )
+    if has_rate_norm:
+        found.append((1.0, _rate_cost(section, files), section.place))
+        for prefix in (argument, f"{argument}.terms[{len(found) - 1}]"):
+            places[f"{prefix}.weights"] = section.key("input_rate_weights")
+    found += [(*_term(entry, place, files), place) for entry, place in section.entries("terms")]
+    if not found:
+        raise InputError(
+            "missing; expected output_weights, input_weights, input_rate_weights or terms",
+            section.place,
+        )
+    if len(found) == 1 and found[0][0] == 1:
+        if not has_rate_norm:
+            places[argument] = found[0][2]
+        return found[0][1]
+    places.update({f"{argument}.terms[{index}]": x[2] for index, x in enumerate(found)})
+    return CostSum(tuple((factor, cost) for factor, cost, _ in found))
+
+
+def _read_limits(section: Section, files: DataFiles, places: Places) -> list[Limits]:
+    limits: list[Limits] = []
+
+    def listed(name: str) -> list[Section]:
+        return [Section(entry, place, LIMIT_LISTS[name]) for entry, place in section.entries(name)]
+
+    def add(kind: type[Limits], source: Section, values: dict[str, object]) -> None:
+        places[f"limits[{len(limits)}]"] = source.place
+        with keys_within(source.place):
+            limits.append(kind(**values))
+
+    for box in (section, *listed("boxes")):
+        if box is not section and not box.content:
+            raise InputError(f"expected at least one of {', '.join(BOX_KEYS)}", box.place)
+        for kind in (BoxLimits, RateLimits):
+            if values := files.values(box, keys_of(kind)):
+                add(kind, box, values)
+    for polytope in listed("polytopes"):
+        polytope.require("bounds", expected="an upper bound for each row")
+        add(PolytopeLimits, polytope, files.values(polytope, keys_of(PolytopeLimits)))
+    for budget in listed("budgets"):
+        budget.require("bound", expected="the most that this cost may be")
+        argument = f"limits[{len(limits)}].cost"
+        places[argument] = budget.place
+        own = {key: budget[key] for key in ("bound", "name") if key in budget}
+        add(CostLimit, budget, {"cost": _read_cost(budget, files, places, argument), **own})
+    return limits
+
+
+def _rate_cost(section: Section, files: DataFiles) -> RateCost:
+    values = files.values(section, ("input_rate_weights", "norm", "per_step"))
+    try:
+        return RateCost(weights=values.pop("input_rate_weights"), **values)
+    except InputError as error:
+        key = "input_rate_weights" if error.key == "weights" else str(error.key)
+        raise InputError(error.reason, section.key(key)) from None
+
+
+def _term(entry: dict[str, object], place: str, files: DataFiles) -> tuple[float, Cost]:
+    if "kind" not in entry:
+        raise InputError(f"missing; expected one of {', '.join(COST_KINDS)}", f"{place}.kind")
+    kind = as_choice(entry["kind"], f"{place}.kind", tuple(COST_KINDS))
+    section = Section(entry, place, TERM_KEYS[kind])
+    refuse_other_quadratic(entry.get("norm"), section.key("norm"))
+    if kind == "rate":
+        section.require("weights", expected="a weight for each input")
+    _warn_of_idle_references(section)
+    values = files.values(section, keys_of(COST_KINDS[kind]))
+    with keys_within(place):
+        return as_number(entry.get("factor", 1), "factor", minimum=0), COST_KINDS[kind](**values)
+
+
+def _warn_of_idle_references(section: Section) -> None:
+    for key, weights in (
+        ("output_reference", ("output_weights", "terminal_weights")),
+        ("input_reference", ("input_weights",)),
+    ):
+        if key in section and not any(name in section for name in weights):
+            message = f"{section.key(key)} has no effect without {weights[0]}"
+            warnings.warn(message, DRSLSWarning, stacklevel=2)

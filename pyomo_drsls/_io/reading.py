@@ -36,15 +36,6 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
-@contextmanager
-def under(key: str) -> Iterator[None]:
-    """Place the key of any input error under ``key``."""
-    try:
-        yield
-    except InputError as error:
-        raise error.within(key) from None
-
-
 def as_path(value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or "\0" in str(value) or not str(value):
         raise InputError(f"expected a file name, got {reprlib.repr(value)}", "path")

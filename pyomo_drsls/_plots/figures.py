@@ -9,6 +9,7 @@ from .._errors import InputError
 from .._io.atomic import PathLike, writing
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -34,6 +35,17 @@ def finish(figure: Figure, path: PathLike | None) -> Figure:
         with writing(path) as scratch:
             figure.savefig(scratch)
     return figure
+
+
+def add_legend(figure: Figure) -> None:
+    """One legend under the panels, with each label once."""
+    entries: dict[str, Artist] = {}
+    for panel in figure.axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        handles, labels = list(entries.values()), list(entries)
+        figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
 
 
 def label_dates(panel: Axes, ticks: int) -> None:

@@ -10,8 +10,7 @@ import numpy as np
 from .._io.atomic import PathLike
 from .._problem.arrays import Array, Indices
 from .._problem.channels import Channels
-from .figures import finish, label_dates, new_figure, plain
-from .trajectories import add_legend
+from .figures import add_legend, finish, label_dates, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ import numpy as np
 from .._io.atomic import PathLike
 from .._problem.arrays import Array
 from .._problem.problem import Problem
-from .figures import finish, new_figure, plain
-from .trajectories import add_legend, draw_channels
+from .design import draw_channels
+from .figures import add_legend, finish, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

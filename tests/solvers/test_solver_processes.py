@@ -16,8 +16,7 @@ import pyomo_drsls as drsls
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._design.solvers import SOLVERS
 from pyomo_drsls._solvers.compiler import Compiled
-from pyomo_drsls._solvers.external.messages import Caller, Task
-from pyomo_drsls._solvers.external.process import solve_program
+from pyomo_drsls._solvers.external.process import Caller, Task, solve_program
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals and shell scripts")
 

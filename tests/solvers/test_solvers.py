@@ -18,7 +18,7 @@ from pyomo_drsls._cli.main import main
 from pyomo_drsls._design import external
 from pyomo_drsls._design.budget import Budget
 from pyomo_drsls._solvers.external import process
-from pyomo_drsls._solvers.external.messages import Answer
+from pyomo_drsls._solvers.external.process import Answer
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 INSTALLED = {solver.name: solver.installed for solver in drsls.list_solvers(None)}

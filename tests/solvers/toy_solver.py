@@ -2,7 +2,7 @@
 
 from scipy import optimize
 
-from pyomo_drsls._solvers.external.messages import Answer
+from pyomo_drsls._solvers.external.process import Answer
 
 
 def solve(task, caller):

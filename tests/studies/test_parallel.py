@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pyomo_drsls as drsls
-from pyomo_drsls._analysis.studies import cluster
+from pyomo_drsls._analysis.studies import parallel
 from pyomo_drsls._analysis.studies.parallel import case_seeds, run_cases
 
 
@@ -78,7 +78,7 @@ def test_work_that_the_cluster_cannot_load_is_recorded(scheduler, tmp_path, monk
 def test_finished_cases_outlive_their_cluster(monkeypatch):
     with local_cluster(1) as running:
         running.wait_for_workers(1)
-        monkeypatch.setattr(cluster, "CONNECT_SECONDS", 3)
+        monkeypatch.setattr(parallel, "CONNECT_SECONDS", 3)
         outcomes = run_cases(
             lambda case: time.sleep(0.2) or case,
             range(40),
@@ -104,7 +104,7 @@ def test_a_case_that_kills_its_dask_worker_is_recorded():
 
 def test_a_cluster_without_workers_is_refused(monkeypatch):
     with local_cluster(0) as empty:
-        monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+        monkeypatch.setattr(parallel, "CONNECT_SECONDS", 1)
         with pytest.raises(drsls.InputError, match="has no workers"):
             run_cases(abs, [1], scheduler=empty.scheduler_address)
 

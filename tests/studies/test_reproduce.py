@@ -9,7 +9,7 @@ import pytest
 from closed_loop import error_norms
 
 import pyomo_drsls as drsls
-from pyomo_drsls._analysis.studies import paper_example
+from pyomo_drsls._analysis.studies import reproduce
 from pyomo_drsls._cli.main import main
 from pyomo_drsls._design import solve
 
@@ -51,7 +51,7 @@ def test_the_study_depends_on_its_seed_and_not_on_its_workers():
 @pytest.mark.parametrize("fresh_data", [False, True])
 def test_each_design_has_a_wrong_model_within_the_papers_radii(fresh_data, monkeypatch):
     seen = []
-    monkeypatch.setattr(paper_example, "_designs", seen.append)
+    monkeypatch.setattr(reproduce, "_designs", seen.append)
     drsls.reproduce(models=10, runs=1, fresh_data=fresh_data)
     assert len(seen) == 10
     truth = drsls.load_problem("paper")
@@ -65,18 +65,18 @@ def test_each_design_has_a_wrong_model_within_the_papers_radii(fresh_data, monke
 
 
 def test_a_drawn_state_is_as_likely_after_a_past_as_the_true_one():
-    truth, rng, gaps = paper_example.bundled(), np.random.default_rng(0), []
+    truth, rng, gaps = reproduce.bundled(), np.random.default_rng(0), []
     for _ in range(200):
-        problem, state = paper_example.with_new_past(truth, rng)
-        first, second = (paper_example.draw_state(problem, rng) for _ in range(2))
+        problem, state = reproduce.with_new_past(truth, rng)
+        first, second = (reproduce.draw_state(problem, rng) for _ in range(2))
         gaps.append([first - state, first - second])
     to_truth, to_another = np.sqrt(np.square(gaps).mean(axis=0))
     np.testing.assert_allclose(to_truth, to_another, rtol=0.15)
 
 
 def test_the_sample_average_design_joins_on_request(monkeypatch):
-    short = paper_example.bundled().replace(horizon=3, samples=np.zeros((4, 4)))
-    monkeypatch.setattr(paper_example, "bundled", lambda: short)
+    short = reproduce.bundled().replace(horizon=3, samples=np.zeros((4, 4)))
+    monkeypatch.setattr(reproduce, "bundled", lambda: short)
     methods = drsls.reproduce(models=1, runs=2, fresh_data=True, sample_average=True).methods
     costs = [methods[name]["predicted_cost"] for name in ("n-sls", "sample-average", "dr-sls")]
     assert costs[0] - 1e-9 <= costs[1] < costs[2]
@@ -86,7 +86,7 @@ def test_a_failed_design_is_recorded_and_the_others_go_on(tmp_path, monkeypatch,
     def refuse(*_, **__):
         raise drsls.SolverError("no luck")
 
-    monkeypatch.setattr(paper_example, "solve_case", refuse)
+    monkeypatch.setattr(reproduce, "solve_case", refuse)
     assert main(["reproduce", "--models", "1", "--runs", "1", "-o", str(tmp_path)]) == 4
     assert "dr-sls has no policy for model 0: no luck" in capsys.readouterr().out
     methods = json.loads((tmp_path / "summary.json").read_text())["methods"]

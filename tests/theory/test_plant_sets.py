@@ -5,7 +5,7 @@ import pytest
 from problem_files import refusal
 
 import pyomo_drsls as drsls
-from pyomo_drsls._uncertainty.ellipsoids import around_points, around_sums
+from pyomo_drsls._uncertainty.plant_sets import around_points, around_sums
 
 STEPS, WINDOW = 5, 3
 

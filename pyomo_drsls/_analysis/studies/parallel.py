@@ -1,11 +1,18 @@
-"""Independent cases on local processes or a Dask cluster, with the same results either way."""
+"""Independent cases on local processes or a Dask cluster, with the same results either way.
+
+joblib's Dask backend is not used: it waits for ever once a task loses its worker, and runs
+everything in the calling process if the cluster has a single thread.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import logging
+import pickle
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import partial
@@ -16,10 +23,9 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (it brings its own BLAS, which must be loaded to be limited)
 from threadpoolctl import threadpool_limits
 
-from ..._errors import DRSLSError, InputError
-from ..._problem.arrays import as_integer, as_number
+from ..._errors import DRSLSError, InputError, MissingExtraError, SolverError, install_hint
+from ..._problem.arrays import as_instance, as_integer, as_number
 from ..._problem.problem import Problem
-from .cluster import ClusterError, Runner, cluster_runner
 
 if TYPE_CHECKING:
     from ..._design.result import Result
@@ -32,6 +38,10 @@ MAX_JOBS = 256
 
 # A Dask worker may have several threads, but BLAS limits and Pyomo's state are process-wide.
 _ONE_CASE_AT_A_TIME = threading.RLock()
+CONNECT_SECONDS = 10
+
+# It makes the calls, and yields their results in any order.
+Runner = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ def run_cases(
         if progress is not None:
             progress(f"{len(outcomes)} of {len(listed)} {noun} done")
 
-    workers = _local_runner(jobs, len(listed)) if scheduler is None else cluster_runner(scheduler)
+    workers = _local_runner(jobs, len(listed)) if scheduler is None else _cluster_runner(scheduler)
     with workers as run:
         crashed = False
         while pending := [index for index in range(len(listed)) if index not in outcomes]:
@@ -136,3 +146,53 @@ def check_time_limit(seconds: float | None) -> None:
     """Checked before the cases start, or each would fail for the same reason."""
     if seconds is not None and as_number(seconds, "time_limit") <= 0:
         raise InputError(f"expected a positive number of seconds, got {seconds}", "time_limit")
+
+
+class ClusterError(SolverError):
+    """The cluster cannot run cases: it has gone away, or cannot load the work."""
+
+
+def _run_on_cluster(client: Any, calls: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+    import cloudpickle
+    from distributed import KilledWorker, as_completed
+
+    # A case catches its own errors, so whatever is raised here is about the cluster.
+    try:
+        # A worker shuts down if it cannot unpickle a task, as when it lacks this package. Bytes and
+        # a lambda, which travels by value, turn that into an error of the task.
+        packed = [cloudpickle.dumps(call) for call in calls]
+        futures = client.map(lambda task: pickle.loads(task)(), packed, pure=False)
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+    except KilledWorker as error:
+        raise BrokenProcessPool(str(error)) from None
+    except (Exception, CancelledError) as error:
+        raise ClusterError(f"the cluster failed: {type(error).__name__}: {error}") from None
+
+
+@contextlib.contextmanager
+def _cluster_runner(address: str) -> Iterator[Runner]:
+    """A runner that is connected to the scheduler at ``address``."""
+    as_instance(address, "scheduler", str)
+    if not address.strip():
+        raise InputError("expected an address such as tcp://host:8786", "scheduler")
+    try:
+        import distributed
+    except ImportError:
+        raise MissingExtraError(f"a scheduler needs Dask: {install_hint('dask')}") from None
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    try:
+        # Dask logs a traceback for a bad address before it raises.
+        logger.setLevel(logging.CRITICAL)
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"cannot connect to {address}: {error}", "scheduler") from None
+    finally:
+        logger.setLevel(level)
+    with contextlib.closing(client):
+        try:
+            client.wait_for_workers(1, timeout=CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(f"the cluster at {address} has no workers", "scheduler") from None
+        yield partial(_run_on_cluster, client)

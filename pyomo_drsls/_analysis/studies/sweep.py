@@ -25,7 +25,7 @@ from ..._problem.arrays import (
     induced_norm,
 )
 from ..._problem.problem import Problem
-from ..._problem.uncertainty import PARTS, RADII, Calibration, Uncertainty
+from ..._problem.uncertainty import RADII, Calibration, Uncertainty
 from .parallel import Progress, check_time_limit, run_cases, solve_case
 
 if TYPE_CHECKING:
@@ -178,10 +178,8 @@ def _changed(calibration: Calibration | None, radius: str, value: float) -> Cali
     calibration = calibration or Calibration()
     if radius == "kappa":
         return replace(calibration, kappa=value)
-    parts = {key: value * x for key in PARTS if (x := getattr(calibration, key)) is not None}
-    return replace(
-        calibration, kappa=calibration.kappa * (value if radius == "all" else 1), **parts
-    )
+    scaled = calibration._scaled_by(value)
+    return scaled if radius == "all" else replace(scaled, kappa=calibration.kappa)
 
 
 def _in_calibration(problem: Problem, radius: str) -> tuple[float, float]:

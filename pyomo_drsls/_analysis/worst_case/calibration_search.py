@@ -20,7 +20,7 @@ from ..._problem.arrays import Array
 from ..._problem.functions import ConvexFunction
 from ..._problem.problem import Problem
 from ..._uncertainty.admissible import error_ellipsoids, prediction_errors
-from .radii_search import subgradient, tail_shares, values_of
+from .radii_search import score_runs, subgradient, tail_shares, values_of
 
 _MOST_JUMPS = 15
 _LEAST_GAIN = 1e-4
@@ -64,6 +64,7 @@ class CalibratedSearch:
     """The search for one policy on one problem."""
 
     def __init__(self, problem: Problem, policy: Policy, rng: np.random.Generator) -> None:
+        self._problem, self._policy = problem, policy
         self._rng, self._layout = rng, problem._scaled.layout
         self._G, self._y0 = problem.stacked.G, problem.stacked.y0
         y_offset, u_offset = np.split(self._layout.offset, [len(self._G)])
@@ -77,8 +78,10 @@ class CalibratedSearch:
         # The same norms, from no more directions than there are columns.
         self._ellipsoids = np.asarray(np.linalg.qr(error_ellipsoids(problem), mode="r"))
 
-    def maximise(self, function: ConvexFunction, tail: float, starts: int) -> CalibratedWitness:
-        """The worst case found for the CVaR of ``function`` over the worst fraction ``tail``."""
+    def worst_case(
+        self, function: ConvexFunction, tail: float, starts: int
+    ) -> tuple[CalibratedWitness, float, float]:
+        """The runs found with the largest CVaR of ``function``, and their :func:`score_runs`."""
         nominal = self._run(np.zeros(self._samples.shape), self._samples)
         firsts = [nominal]
         if len(function.atoms) == 1 and len((atom := function.atoms[0]).offset) > 1:
@@ -94,7 +97,10 @@ class CalibratedSearch:
         self._check_noise(best.noise)
         worst = int(self._score(function, tail, best)[1].argmax())
         trajectories = best.signals.T + self._layout.offset
-        return CalibratedWitness(best.noise.T, best.model_errors.T, trajectories, worst)
+        witness = CalibratedWitness(best.noise.T, best.model_errors.T, trajectories, worst)
+        count = len(trajectories)
+        runs = trajectories.T, self._y0[:, None] + best.noise, np.full(count, 1 / count)
+        return witness, *score_runs(self._problem, self._policy, *runs, function, tail)
 
     def _climb(self, function: ConvexFunction, tail: float, runs: _Runs) -> tuple[float, _Runs]:
         first = value = self._score(function, tail, runs)[0]

@@ -11,19 +11,26 @@ the search jumps between vertices of their 1-norm balls, following the gradient.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.sparse import coo_array
 
-from ..._policy.policy import Policy
+from ..._errors import SolverError
+from ..._policy.policy import Policy, run_stacked
 from ..._problem.arrays import Array
 from ..._problem.functions import Atom, ConvexFunction
-from ..._problem.plant import causal_mask
+from ..._problem.plant import StackedPlant, causal_mask
 from ..._problem.problem import Problem
+from ..._uncertainty.true_plant import joined_samples
 
 _MOST_JUMPS = 30
 _REDRAWN_SHARE = 0.25
+# The moved mass, as a share of one sample's. The value misses its supremum by about as much.
+_MOVED_SHARE = 1e-8
+_ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 class Candidate(NamedTuple):
@@ -45,6 +52,7 @@ class WorstCaseSearch:
     def __init__(self, problem: Problem, policy: Policy, rng: np.random.Generator) -> None:
         scaled, radii = problem._scaled, problem.uncertainty
         steps, q, m = problem.horizon + 1, problem.n_outputs, problem.n_inputs
+        self._problem, self._policy = problem, policy
         self._rng, self._kappa, self._outputs = rng, radii.kappa, steps * q
         # y = [y₀ Θ G] (1, e, u), and each column of the error has a 1-norm ball of its own.
         self._nominal = np.column_stack([scaled.y0, scaled.Theta, scaled.G])
@@ -60,7 +68,19 @@ class WorstCaseSearch:
         self._K = policy.K / u_scale[:, None] * y_scale
         self._p = (policy.p - u_offset + policy.K @ y_offset) / u_scale
 
-    def maximise(self, function: ConvexFunction, tail: float, starts: int) -> Candidate:
+    def worst_case(
+        self, function: ConvexFunction, tail: float, starts: int
+    ) -> tuple[Witness, float, float]:
+        """A checked witness, and :func:`score_runs` of the loop run on it step by step."""
+        problem, policy = self._problem, self._policy
+        witness = _witness_of(problem, self._maximise(function, tail, starts), tail)
+        _check_admissible(problem, witness)
+        plant = witness.plant
+        free = plant.y0[:, None] + plant.Theta @ witness.innovations.T
+        runs = run_stacked(problem, policy, plant.G, free), free, witness.probabilities
+        return witness, *score_runs(problem, policy, *runs, function, tail)
+
+    def _maximise(self, function: ConvexFunction, tail: float, starts: int) -> Candidate:
         """The worst case found for the CVaR of ``function`` over the worst fraction ``tail``."""
         best = self._climb(function, tail, np.zeros(self._nominal.shape))
         if not self.radii.any():
@@ -202,3 +222,110 @@ def subgradient(atom: Atom, rows: Array) -> Array:
     if atom.kind == "max":
         return (np.arange(len(rows))[:, None] == rows.argmax(axis=0)).astype(float)
     return atom.slope(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """An admissible plant and distribution of the innovations, in the signals' own units.
+
+    The distribution is that of the samples, except that ``moved_mass`` of the first one lies at
+    ``moved_to``.
+    """
+
+    moved_mass: float
+    moved_to: Array
+    _problem: Problem = field(repr=False)
+    # The errors in [y₀ Θ G]. They have one entry a column, and each group has its own.
+    _errors: coo_array = field(repr=False)
+
+    @property
+    def plant(self) -> StackedPlant:
+        nominal = self._problem.stacked
+        y0, Theta, G = self._split_errors()
+        return StackedPlant(
+            nominal.G + G, nominal.Theta + Theta, nominal.y0 + y0.ravel(), nominal.horizon
+        )
+
+    @property
+    def innovations(self) -> Array:
+        """The N + 1 points of the distribution, one a row."""
+        return np.vstack([joined_samples(self._problem), self.moved_to])
+
+    @property
+    def probabilities(self) -> Array:
+        """The probability of each row of ``innovations``."""
+        count = len(self._problem._scaled.samples)
+        share = 1 / count
+        return np.r_[share - self.moved_mass, np.full(count - 1, share), self.moved_mass]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The errors of the matrices are listed as [row, column, value]."""
+        y0, Theta, G = self._split_errors()
+        return {
+            "G_error": _entries(G),
+            "Theta_error": _entries(Theta),
+            "y0_error": y0.ravel().tolist(),
+            "moved_mass": self.moved_mass,
+            "moved_to": self.moved_to.tolist(),
+        }
+
+    def _split_errors(self) -> list[Array]:
+        return np.split(self._errors.toarray(), [1, 1 + len(self.moved_to)], axis=1)
+
+
+def _witness_of(problem: Problem, candidate: Candidate, tail: float) -> Witness:
+    y_scale, u_scale = problem._scaled.layout.halves(problem._scaled.layout.scale)
+    errors = y_scale[:, None] * candidate.errors / np.r_[1.0, y_scale, u_scale]
+    mass = _MOVED_SHARE * min(1 / len(problem._scaled.samples), tail)
+    moved_to = joined_samples(problem)[0].copy()
+    distance = problem.uncertainty.kappa / mass
+    moved_to[candidate.innovation] += candidate.sign * distance * y_scale[candidate.innovation]
+    return Witness(mass, moved_to, problem, coo_array(errors))
+
+
+def _check_admissible(problem: Problem, witness: Witness) -> None:
+    """Measure the witness against the radii afresh. Building its plant checks causality."""
+    y_scale, u_scale = problem._scaled.layout.halves(problem._scaled.layout.scale)
+    plant, nominal, mass = witness.plant, problem.stacked, witness.moved_mass
+    for key, true, assumed, column_scale in (
+        ("gamma1", plant.G, nominal.G, u_scale),
+        ("gamma2", plant.Theta, nominal.Theta, y_scale),
+        ("gamma3", plant.y0[:, None], nominal.y0[:, None], 1.0),
+        ("kappa", witness.moved_to[:, None], joined_samples(problem)[0][:, None], mass),
+    ):
+        units = column_scale / y_scale[:, None]
+        distance = np.linalg.norm((true - assumed) * units, 1)
+        radius = getattr(problem.uncertainty, key)
+        if not distance <= radius + _ROUNDING * (radius + np.linalg.norm(assumed * units, 1)):
+            raise SolverError(
+                f"the worst-case search left the admissible set: it used {distance:.17g} of "
+                f"{key} = {radius:.17g}; this is a bug in pyomo-drsls"
+            )
+
+
+def score_runs(
+    problem: Problem,
+    policy: Policy,
+    signals: Array,
+    free: Array,
+    probabilities: Array,
+    function: ConvexFunction,
+    tail: float,
+) -> tuple[float, float]:
+    """The CVaR and the size of the signals. ``signals`` and ``free`` have a column per run."""
+    layout = problem._scaled.layout
+    y_offset, u_offset = layout.halves(layout.offset)
+    trajectories = (signals - layout.offset[:, None]) / layout.scale[:, None]
+    values = values_of(function, trajectories)
+    shares = tail_shares(values, probabilities, tail)
+
+    # Digits are lost where feedback cancels a large free response, and to large offsets.
+    cancelled = np.abs(free) @ shares + np.abs(y_offset)
+    cancelled = np.r_[cancelled, np.abs(policy.K) @ cancelled + np.abs(u_offset)]
+    sizes = np.abs(trajectories) @ shares + 1e-6 * cancelled / layout.scale
+    size = sum(value_at(atom, np.abs(atom.matrix) @ sizes[atom.support]) for atom in function.atoms)
+    return float(shares @ values), float(size)
+
+
+def _entries(matrix: Array) -> list[list[float]]:
+    return [[int(i), int(j), float(matrix[i, j])] for i, j in np.argwhere(matrix)]

@@ -15,18 +15,13 @@ from ..._bounds.guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_o
 from ..._errors import DRSLSWarning, InputError
 from ..._policy.policy import Policy, check_policy_fits
 from ..._problem.arrays import as_integer
-from ..._problem.functions import ConvexFunction
 from ..._problem.problem import Problem
 from ..simulation import judging_bound
 from .calibration_search import CalibratedSearch, CalibratedWitness
-from .radii_search import WorstCaseSearch
-from .witness import Witness, check_admissible, replay, score_runs, witness_of
+from .radii_search import Witness, WorstCaseSearch
 
 # The fields of the results below that hold a guarantee.
 _BOUNDS = ("theorem", "sharp", "calibrated")
-
-# For a function and its tail: a witness, the value on it, and the size of the signals in that.
-_Search = Callable[[ConvexFunction, float], tuple[Witness | CalibratedWitness, float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,11 +162,12 @@ def verify(
         first = guarantees[names[0]]
         subjects = [("cost", first.cost_parts["sample_mean"])]
         subjects += [(limit.name, limit.sample_value) for limit in first.limits]
-        search = (_in_calibration if is_calibrated else _in_radii)(problem, policy, rng, starts)
+        search = (CalibratedSearch if is_calibrated else WorstCaseSearch)(problem, policy, rng)
         for index, (name, sample_value) in enumerate(subjects):
             if progress:
                 progress(f"worst case {index + 1} of {len(subjects)}: {name}")
-            witness, reached, size = search(scaled.functions[index], scaled.tail if index else 1.0)
+            tail = scaled.tail if index else 1.0
+            witness, reached, size = search.worst_case(scaled.functions[index], tail, starts)
             if not math.isfinite(reached + size):
                 raise InputError("the closed loop overflows double precision", "policy")
             tolerance = TOLERANCE * size + 1e-12 * abs(reached)
@@ -179,42 +175,13 @@ def verify(
                 k: x.limits[index - 1].value if index else x.cost for k, x in guarantees.items()
             }
             theorem, sharp, calibrated = map(claims.get, _BOUNDS)
-            cases.append(
-                WorstCase(
-                    name, sample_value, reached, sharp, theorem, tolerance, witness, calibrated
-                )
-            )
-    verification = Verification(
-        cases[0], tuple(cases[1:]), **{x: guarantees.get(x) for x in _BOUNDS}
-    )
+            values = sample_value, reached, sharp, theorem, tolerance
+            cases.append(WorstCase(name, *values, witness, calibrated))
+    in_full = {name: guarantees.get(name) for name in _BOUNDS}
+    verification = Verification(cases[0], tuple(cases[1:]), **in_full)
     if not verification.consistent:
         warnings.warn(describe_excess(verification), DRSLSWarning, stacklevel=2)
     return verification
-
-
-def _in_radii(problem: Problem, policy: Policy, rng: np.random.Generator, starts: int) -> _Search:
-    search = WorstCaseSearch(problem, policy, rng)
-
-    def worst(function: ConvexFunction, tail: float) -> tuple[Witness, float, float]:
-        witness = witness_of(problem, search.maximise(function, tail, starts), tail)
-        check_admissible(problem, witness)
-        return witness, *replay(problem, policy, witness, function, tail)
-
-    return worst
-
-
-def _in_calibration(
-    problem: Problem, policy: Policy, rng: np.random.Generator, starts: int
-) -> _Search:
-    search = CalibratedSearch(problem, policy, rng)
-
-    def worst(function: ConvexFunction, tail: float) -> tuple[CalibratedWitness, float, float]:
-        witness = search.maximise(function, tail, starts)
-        free, count = (problem.stacked.y0 + witness.noise).T, len(witness.noise)
-        runs = witness.trajectories.T, free, np.full(count, 1 / count)
-        return witness, *score_runs(problem, policy, *runs, function, tail)
-
-    return worst
 
 
 def describe_excess(verification: Verification) -> str:

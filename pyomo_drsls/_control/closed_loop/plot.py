@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._io.atomic import PathLike
-from ..._plots.figures import finish, new_figure, plain
-from ..._plots.trajectories import add_legend
+from ..._plots.figures import add_legend, finish, new_figure, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from gurobipy import GRB
 
 from ..._errors import SolverLicenceError
 from ..program import Program
-from .messages import Answer, Caller, Task, row_terms
+from .process import Answer, Caller, Task, row_terms
 
 _PARAMETERS = {
     "NonConvex": 2,

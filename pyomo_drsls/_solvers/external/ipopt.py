@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._problem.arrays import Array, Indices
 from ..program import Program
-from .messages import Answer, Task
+from .process import Answer, Task
 
 OPTIONS = {
     "print_level": 0,

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..._errors import SolverMissingError
 from ..program import Program
 from .ipopt import OPTIONS, prepare, verdict
-from .messages import Answer, Caller, Task
+from .process import Answer, Caller, Task
 
 
 def solve(task: Task, caller: Caller) -> Answer:

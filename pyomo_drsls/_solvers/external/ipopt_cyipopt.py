@@ -5,7 +5,7 @@ from __future__ import annotations
 import cyipopt
 
 from .ipopt import OPTIONS, Derivatives, prepare, verdict
-from .messages import Answer, Caller, Task
+from .process import Answer, Caller, Task
 
 _SOLVED, _ACCEPTABLE = 0, 1
 

@@ -8,7 +8,7 @@ from ..._errors import SolverMissingError
 from ..routes import IpoptExecutable
 from .factory import restate, run
 from .ipopt import OPTIONS, prepare, verdict
-from .messages import Answer, Caller, Task
+from .process import Answer, Caller, Task
 
 
 def solve(task: Task, caller: Caller) -> Answer:

@@ -9,7 +9,7 @@ import pyscipopt as scip
 
 from ..._problem.arrays import Array
 from ..program import Program
-from .messages import Answer, Caller, Task, row_terms
+from .process import Answer, Caller, Task, row_terms
 
 _PARAMETERS = {"numerics/feastol": 1e-8, "misc/catchctrlc": False}
 

@@ -16,9 +16,8 @@ from types import ModuleType
 from ..._errors import SolverError, SolverMissingError
 from ..._io.atomic import with_retries
 from ..._problem.arrays import Array
-from .messages import REPLY_FILE, TASK_FILE, Answer, Caller, Task
 from .presolve import presolve
-from .process import kill_group
+from .process import REPLY_FILE, TASK_FILE, Answer, Caller, Task, kill_group
 
 # Substitution makes rows dense, so it is kept for programs that it may fit into Gurobi's licence.
 _MOST_COLUMNS_TO_SUBSTITUTE = 5000

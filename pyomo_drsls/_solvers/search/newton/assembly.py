@@ -11,7 +11,7 @@ from ...core import Core
 from ...envelopes import Region
 from ...linear import RowBlock
 from ..inspection import Proof
-from .proof import DualBound
+from .method import DualBound
 from .samples import SampleRows
 from .space import MOST_ENTRIES, Space, UnsuitableError
 from .system import System
