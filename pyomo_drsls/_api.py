@@ -1,4 +1,7 @@
-"""The public names, for type checkers and editors. ``__init__.py`` loads them on first use."""
+"""The public names. Type checkers follow these imports; ``__init__.py`` makes each on first use.
+
+Each name is kept for good, so add one only on purpose.
+"""
 
 # ruff: noqa: F401
 from ._analysis.backtest import Backtest, backtest

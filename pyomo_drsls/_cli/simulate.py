@@ -10,7 +10,7 @@ from .._bounds import BOUNDS
 from .._errors import InputError
 from .options import add_problem, add_seed, read_problem
 from .output import check_csv, check_plot, print_json, print_table, progress_line
-from .policy_source import add_policy, given_policy, tuned_policy
+from .solve import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
     from numpy.random import Generator

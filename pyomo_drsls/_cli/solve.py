@@ -1,4 +1,4 @@
-"""drsls fixed, joint and compare: design a policy, report it, and save it."""
+"""drsls fixed, joint and compare, and the policy that simulate and verify read or design."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from .output import check_file, check_plot, format_cell, print_json, print_table
 if TYPE_CHECKING:
     from .._design.compare import Comparison
     from .._design.result import Result
+    from .._policy.policy import Policy
+    from .._problem.problem import Problem
 
 _TUNABLES = {"rho": "ρ", "sigma": "σ", "delta": "δ"}
 
@@ -73,20 +75,20 @@ def run(arguments: argparse.Namespace) -> int:
     solve = solve_fixed if arguments.mode == "fixed" else solve_joint
     with progress_line() as progress:
         result = solve(problem, solver=arguments.solver, progress=progress, **keywords)
-    show_result(result, arguments)
+    _show_result(result, arguments)
     _save_policy(result, arguments)
     if arguments.plot is not None and result.policy is not None:
         result.plot(arguments.plot)
-    return exit_code(result)
+    return _exit_code(result)
 
 
-def exit_code(result: Result) -> int:
+def _exit_code(result: Result) -> int:
     if result.policy is not None:
         return 0
     return options.EXIT_INFEASIBLE if result.status == "infeasible" else options.EXIT_NO_POLICY
 
 
-def show_result(result: Result, arguments: argparse.Namespace) -> None:
+def _show_result(result: Result, arguments: argparse.Namespace) -> None:
     _await_diagnosis(result)
     if arguments.json:
         print_json(result.to_dict())
@@ -146,7 +148,7 @@ def _report_comparison(comparison: Comparison, arguments: argparse.Namespace) ->
         print(f"drsls: error: {reason}", file=sys.stderr)
     if comparison.refusals:
         return options.EXIT_NO_POLICY
-    return 0 if best.policy is not None else exit_code(comparison.joint)
+    return 0 if best.policy is not None else _exit_code(comparison.joint)
 
 
 def _print_comparison(comparison: Comparison) -> None:
@@ -179,3 +181,42 @@ def _print_comparison(comparison: Comparison) -> None:
 
 def _digits(value: float | None, count: int) -> float | None:
     return None if value is None else float(f"{value:.{count}g}")
+
+
+def add_policy(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "policy_file",
+        nargs="?",
+        metavar="POLICY",
+        help="a policy file; without one, the problem is first solved jointly under --bound",
+    )
+    parser.add_argument("--policy", metavar="FILE", help="the same as POLICY")
+    options.add_bound(parser, "the policy's own, or else the problem's")
+
+
+def given_policy(problem: Problem, arguments: argparse.Namespace) -> tuple[Policy | None, str]:
+    """The policy in a file, if one is named, and the bound that it is to be judged by."""
+    from .._analysis.simulation import judging_bound
+    from .._io.policy_file import load_policy
+
+    paths = [path for path in (arguments.policy_file, arguments.policy) if path is not None]
+    if len(paths) > 1:
+        raise InputError("give the policy once: as POLICY, or with --policy")
+    policy = load_policy(paths[0]) if paths else None
+    return policy, judging_bound(problem, policy, arguments.bound)
+
+
+def tuned_policy(problem: Problem, bound: str, arguments: argparse.Namespace) -> Policy | int:
+    """The policy of a joint solve or, once a solve without one has been reported, the exit code."""
+    from .._design.solve import solve_joint
+
+    with progress_line() as progress:
+        result = solve_joint(problem, bound=bound, progress=progress)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    if result.policy is None:
+        _show_result(result, arguments)
+        return _exit_code(result)
+    if not arguments.json:
+        print(f"Policy: tuned jointly under the {result.bound} bound ({result.status}).\n")
+    return result.policy

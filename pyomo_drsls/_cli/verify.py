@@ -12,7 +12,7 @@ from .._bounds import BOUNDS
 from .._errors import DRSLSWarning
 from .options import EXIT_NO_POLICY, add_problem, add_seed, keywords, read_problem
 from .output import print_json, print_table, progress_line
-from .policy_source import add_policy, given_policy, tuned_policy
+from .solve import add_policy, given_policy, tuned_policy
 
 if TYPE_CHECKING:
     from .._analysis.worst_case.verify import Verification, WorstCase

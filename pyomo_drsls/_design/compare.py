@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
@@ -154,7 +154,11 @@ def compare(
     joints: list[Result] = []
     refusals = {}
     if fixed.interrupted:
-        joints.append(_not_started(fixed, names[0]))
+        skipped = Result(
+            problem=fixed.problem, status="unknown", bound=bound, solver=names[0], seconds=0.0
+        )
+        message = "stopped by Ctrl-C before it began"
+        joints.append(replace(skipped, message=message, interrupted=True))
     for name in names:
         if any(result.interrupted for result in joints):
             break
@@ -169,15 +173,3 @@ def compare(
     if tighter and isinstance(problem, Problem) and not joints[-1].interrupted:
         sharp = solve_joint(problem, own or "auto", bound=tighter, gap=gap, **shared)
     return Comparison(fixed=fixed, joints=tuple(joints), sharp=sharp, refusals=refusals)
-
-
-def _not_started(fixed: Result, solver: str) -> Result:
-    return Result(
-        problem=fixed.problem,
-        status="unknown",
-        bound=fixed.bound,
-        solver=solver,
-        seconds=0.0,
-        message="stopped by Ctrl-C before it began",
-        interrupted=True,
-    )

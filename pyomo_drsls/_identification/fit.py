@@ -20,9 +20,16 @@ from .._problem.plant import PastWindow
 from .._problem.problem import Problem
 from .._problem.uncertainty import Calibration, Uncertainty
 from .concerns import level_concerns
-from .excitation import check_inputs_independent, regular_disturbances
 from .regression import Predictor, Rows, Signals, criterion_by_lags, fit_predictor, least_squares
-from .structure import Order, Structure, choose_structure, fewest_rows, max_lags
+from .structure import (
+    Order,
+    Structure,
+    check_inputs_independent,
+    choose_structure,
+    fewest_rows,
+    max_lags,
+    regular_disturbances,
+)
 from .validation import windows
 
 # The default cost charges this much for an input, against an output that is as far from usual.

@@ -134,6 +134,7 @@ def _build(top: Section, files: DataFiles) -> Problem:
     places["previous_input"] = "initial.previous_input"
     places |= {"forecast": "forecast.values", "forecast_errors": "forecast.errors"}
     arguments = {
+        "uncertainty": uncertainty,
         "initial": _initial(tables["initial"], plant, files),
         "cost": _read_cost(tables["cost"], files, places),
         "limits": _read_limits(constraints, files, places),
@@ -146,13 +147,7 @@ def _build(top: Section, files: DataFiles) -> Problem:
         with keys_within("feedback"):
             arguments["feedback"] = Feedback(**tables["feedback"].content)
     with _file_keys(places):
-        problem = Problem(
-            horizon=horizon,
-            plant=plant,
-            uncertainty=uncertainty,
-            channels=files.channels,
-            **arguments,
-        )
+        problem = Problem(horizon=horizon, plant=plant, channels=files.channels, **arguments)
     if "calibration" not in top:
         return problem
     calibration = _read_calibration(top, problem, files)
@@ -166,14 +161,11 @@ def _file_keys(places: Places) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(error.reason, _file_key(error.key or "", places)) from None
-
-
-def _file_key(key: str, places: Places) -> str:
-    for place in sorted(places, key=len, reverse=True):
-        if key == place or key.startswith(f"{place}."):
-            return places[place] + key.removeprefix(place)
-    return key
+        key = error.key or ""
+        if found := [place for place in places if f"{key}.".startswith(f"{place}.")]:
+            nearest = max(found, key=len)
+            key = places[nearest] + key.removeprefix(nearest)
+        raise InputError(error.reason, key) from None
 
 
 def _channels(section: Section, plant: Plant | StackedPlant, files: DataFiles) -> Channels:
@@ -244,11 +236,15 @@ def _read_plant(section: Section, horizon: int, files: DataFiles) -> Plant | Sta
 
 def _read_calibration(top: Section, problem: Problem, files: DataFiles) -> Calibration:
     """The calibration as it is written out, or the one that covers the plants or the ranges."""
-    section = top.table("calibration")
+    section, steps = top.table("calibration"), problem.horizon + 1
     given = [key for key in section.content if key != "kappa"]
     source = next((key for key in given if key in ("plants", "ranges")), None)
     if source is None:
-        return _written_out(section, problem.horizon, files)
+        values = files.values(section, ("kappa", "sample_time", *PARTS))
+        if "errors" in section:
+            values["errors"] = files.sequences(section, "errors", steps, files.channels.outputs)
+        with keys_within("calibration"):
+            return Calibration(**values)
     if others := [key for key in given if key != source]:
         raise InputError(f"cannot go with {source}; expected one of them", section.key(others[0]))
     with keys_within("calibration"):
@@ -279,14 +275,6 @@ def _completed(entry: Section, nominal: Section) -> Section:
     if not any(all(key in entry for key in form) for form in _FORMS):
         return Section({**nominal.content, **entry.content}, entry.place, PLANT_KEYS)
     return entry
-
-
-def _written_out(section: Section, horizon: int, files: DataFiles) -> Calibration:
-    values = files.values(section, ("kappa", "sample_time", *PARTS))
-    if "errors" in section:
-        values["errors"] = files.sequences(section, "errors", horizon + 1, files.channels.outputs)
-    with keys_within("calibration"):
-        return Calibration(**values)
 
 
 def _lags(values: dict[str, Any]) -> dict[str, Array]:
@@ -325,7 +313,10 @@ def _read_cost(section: Section, files: DataFiles, places: Places, argument: str
                     f"has no effect without one of {', '.join(_WEIGHTS)}", section.key(key)
                 )
     if has_rate_norm:
-        found.append((1.0, _rate_cost(section, files), section.place))
+        values = files.values(section, ("input_rate_weights", "norm", "per_step"))
+        with keys_within(section.place), _file_keys({"weights": "input_rate_weights"}):
+            rate = RateCost(weights=values.pop("input_rate_weights"), **values)
+        found.append((1.0, rate, section.place))
         for prefix in (argument, f"{argument}.terms[{len(found) - 1}]"):
             places[f"{prefix}.weights"] = section.key("input_rate_weights")
     found += [(*_term(entry, place, files), place) for entry, place in section.entries("terms")]
@@ -369,15 +360,6 @@ def _read_limits(section: Section, files: DataFiles, places: Places) -> list[Lim
         own = {key: budget[key] for key in ("bound", "name") if key in budget}
         add(CostLimit, budget, {"cost": _read_cost(budget, files, places, argument), **own})
     return limits
-
-
-def _rate_cost(section: Section, files: DataFiles) -> RateCost:
-    values = files.values(section, ("input_rate_weights", "norm", "per_step"))
-    try:
-        return RateCost(weights=values.pop("input_rate_weights"), **values)
-    except InputError as error:
-        key = "input_rate_weights" if error.key == "weights" else str(error.key)
-        raise InputError(error.reason, section.key(key)) from None
 
 
 def _term(entry: dict[str, object], place: str, files: DataFiles) -> tuple[float, Cost]:

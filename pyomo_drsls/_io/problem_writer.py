@@ -192,9 +192,7 @@ def _channels(channels: Channels) -> dict[str, Any]:
     content = {key: getattr(channels, key) for key in keys_of(Channels)}
     if not channels.disturbances:
         del content["disturbances"]
-    neutral = {
-        key: key.endswith("_scale") for key in content if key.endswith(("_offset", "_scale"))
-    }
+    neutral = {x: x.endswith("_scale") for x in content if x.endswith(("_offset", "_scale"))}
     return {key: x for key, x in content.items() if key not in neutral or np.any(x != neutral[key])}
 
 
@@ -212,14 +210,10 @@ def _predictor(plant: Plant) -> dict[str, Array] | None:
     lags, rest = divmod(plant.n_states, plant.n_outputs)
     if rest or lags < 2:
         return None
-    content = {
-        "output_lags": plant.L.reshape(lags, plant.n_outputs, -1),
-        "input_lags": (plant.B - plant.L @ plant.D).reshape(lags, plant.n_outputs, -1),
-    }
+    stacked = {"output_lags": plant.L, "input_lags": plant.B - plant.L @ plant.D}
     if plant.n_disturbances:
-        content["disturbance_lags"] = (plant.E - plant.L @ plant.F).reshape(
-            lags, plant.n_outputs, -1
-        )
+        stacked["disturbance_lags"] = plant.E - plant.L @ plant.F
+    content = {key: x.reshape(lags, plant.n_outputs, -1) for key, x in stacked.items()}
     try:
         again = Plant.from_predictor(**content, D=plant.D, F=plant.F)
     except InputError:
@@ -235,9 +229,8 @@ def _initial(problem: Problem, document: ProblemDocument) -> dict[str, Any]:
     elif isinstance(initial, PastWindow):
         keys = ("inputs", "outputs", "disturbances")
         names = [name for key in keys for name in getattr(problem.channels, key)]
-        content["past"] = document.file(
-            "past", names, np.hstack([getattr(initial, x) for x in keys])
-        )
+        rows = np.hstack([getattr(initial, key) for key in keys])
+        content["past"] = document.file("past", names, rows)
     if problem.previous_input is not None:
         content["previous_input"] = problem.previous_input
     return content
@@ -282,11 +275,10 @@ def _cost(cost: Cost) -> dict[str, Any]:
         content = _arguments(terms.pop(0)[1])
     elif terms[0][0] == 1 and isinstance(terms[0][1], QuadraticCost):
         content = {"kind": "quadratic", **_arguments(terms.pop(0)[1])}
-    kinds = {kind: name for name, kind in COST_KINDS.items()}
     content["terms"] = []
     for factor, term in terms:
-        as_instance(term, "cost", *kinds)
-        kind = next(name for kind, name in kinds.items() if isinstance(term, kind))
+        as_instance(term, "cost", *COST_KINDS.values())
+        kind = next(name for name, kind in COST_KINDS.items() if isinstance(term, kind))
         scaling = {} if factor == 1 else {"factor": factor}
         content["terms"].append({"kind": kind, **scaling, **_arguments(term)})
     return content

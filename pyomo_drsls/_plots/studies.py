@@ -105,7 +105,7 @@ def plot_method(
     return finish(figure, path)
 
 
-def plot_comparison(by_model: Mapping[str, Array], *, path: PathLike | None = None) -> Figure:
+def plot_comparison(by_model: Mapping[str, Sequence], *, path: PathLike | None = None) -> Figure:
     """For each method, rows of (predicted cost, closed-loop cost, violation rate), one a model."""
     figure = new_figure(11.0, 3.8)
     panels = figure.subplots(1, 3, sharey=True)
@@ -114,7 +114,7 @@ def plot_comparison(by_model: Mapping[str, Array], *, path: PathLike | None = No
     for column, (panel, label, factor) in enumerate(zip(panels, labels, (1, 1, 100), strict=True)):
         for place, rows in enumerate(by_model.values()):
             if len(rows):
-                values = factor * rows[:, column]
+                values = factor * np.array(rows)[:, column]
                 spread = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
                 panel.plot(values, place + spread, ".", color=f"C{place}", alpha=0.6)
                 panel.plot([values.mean()] * 2, [place - 0.35, place + 0.35], color="black")

@@ -14,9 +14,8 @@ import pyomo.environ as pyo
 from pyomo_drsls import InputError, Uncertainty
 from pyomo_drsls._bounds.certificate import Assessment, Certificate
 from pyomo_drsls._bounds.radii.formulation import add_cost, add_limits, norm_at_most
-from pyomo_drsls._model.averages import Averages
+from pyomo_drsls._model.averages import Averages, add_samples
 from pyomo_drsls._model.formulation import Axis, Formulation, Tunable
-from pyomo_drsls._model.samples import add_samples
 from pyomo_drsls._problem.functions import tail_mean
 
 

@@ -14,7 +14,7 @@ from pyomo_drsls._design.budget import Budget
 from pyomo_drsls._design.result_checks import checked_result
 from pyomo_drsls._solvers import duality
 from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
-from pyomo_drsls._solvers.search.sublevel import implied_bounds
+from pyomo_drsls._solvers.search.tightening import implied_bounds
 
 ignore_warnings = pytest.mark.filterwarnings("ignore::pyomo_drsls.DRSLSWarning")
 

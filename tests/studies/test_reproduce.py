@@ -65,7 +65,7 @@ def test_each_design_has_a_wrong_model_within_the_papers_radii(fresh_data, monke
 
 
 def test_a_drawn_state_is_as_likely_after_a_past_as_the_true_one():
-    truth, rng, gaps = reproduce.bundled(), np.random.default_rng(0), []
+    truth, rng, gaps = drsls.load_problem("paper"), np.random.default_rng(0), []
     for _ in range(200):
         problem, state = reproduce.with_new_past(truth, rng)
         first, second = (reproduce.draw_state(problem, rng) for _ in range(2))
@@ -75,8 +75,8 @@ def test_a_drawn_state_is_as_likely_after_a_past_as_the_true_one():
 
 
 def test_the_sample_average_design_joins_on_request(monkeypatch):
-    short = reproduce.bundled().replace(horizon=3, samples=np.zeros((4, 4)))
-    monkeypatch.setattr(reproduce, "bundled", lambda: short)
+    short = drsls.load_problem("paper").replace(horizon=3, samples=np.zeros((4, 4)))
+    monkeypatch.setattr(reproduce, "load_problem", lambda _: short)
     methods = drsls.reproduce(models=1, runs=2, fresh_data=True, sample_average=True).methods
     costs = [methods[name]["predicted_cost"] for name in ("n-sls", "sample-average", "dr-sls")]
     assert costs[0] - 1e-9 <= costs[1] < costs[2]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import json
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -123,14 +124,13 @@ class Reproduction:
         Raises:
             DRSLSError: if a file cannot be written.
         """
-        writers: dict[str, Callable[..., object]] = {
-            name: self._drawing(method) for name, method in _FIGURES.items()
-        }
-        writers["runs.csv"] = functools.partial(_write_runs, self._names, self._cases)
+        figures = {name: self._drawing(method) for name, method in _FIGURES.items()}
+        writers = figures | {"runs.csv": partial(_write_runs, self._names, self._cases)}
         with staging(folder) as scratch:
             # A worker that is reused may be in another folder.
-            files = [(write, scratch.absolute() / name) for name, write in writers.items()]
-            for name, outcome in zip(writers, run_cases(_write, files, jobs=jobs), strict=True):
+            files = [partial(x, path=scratch.absolute() / name) for name, x in writers.items()]
+            outcomes = run_cases(operator.call, files, jobs=jobs)
+            for name, outcome in zip(writers, outcomes, strict=True):
                 if outcome.error is not None:
                     raise DRSLSError(f"cannot write {name}: {outcome.error}")
             summary = {"format_version": FORMAT_VERSION} | self.to_dict()
@@ -141,15 +141,13 @@ class Reproduction:
         """A figure's function with just its own data, which is cheap to send to a worker."""
         if method is None:
             by_model = {
-                name: np.reshape(
-                    [(x.predicted_cost, x.costs.mean(), x.violated.mean()) for x in trials], (-1, 3)
-                )
-                for name, trials in zip(self._names, map(self._trials, self._names), strict=True)
+                x: [(t.predicted_cost, t.costs.mean(), t.violated.mean()) for t in self._trials(x)]
+                for x in self._names
             }
-            return functools.partial(plot_comparison, by_model)
+            return partial(plot_comparison, by_model)
         trials = self._trials(as_choice(method, "method", self._names))
         size = self._truth._scaled.layout.size
-        return functools.partial(
+        return partial(
             plot_method,
             self._truth,
             np.reshape([x.prediction for x in trials], (-1, size)),
@@ -222,21 +220,17 @@ def reproduce(
     models = as_integer(models, "models", minimum=1, maximum=_MAX_MODELS)
     runs = as_integer(runs, "runs", minimum=1, maximum=_MAX_RUNS_IN_ALL // models)
     for_samples, *for_models = case_seeds(seed, models + 1)
-    truth = bundled()
+    # By its folder, so that a file named "paper" does not replace it.
+    truth = load_problem(examples()["paper"])
     if fresh_data := as_flag(fresh_data, "fresh_data"):
         truth = with_new_samples(truth, np.random.default_rng(for_samples))
     names = (*METHODS, "sample-average") if as_flag(sample_average, "sample_average") else METHODS
-    work = functools.partial(run_model, truth, names, runs, fresh_data)
+    work = partial(run_model, truth, names, runs, fresh_data)
     outcomes = run_cases(
         work, for_models, jobs=jobs, scheduler=scheduler, progress=progress, noun="models"
     )
     cases = (x.value or ModelCase({}, dict.fromkeys(names, str(x.error))) for x in outcomes)
     return Reproduction(int(seed), models, runs, fresh_data, names, truth, tuple(cases))
-
-
-def _write(file: tuple[Callable[..., object], PathLike]) -> None:
-    write, path = file
-    write(path=path)
 
 
 def _write_runs(methods: Sequence[str], cases: Sequence[ModelCase], *, path: PathLike) -> None:
@@ -331,7 +325,7 @@ def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
     # Imported here so that a process which only hands out the cases never loads Pyomo.
     from .baselines import break_tie, solve_nominal, solve_sample_average
 
-    nominal = functools.cache(lambda: solve_nominal(problem))
+    nominal = cache(lambda: solve_nominal(problem))
 
     def nominal_with(tie_break: str) -> Result:
         return break_tie(nominal(), tie_break)
@@ -340,7 +334,7 @@ def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
         "dr-sls": lambda: solve_case(problem),
         "dr-sls-sharp": lambda: solve_case(problem, bound="sharp"),
         "n-sls": nominal,
-        **{f"n-sls-{name}": functools.partial(nominal_with, name) for name in _OTHER_TIE_BREAKS},
+        **{f"n-sls-{name}": partial(nominal_with, name) for name in _OTHER_TIE_BREAKS},
         "sample-average": lambda: solve_sample_average(problem),
     }
 
@@ -361,11 +355,6 @@ def _trial(result: Result, closed_loop: Simulation) -> Trial:
         output_violated=np.asarray(closed_loop.violations[:, on_output].any(axis=1)),
         input_violated=np.asarray(closed_loop.violations[:, ~on_output].any(axis=1)),
     )
-
-
-def bundled() -> Problem:
-    """The paper's problem on its true model. A file named ``paper`` does not replace it."""
-    return load_problem(examples()["paper"])
 
 
 def draw_noise(random: np.random.Generator, runs: int, steps: int) -> tuple[Array, Array]:

@@ -10,11 +10,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from ..._model.algebra import Expression, Variable, dot, is_number
-from ..._model.averages import add_relaxations, function_scale
+from ..._model.averages import add_relaxations, add_trajectories, function_scale
 from ..._model.epigraphs import Epigraphs
 from ..._model.formulation import Axis, Formulation, Tunable
 from ..._model.metadata import ModelMetadata, ScalarAverage
-from ..._model.samples import add_trajectories
 from ..._problem.calibrated import CalibratedProblem
 from ..._problem.scalars import Scalars, Squares
 from ..._problem.scaled import ScaledProblem

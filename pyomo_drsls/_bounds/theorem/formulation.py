@@ -8,11 +8,10 @@ from typing import Any, ClassVar
 import pyomo.environ as pyo
 
 from ..._model.algebra import Expression
-from ..._model.averages import Averages
+from ..._model.averages import Averages, add_samples
 from ..._model.formulation import Axis, Formulation, Tunable
 from ..._model.metadata import ModelMetadata
 from ..._model.response import gain_scales
-from ..._model.samples import add_samples
 from ..._problem.scaled import ScaledProblem
 from ..radii.formulation import add_cost, add_limits, hint_small_gain, norm_at_most
 

@@ -48,11 +48,10 @@ def _optimise(model: Any, task: Task, caller: Caller) -> Answer:
     variables = _add_program(model, task.program)
     if task.start is not None:
         model.setAttr("Start", variables, task.start.tolist())
-    for key, value in (
-        _PARAMETERS | {"MIPGap": task.gap, "TimeLimit": task.seconds_left()}
-    ).items():
-        if value is not None:
-            model.setParam(key, value)
+    for key, value in (_PARAMETERS | {"MIPGap": task.gap}).items():
+        model.setParam(key, value)
+    if (seconds := task.seconds_left()) is not None:
+        model.setParam("TimeLimit", seconds)
 
     def follow(model: Any, where: int) -> None:
         if where == GRB.Callback.MIPSOL:

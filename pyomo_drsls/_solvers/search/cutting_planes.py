@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._problem.arrays import Array, Indices
-from ..core import Core
+from ..core import Core, Region
 from ..cuts import CutPool
-from ..envelopes import Region
 from ..linear import LinearProgram, RowBlock, Solution
 from .inspection import Inspector, Point, Proof, Separation
 

@@ -10,10 +10,9 @@ from scipy import sparse
 
 from ..._problem.arrays import Array
 from ..averages import Evaluation
-from ..core import Core
+from ..core import Core, Region
 from ..cuts import ConeCuts
-from ..envelopes import Region
-from .sublevel import SublevelBounds
+from .tightening import SublevelBounds
 
 # Less than this is within the LP's own tolerance, so a cut would not move the point.
 _NEGLIGIBLE = 2e-9

@@ -13,13 +13,11 @@ import numpy as np
 
 from ..._problem.arrays import Array, Indices
 from ..compiler import Compiled
-from ..core import Core
-from ..envelopes import Region
+from ..core import Core, Region
 from .cutting_planes import CuttingPlanes
 from .inspection import Inspector, Point, Proof
 from .newton.engine import NewtonSteps
-from .sublevel import SublevelBounds
-from .tightening import BoundTightening
+from .tightening import BoundTightening, SublevelBounds
 
 # Work, in rough microseconds fitted on the benchmark's problems. Only the ratios matter.
 # A Newton step: a fixed part, a part per piece and sample, and one per cube of Φu's free entries.

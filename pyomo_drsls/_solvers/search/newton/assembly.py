@@ -7,8 +7,7 @@ from scipy import sparse
 
 from ...._problem.arrays import Array, Indices, sums_at
 from ...averages import Batch
-from ...core import Core
-from ...envelopes import Region
+from ...core import Core, Region
 from ...linear import RowBlock
 from ..inspection import Proof
 from .method import DualBound

@@ -11,9 +11,8 @@ from scipy import sparse
 
 from ...._deadline import OutOfTimeError
 from ...._problem.arrays import Array, Indices, sums_at
-from ...core import Core
+from ...core import Core, Region
 from ...cuts import ConeCuts
-from ...envelopes import Region
 from ...program import Program
 from ..inspection import Inspector, Point, Proof
 from .assembly import ConicProgram
