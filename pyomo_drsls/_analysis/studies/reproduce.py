@@ -49,8 +49,7 @@ _COLUMNS = (
     "failure",
 )
 # "n-sls" itself has the default tie-break, the least gain.
-_OTHER_TIE_BREAKS = ("least-norm", "pure-feedback")
-METHODS = ("dr-sls", "dr-sls-sharp", "n-sls", *(f"n-sls-{name}" for name in _OTHER_TIE_BREAKS))
+METHODS = ("dr-sls", "dr-sls-sharp", "n-sls", "n-sls-least-norm", "n-sls-pure-feedback")
 
 # Every entry of the process noise and the measurement noise is uniform within this bound.
 NOISE_BOUND = 0.01
@@ -326,15 +325,12 @@ def _designs(problem: Problem) -> dict[str, Callable[[], Result]]:
     from .baselines import break_tie, solve_nominal, solve_sample_average
 
     nominal = cache(lambda: solve_nominal(problem))
-
-    def nominal_with(tie_break: str) -> Result:
-        return break_tie(nominal(), tie_break)
-
     return {
         "dr-sls": lambda: solve_case(problem),
         "dr-sls-sharp": lambda: solve_case(problem, bound="sharp"),
         "n-sls": nominal,
-        **{f"n-sls-{name}": partial(nominal_with, name) for name in _OTHER_TIE_BREAKS},
+        "n-sls-least-norm": lambda: break_tie(nominal(), "least-norm"),
+        "n-sls-pure-feedback": lambda: break_tie(nominal(), "pure-feedback"),
         "sample-average": lambda: solve_sample_average(problem),
     }
 
