@@ -184,7 +184,7 @@ def test_no_witness_refutes_a_proof(seed):
 
 
 def test_witnesses_refute_a_proof_that_excuses_small_residuals(monkeypatch):
-    for module in ("linear", "search.newton.proof"):
+    for module in ("linear", "search.newton.method"):
         monkeypatch.setattr(
             f"pyomo_drsls._solvers.{module}.charges",
             lambda residual, *rest: duality.charges(residual * (abs(residual) > 1e-7), *rest),
