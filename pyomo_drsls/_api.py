@@ -1,6 +1,6 @@
 """The public names. Type checkers follow these imports; ``__init__.py`` makes each on first use.
 
-Each name is kept for good, so add one only on purpose.
+Each name is kept for good, so add one only on purpose. Only imports may stand here.
 """
 
 # ruff: noqa: F401

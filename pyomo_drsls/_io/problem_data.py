@@ -156,7 +156,7 @@ def _signals(table: Table, columns: Sequence[int]) -> Array:
 
 
 def _without_labels(table: Table, wanted: int) -> list[int]:
-    """The columns but for row labels and remarks, if that leaves as many as are wanted."""
+    """The columns without row labels and remarks if exactly ``wanted`` remain, or else all."""
     everything = list(range(table.n_columns))
     if not 0 < wanted < table.n_columns:
         return everything

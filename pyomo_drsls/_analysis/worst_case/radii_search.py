@@ -71,7 +71,7 @@ class WorstCaseSearch:
     def worst_case(
         self, function: ConvexFunction, tail: float, starts: int
     ) -> tuple[Witness, float, float]:
-        """A checked witness, and :func:`score_runs` of the loop run on it step by step."""
+        """The worst admissible witness found, its CVaR when simulated, and its signals' size."""
         problem, policy = self._problem, self._policy
         witness = _witness_of(problem, self._maximise(function, tail, starts), tail)
         _check_admissible(problem, witness)

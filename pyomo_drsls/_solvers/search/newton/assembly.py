@@ -57,7 +57,7 @@ class ConicProgram:
         self.bounds: dict[float, tuple[Array, Array]] = {}
 
     def restrict(self, region: Region, u: Array) -> Indices:
-        """Take up a box. Factors that it fixes are set in ``u``, and their θ are returned."""
+        """Load a box's rows. Set the factors that it fixes in ``u``; return their places in θ."""
         rows, box = self._box_rows(region), region.box
         self.system.rows.data[: len(rows.values)] = rows.values
         self.system.limits[: self._n_box_rows] = rows.upper
@@ -72,7 +72,7 @@ class ConicProgram:
         return slice(self._n_box_rows)
 
     def proof(self, bound: DualBound, level: float, region: Region) -> Proof:
-        """A proved bound with its multipliers. Netting a row's two sides only weakens it."""
+        """The bound with one multiplier per row. Merging a row's two sides keeps it valid."""
         own, box = bound.z[self.box_span] * self.box_used, region.box
         envelopes, lower, upper = np.split(own, [len(self._signs), len(own) - box.shape[1]])
         on_factors = lower - upper

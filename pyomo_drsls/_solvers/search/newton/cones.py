@@ -31,8 +31,8 @@ class Orthant:
         span = self.span
         out[span] = (centre * self.weights - ds[span] * dz[span]) / self._s - self._z
 
-    def shrinkage(self, ds: Array, dz: Array) -> tuple[float, float]:
-        """One over the longest steps that stay in the cone."""
+    def inverse_steps(self, ds: Array, dz: Array) -> tuple[float, float]:
+        """One over the longest primal and dual step lengths that stay in the cone."""
         return -(ds[self.span] / self._s).min(), -(dz[self.span] / self._z).min()
 
     def centre(self, s: Array, z: Array, room: float, mean: float) -> None:
@@ -40,8 +40,8 @@ class Orthant:
         s[self.span] = np.maximum(s[self.span], room)
         z[self.span] = mean * self.weights / s[self.span]
 
-    def admit(self, z: Array) -> None:
-        """Raise z until it is in the cone."""
+    def clip_dual(self, z: Array) -> None:
+        """Raise z in place until it lies in the cone."""
         np.maximum(z[self.span], 0.0, out=z[self.span])
 
 
@@ -80,7 +80,7 @@ class Lorentz:
         quotient[:, :1] = head
         self.view(out)[:] = root * _boost(self.u, quotient) - self._z
 
-    def shrinkage(self, ds: Array, dz: Array) -> tuple[float, float]:
+    def inverse_steps(self, ds: Array, dz: Array) -> tuple[float, float]:
         primal, dual = (
             _boost(self._signs * unit, self.view(step)) / root
             for unit, root, step in zip(self._units, self._roots, (ds, dz), strict=True)
@@ -93,7 +93,7 @@ class Lorentz:
         own[:, :1] = np.maximum(own[:, :1], _length(own) + room)
         self.view(z)[:] = mean * self._signs * own / _determinant(own)
 
-    def admit(self, z: Array) -> None:
+    def clip_dual(self, z: Array) -> None:
         own = self.view(z)
         own[:, :1] = np.maximum(own[:, :1], _length(own))
 

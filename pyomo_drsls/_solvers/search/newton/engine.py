@@ -25,18 +25,18 @@ _WARM_START_GAP, _FIRST_GAP = 1.0, 1e-2
 # Below this one, a point is returned whatever its multipliers prove.
 _LAST_GAP = 1e-6
 # What a proof may lose to the dual's residual, as a share of the iterate's gap.
-_CHARGE = 0.05
+_RESIDUAL_SHARE = 0.05
 # The gap shrinks by this between one returned point and the next.
-_SHRINK = 0.2
+_GAP_REDUCTION = 0.2
 _MOST_RESIDUAL = 1e-3
 # A warm start that needs more steps than this has jammed, and a cold one is quicker.
 _MOST_STEPS = {True: 35, False: 90}
-# Caps rest on one another at most this deep: a size, a maximum of sizes, a Lipschitz constant.
+# The longest chain of epigraph variables: a magnitude, a maximum of those, a Lipschitz constant.
 _DEPTH = 3
 
 
 class NewtonSteps:
-    """``solve`` gives None where the steps fail, which leaves the box to HiGHS."""
+    """The interior-point engine. ``solve`` returns None on failure, and HiGHS takes the box."""
 
     def __init__(self, core: Core, inspector: Inspector) -> None:
         self._core, self._inspector = core, inspector
@@ -92,7 +92,7 @@ class NewtonSteps:
                 self._warm_start = at
             if at.is_first:
                 continue
-            if at.z.max() > 1e7 and self._is_ray(program, at):
+            if at.z.max() > 1e7 and self._proves_infeasible(program, at):
                 return Point("infeasible", np.inf)
             # Near the cutoff, the gap must be small to tell on which side the box lies.
             headroom = max(abs(cutoff - at.value - offset) / 2, 1e-9)
@@ -106,14 +106,14 @@ class NewtonSteps:
             # Where nothing can be proved, the point is still a good policy, and one to cut at.
             is_last = at.gap < _LAST_GAP * cost_scale and self._core.is_convex(self._region.box)
             if is_due and (proof is not None or is_last):
-                self._next_gap = _SHRINK * at.gap
+                self._next_gap = _GAP_REDUCTION * at.gap
                 return self._point(program, at, proof, tolerance, is_last)
         return None
 
     def _proof(self, program: ConicProgram, at: Iterate, cutoff: float) -> Proof | None:
         wanted = at.lagrangian if cutoff == np.inf else cutoff - self._core.program.offset
         level, bounds = self._sublevel(program, wanted)
-        tolerance = _CHARGE * at.gap
+        tolerance = _RESIDUAL_SHARE * at.gap
         bound = dual_bound(program.system, program.cost, self._fixed, at, bounds, tolerance)
         return None if bound is None else program.proof(bound, level, self._region)
 
@@ -123,7 +123,7 @@ class NewtonSteps:
             program.bounds[level] = program.space.bounds(bounds)
         return level, program.bounds[level]
 
-    def _is_ray(self, program: ConicProgram, at: Iterate) -> bool:
+    def _proves_infeasible(self, program: ConicProgram, at: Iterate) -> bool:
         if not (margin := at.lagrangian - at.value) > 0:
             return False
         bounds = self._sublevel(program, np.inf)[1]
@@ -212,7 +212,7 @@ class Polisher:
 
 
 class _CapRows:
-    """Those of the ``chosen`` rows that bound their entry of ``caps`` from below."""
+    """The ``chosen`` rows that bound an epigraph variable, their entry of ``caps``, from below."""
 
     def __init__(self, program: Program, caps: Indices, chosen: np.ndarray) -> None:
         matrix = program.linear

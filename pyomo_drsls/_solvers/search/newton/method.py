@@ -20,10 +20,10 @@ _STEP_FRACTION = 0.99
 _SHORT = 0.7
 # Below this mean of sᵢzᵢ, rounding in the factor spoils dual feasibility unless it is refined.
 _NEEDS_REFINING = 3e-8
-# So it does once the multipliers run off along a proof of infeasibility.
+# Refinement is also needed above this multiplier, as z diverges on an infeasible box.
 _DIVERGING = 1e3
-# Every so many repairs is a projection; those between shrink the rows of a column.
-_CYCLE = 4
+# Every so many repairs is a projection; those between scale down the multipliers to blame.
+_PROJECTION_PERIOD = 4
 # Multipliers that are further than this from dual feasibility are not worth repairing.
 _MOST_RESIDUAL = 1e-4
 
@@ -69,8 +69,8 @@ def iterates(
         if refine:
             more, moved = system.solve(cost, z + dz)
             back, ds, dz = back + more, ds + moved, dz - system.weigh(moved)
-        shrinkage = np.max([cone.shrinkage(ds, dz) for cone in cones], axis=0)
-        return _Step(-back, ds, dz, *(1 / np.maximum(shrinkage, _STEP_FRACTION)).tolist())
+        inverses = np.max([cone.inverse_steps(ds, dz) for cone in cones], axis=0)
+        return _Step(-back, ds, dz, *(1 / np.maximum(inverses, _STEP_FRACTION)).tolist())
 
     for count in range(most_steps):
         gap, value = float(s @ z), float(cost @ u[: len(cost)])
@@ -152,7 +152,7 @@ def dual_bound(
         if lost.sum() <= tolerance:
             break
         unwanted = space.on_entries(residual * (lost > tolerance / len(lost)))
-        if attempt % _CYCLE == 0 or not system.shrink(z, unwanted):
+        if attempt % _PROJECTION_PERIOD == 0 or not system.shrink(z, unwanted):
             # The nearest dual feasible z, in the metric of the last step.
             z -= system.weigh(system.solve(objective, z)[1])
     return best

@@ -66,7 +66,7 @@ class SampleRows:
         out[self.totals] += self.share * t.sum(axis=1)
 
     def transpose(self, z: Array, out: Array) -> Array:
-        """Fill in the part for t, and return the multipliers of the pieces."""
+        """Write the part of Gᵀz along t into ``out``, and return the pieces' multipliers."""
         rows = z[self.span].reshape(self.shape)
         spent = rows[:, 0] if self.is_norm else rows.sum(axis=1)
         np.subtract(self.share * z[self.totals][:, None], spent, out=self._epigraph(out))

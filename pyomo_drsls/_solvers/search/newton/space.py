@@ -41,7 +41,7 @@ class Space:
     def eliminate(
         self, rows: sparse.csr_array, values: Array, defined: Indices, keep: Indices
     ) -> Indices:
-        """Impose ``rows @ x = values``, and say which θ the columns ``keep`` are.
+        """Eliminate ``rows @ x = values``, and return the places in θ of the columns ``keep``.
 
         A row is solved for the column that it has ``defined``, or for any other if that is −1.
         """
@@ -81,7 +81,7 @@ class Space:
         return kept
 
     def coordinates(self, y: Array) -> Array:
-        """θ."""
+        """The θ of a point y."""
         theta = y[self._free]
         theta[self._rotated] = y @ self._rotation
         return theta
@@ -106,11 +106,11 @@ class Space:
         largest = np.abs(on_y).max(axis=0)
         is_bounded, on_theta = np.isfinite(largest), on_y[:, self._free]
         if len(self._rotated):
-            on_theta[:, self._rotated] = np.outer([-1, 1], self._reach(largest))
+            on_theta[:, self._rotated] = np.outer([-1, 1], self._rotated_bounds(largest))
         return np.hstack([on_theta, plus + minus]), is_bounded
 
-    def _reach(self, largest: Array) -> Array:
-        """Bounds on the rotated θ, read off the entries of y that are bounded best."""
+    def _rotated_bounds(self, largest: Array) -> Array:
+        """Bounds on the orthonormalised θ, by weighted least squares on the bounds of y."""
         rows = np.flatnonzero(self._rotation.any(axis=1) & np.isfinite(largest))
         weighted = self._rotation[rows] / (largest + np.abs(self.origin) + 1e-6)[rows, None]
         inverse = np.linalg.pinv(weighted, 1e-15)
@@ -119,7 +119,7 @@ class Space:
         return reach + 2 * error * reach.max() if error < 0.5 else reach + np.inf
 
     def _orthonormalise(self, kept: Indices) -> None:
-        """An unstable plant amplifies rounding in Φu, but not along an orthonormal basis."""
+        """Orthonormalise the basis by QR, since an unstable plant amplifies rounding in Φu."""
         basis = self.basis.toarray()
         self._rotated = np.setdiff1d(np.flatnonzero(np.count_nonzero(basis, axis=0) > 1), kept)
         rows = np.flatnonzero(basis[:, self._rotated].any(axis=1))

@@ -77,7 +77,7 @@ class System:
         )
 
     def _find_patterns(self) -> None:
-        """List the products of entries that each factoring sums, to spare it sparse algebra.
+        """Precompute the index patterns of the Schur complement, so that ``factor`` only sums.
 
         The short rows give a diagonal D on a, a coupling B from a to y, and a Gram matrix on y.
         Eliminating a takes BᵀD⁻¹B from that matrix. It takes LD⁻¹B from the long rows, whose part
@@ -114,7 +114,7 @@ class System:
         self._compliance = cells, by_sum.data[left] * by_sum.data[right], long_sums[left]
 
     def _prepare_products(self) -> None:
-        """Say where each term lands in the Hessian on y, and store matrices dense or sparse."""
+        """Precompute each term's place in the Hessian on y, and choose dense or sparse storage."""
         n_y, places = self.space.n_y, self._cone_places
         patterns = [
             [self.rows.indices[entries] for entries in self._gram[:2]],
@@ -137,7 +137,7 @@ class System:
         self._expand = basis if is_sparse else self._basis
 
     def apply(self, u: Array, pieces: list[Array] | None = None) -> Array:
-        """Gu."""
+        """The product Gu."""
         out = np.empty(len(self.limits))
         out[: self.rows.shape[0]] = self.rows @ u[: self.rows.shape[1]]
         for index, block in enumerate(self.blocks):
@@ -172,7 +172,7 @@ class System:
     def balance(self, z: Array) -> None:
         """Move z into the cones, and make its gradient zero along each t and threshold."""
         for cone in self.cones:
-            cone.admit(z)
+            cone.clip_dual(z)
         for block in self.blocks:
             block.balance(z)
 
@@ -275,7 +275,7 @@ class System:
         return step, self.apply(step, pieces)
 
     def _transpose(self, cost: Array | float, z: Array) -> tuple[Array, list[Array]]:
-        """c + Gᵀz, but for what goes through the blocks' pieces, which comes as multipliers."""
+        """c + Gᵀz without the sample rows' part in y, and each block's multipliers for that."""
         total = np.empty(self.n_variables)
         count, width = self.rows.shape
         total[:width] = cost + self._transposed @ z[:count]
