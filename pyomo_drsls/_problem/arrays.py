@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .labels import pandas_numbers, remember_labels
+from .labels import missing_as_nan, remember_labels
 from .sizes import MAX_SAMPLED_VALUES
 
 Array = NDArray[np.float64]
@@ -23,19 +23,24 @@ LARGEST_MAGNITUDE = 1e100
 
 
 def as_array(value: Any, key: str, *, allow_inf: bool = False, allow_nan: bool = False) -> Array:
-    """A read-only float copy of ``value``, with no NaN and no infinity unless they are allowed."""
+    """A read-only float copy of ``value``, with no NaN and no infinity unless they are allowed.
+
+    Entries that are None, NA or masked count as NaN.
+    """
+    # A control step comes this way several times.
+    is_plain = type(value) is np.ndarray and value.dtype == float
+    if is_plain and 0 < value.size <= 10_000 and np.abs(value).max() <= LARGEST_MAGNITUDE:
+        return read_only(value.copy())
     try:
-        raw = np.asarray(pandas_numbers(value))
-    except ValueError:
+        raw = np.asarray(value if value is None else missing_as_nan(value))
+    except (ValueError, RecursionError):
         raise InputError("expected rows of equal length", key) from None
     if raw.dtype.kind not in "iuf":
         raise InputError(f"expected real numbers, got {reprlib.repr(value)}", key)
     if raw.size > MAX_SAMPLED_VALUES:
         raise InputError(f"expected at most {MAX_SAMPLED_VALUES:,} values, got {raw.size:,}", key)
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        if not allow_nan:
-            raise InputError("expected numbers, got masked (missing) values", key)
-        raw = np.where(np.ma.getmaskarray(value), np.nan, raw)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value) and not allow_nan:
+        raise InputError("expected numbers, got masked (missing) values", key)
     # In any other order, flattening would give a copy that can be written to.
     array = np.array(raw, dtype=float, order="C")
     bad = ~(np.abs(array) <= LARGEST_MAGNITUDE)
@@ -49,7 +54,8 @@ def as_array(value: Any, key: str, *, allow_inf: bool = False, allow_nan: bool =
         wanted = "a number or inf" if allow_inf else "a finite number"
         if np.isfinite(array[place]):
             wanted = f"a magnitude of at most {LARGEST_MAGNITUDE:g}"
-        raise InputError(f"expected {wanted}, got {array[place]}{where}", key)
+        note = " (a missing value)" if np.isnan(array[place]) else ""
+        raise InputError(f"expected {wanted}, got {array[place]}{where}{note}", key)
     return read_only(array)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import InputError
 from .arrays import Array, Mask, as_array, as_integer, as_matrix, set_fields
 from .channels import Channels
-from .labels import by_name, is_pandas, labels_of
+from .labels import by_name, is_pandas
 
 _MOST_STEPS = 1_000_000
 
@@ -88,14 +88,10 @@ class Feedback:
 
 
 def _by_pair(value: Any, channels: Channels, key: str) -> Array:
-    if is_pandas(value) and value.ndim == 2 and labels_of(value.T):
+    if is_pandas(value) and value.ndim == 2:
         rows = by_name(value.T, channels.inputs, key).T
         value = type(value)(np.asarray(rows), columns=value.columns)
     value = by_name(value, channels.outputs, key)
-    try:
-        value = np.asarray(value) * 1 if np.asarray(value).dtype == bool else value
-    except ValueError:
-        raise InputError("expected rows of equal length", key) from None
     return as_matrix(value, key, len(channels.inputs), len(channels.outputs))
 
 

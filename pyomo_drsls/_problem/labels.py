@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import re
 import reprlib
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import ItemsView, Mapping, Sequence, ValuesView
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _DEFAULT_NAME = re.compile(r"[yuv]\d+|column \d+")
-_TIME_TEXT = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d.*|\d+:\d\d.*")
+_TIME_TEXT = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1(\d\d?|\d{4})([ T].*)?|\d+:\d\d.*")
 # The channels that a field has a value for, by the first word of its name.
 _KINDS = {
     "output": "outputs",
@@ -38,60 +39,94 @@ def pandas_numbers(value: Any) -> Any:
     """Nullable and on/off columns as floats, with NaN for NA. Anything else is left as it is."""
     if not is_pandas(value):
         return value
-    pandas, values = sys.modules["pandas"], np.asarray(value)
-    if values.dtype.kind in "Ob":
-        values = np.where(pandas.isna(values), np.nan, values)
-        if all(isinstance(cell, int | float | np.number | np.bool_) for cell in values.flat):
-            return values.astype(float)
-    return values
+    values = np.asarray(value)
+    return values.astype(float) if values.dtype.kind == "b" else missing_as_nan(values)
 
 
-def labels_of(value: Any) -> tuple[str, ...] | None:
-    """The names along a value's last axis. Positions and times are not names."""
+def missing_as_nan(value: Any) -> Any:
+    """``value`` with NaN for None, NA and masked entries, at any depth."""
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
+        return np.nan
+    if isinstance(value, list | tuple | ValuesView):
+        is_plain = set(map(type, value)) <= {float, int}
+        return list(value if is_plain else map(missing_as_nan, value))
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biufO":
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        cells = list(map(missing_as_nan, value.flat))
+        if all(isinstance(cell, int | float | np.number | np.bool_) for cell in cells):
+            return np.array(cells, dtype=float).reshape(value.shape)
+    return pandas_numbers(value)
+
+
+def labels_of(value: Any, names: Sequence[str] = ()) -> tuple[str, ...] | None:
+    """The labels along a value's last axis, or None if they are positions or times.
+
+    Text is a label unless it is a time. Whole numbers are labels if one is among the channels'
+    ``names``, or if they are out of order. A MultiIndex gives the level that holds the names.
+    """
     if isinstance(value, Mapping):
         return tuple(map(str, value))
     if not is_pandas(value) or not hasattr(value, "index"):
         return None
-    labels = value.columns if value.ndim == 2 else value.index
-    is_named = any(isinstance(x, str) and not _TIME_TEXT.fullmatch(x) for x in labels)
-    return tuple(map(str, labels)) if is_named else None
+    axis = value.columns if value.ndim == 2 else value.index
+    levels = [axis.get_level_values(level) for level in range(axis.nlevels)]
+    # Only the values of a single channel can run along time, or along the rows of a log.
+    may_be_time = value.ndim == 1 and len(names) < 2
+    is_column = may_be_time and (str(value.name) in names or type(axis).__name__ == "RangeIndex")
+    for level in levels if names and not is_column else ():
+        if set(names) <= set(labels := tuple(map(str, level))):
+            return labels
+    texts = [x for level in levels for x in level if isinstance(x, str)]
+    is_named = any(not (may_be_time and _TIME_TEXT.fullmatch(x)) for x in texts)
+    if names and not may_be_time and list(axis) != list(range(len(axis))):
+        is_named |= not (axis.is_monotonic_increasing and set(names).isdisjoint(map(str, axis)))
+    return tuple(map(str, axis)) if is_named and (names or axis.nlevels == 1) else None
 
 
-def column_name(value: Any) -> str | None:
-    """The name of a Series that runs along time, as a column of a DataFrame does."""
-    is_column = is_pandas(value) and value.ndim == 1 and labels_of(value) is None
-    return value.name if is_column and isinstance(value.name, str) else None
+def _column_name(value: Any) -> str | None:
+    """The name of a Series, which is a channel's if it is a column of a DataFrame."""
+    is_series = is_pandas(value) and value.ndim == 1
+    return value.name if is_series and isinstance(value.name, str) else None
 
 
 def by_name(value: Any, names: Sequence[str], key: str) -> Any:
     """A Series, DataFrame or dict with its channels in the order of ``names``, for ``as_array``.
 
-    Other labels are ignored, so that a whole row of a log will do. A value with no labels is
-    returned as it is.
+    Other labels are ignored, so that a whole row of a log will do. A value with no labels keeps
+    its order. True and False become 1 and 0.
     """
-    labels = labels_of(value)
-    if labels is None:
-        if len(names) > 1 and (name := column_name(value) or "") in names:
-            _order((name,), names, key)
+    if value is None or (type(value) is np.ndarray and value.dtype.kind == "f"):
         return value
+    value = dict(value) if isinstance(value, ItemsView) else value
+    if (labels := labels_of(value, names)) is None:
+        if len(names) > 1 and (name := _column_name(value) or "") in names:
+            _order((name,), names, key)
+        return _switches_as_numbers(value)
     order = _order(labels, names, key)
     if isinstance(value, Mapping):
         listed = list(value.values())
         try:
-            return np.stack(np.broadcast_arrays(*(pandas_numbers(listed[i]) for i in order)), -1)
+            return np.stack(
+                np.broadcast_arrays(*(_switches_as_numbers(listed[i]) for i in order)), -1
+            )
         except ValueError:
             raise InputError("expected equally many values for each channel", key) from None
     return pandas_numbers(value.iloc[:, order] if value.ndim == 2 else value.iloc[order])
 
 
+def _switches_as_numbers(value: Any) -> Any:
+    value = missing_as_nan(value)
+    with contextlib.suppress(ValueError):
+        if (array := np.asarray(value)).dtype.kind == "b":
+            return array.astype(float)
+    return value
+
+
 def remember_labels(instance: object, field: str, value: Any) -> None:
-    """Note a field's labels, for :func:`in_channel_order` once the channels are known."""
-    if labels := labels_of(value):
-        is_square = np.ndim(value) == 2 and sorted(map(str, value.index)) == sorted(labels)
-        rows = tuple(map(str, value.index)) if is_square else None
-        vars(instance).setdefault("_labels", {})[field] = (labels, rows)
-    elif name := column_name(value):
-        vars(instance).setdefault("_labels", {})[field] = name
+    """Keep a field's pandas object, for :func:`in_channel_order` once the channels are known."""
+    if is_pandas(value):
+        vars(instance).setdefault("_labels", {})[field] = value.copy()
 
 
 def in_channel_order(item: Any, channels: Any) -> Any:
@@ -107,9 +142,9 @@ def in_channel_order(item: Any, channels: Any) -> Any:
     for field in fields.keys() & {"terms", "cost"}:
         if (part := in_channel_order(fields[field], channels)) is not fields[field]:
             changes[field] = part
-    for field, labels in fields.get("_labels", {}).items():
+    for field, given in fields.get("_labels", {}).items():
         if kind := _KINDS.get(field.split("_")[0].removesuffix("s")):
-            changes[field] = _ordered(fields[field], labels, channels, kind, field)
+            changes[field] = _ordered(fields[field], given, channels, kind, field)
     if not changes:
         return item
     ordered = copy.copy(item)
@@ -117,19 +152,19 @@ def in_channel_order(item: Any, channels: Any) -> Any:
     return ordered
 
 
-def _ordered(values: np.ndarray, labels: Any, channels: Any, kind: str, key: str) -> np.ndarray:
+def _ordered(values: np.ndarray, given: Any, channels: Any, kind: str, key: str) -> np.ndarray:
     names = getattr(channels, kind)
     known = {*channels.outputs, *channels.inputs, *channels.disturbances}
-    if isinstance(labels, str):
+    if (labels := labels_of(given, names)) is None:
         # One column may have any name, such as "price", but that of another channel.
-        if labels in known and (labels,) != names and not _are_unnamed(names):
-            _order((labels,), names, key)
+        if (name := _column_name(given)) in known and (name,) != names and not _are_unnamed(names):
+            _order((str(name),), names, key)
         return values
-    columns, rows = labels
-    if not names or (_are_unnamed(names) and known.isdisjoint(columns)):
+    if not names or (_are_unnamed(names) and known.isdisjoint(labels)):
         return values
-    values = np.take(values, _order(columns, names, key), axis=-1)
-    values = values if rows is None else values[_order(rows, names, key)]
+    values = np.take(values, _order(labels, names, key), axis=-1)
+    if given.ndim == 2 and sorted(map(str, given.index)) == sorted(map(str, given.columns)):
+        values = values[_order(labels_of(given.T, names) or labels, names, key)]
     values.flags.writeable = False
     return values
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import pyomo_drsls as drsls
+from pyomo_drsls._problem.arrays import as_array
+from pyomo_drsls._problem.labels import by_name
 
 pd = pytest.importorskip("pandas")
 
@@ -85,6 +87,70 @@ def test_columns_keep_their_order_where_the_channels_have_no_names():
     window = drsls.PastWindow(TABLE[["w", "u"]], TABLE[["b", "a"]], TABLE[["sun", "wind"]])
     found = problem(initial=window, channels=None)
     np.testing.assert_array_equal(found.initial.inputs, plain("w", "u"))
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [
+        (["10-FV-101", "10-TV-102"], ["10-TV-102", "10-FV-101"]),
+        (["10-11-12", "1:01"], ["1:01", "10-11-12"]),
+        (["102", "101"], [101, 102]),
+        (["1", "0"], pd.RangeIndex(2)),
+        (["u", "w"], pd.MultiIndex.from_tuples([("w", "mean"), ("u", "mean")])),
+        (["u", "w"], pd.MultiIndex.from_tuples([("valves", "w"), ("valves", "u")])),
+    ],
+)
+def test_tags_numbers_and_levels_are_labels(names, labels):
+    row, table = pd.Series([2.0, 1.0], labels), pd.DataFrame([[2.0, 1.0]] * 3, columns=labels)
+    found = problem(
+        channels=drsls.Channels(inputs=names, input_offset=row),
+        previous_input=row,
+        limits=drsls.BoxLimits(input_max=table),
+        feedback=drsls.Feedback(delay=table[:2].T),
+    )
+    for values in (found.previous_input, found.channels.input_offset, found.limits[0].input_max[0]):
+        assert values.tolist() == [1, 2]
+    assert found.feedback.delay.tolist() == [[1, 1], [2, 2]]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["10-FV-101", "10-TV-102"],
+        [102, 101],
+        pd.MultiIndex.from_tuples([("u", "min"), ("u", "max")]),
+    ],
+)
+def test_other_tags_numbers_and_levels_are_refused(labels):
+    row = pd.Series([2.0, 1.0], labels)
+    for changes in ({"previous_input": row}, {"limits": drsls.BoxLimits(input_max=row)}):
+        with pytest.raises(drsls.InputError, match="expected one label for each of"):
+            problem(**changes)
+
+
+def test_positions_and_times_are_no_labels():
+    assert by_name(pd.Series([2.0, 1.0]), ["u", "w"], "x").tolist() == [2, 1]
+    for index in (TABLE.index, pd.RangeIndex(100, 103), [5, 7, 8]):
+        assert by_name(pd.Series([3.0, 2.0, 1.0], index), ["101"], "x").tolist() == [3, 2, 1]
+
+
+@pytest.mark.parametrize("missing", [None, pd.NA, np.ma.masked, np.nan])
+def test_a_missing_value_is_nan_where_that_is_allowed_and_else_an_error(missing):
+    row = {"a": True, "b": missing}
+    masked = np.ma.array([1, 7], mask=[False, True])
+    as_masked = {"b": masked[1:].reshape(()), "a": 1}
+    for value in (row, row.items(), row.values(), [1, missing], masked, [masked], as_masked):
+        given = by_name(value, ["a", "b"], "x")
+        np.testing.assert_array_equal(as_array(given, "x", allow_nan=True).ravel(), [1, np.nan])
+        with pytest.raises(drsls.InputError, match="missing"):
+            problem(previous_input=given)
+
+
+def test_a_switch_is_a_signal_but_no_radius():
+    for value in ([True, False], {"w": False, "u": np.True_}, np.array([True, False])):
+        assert problem(previous_input=value).previous_input.tolist() == [1, 0]
+    with pytest.raises(drsls.InputError, match="expected real numbers"):
+        drsls.Uncertainty(kappa=True)
 
 
 def test_a_policy_takes_a_measurement_by_name():
