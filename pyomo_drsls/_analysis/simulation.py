@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._bounds import BOUNDS
 from .._bounds.certificate import choose_bound, has_only_calibration
-from .._bounds.guarantee import TOLERANCE, Guarantee, evaluate_policy, finite_or_none, limit_scale
+from .._bounds.guarantee import Guarantee, evaluate_policy, finite_or_none, limit_tolerance
 from .._errors import InputError
 from .._io.atomic import PathLike
 from .._plots.design import plot_trajectories
@@ -386,11 +386,11 @@ def _score(problem: Problem, runs: Array, plants: int, guarantee: Guarantee) -> 
     for index, group in enumerate(scaled.groups):
         values = group.function(columns).reshape(plants, -1)
         group_values[:, index] = (tail_weights(values, scaled.tail) * values).sum(axis=1)
-        for limit in group.members:
-            function = limit.function.in_units(offset, scale)
+        for limit in group.singles:
             # A plan that sits on a limit may pass it by the solver's tolerance.
-            allowed = TOLERANCE * limit_scale(function, scaled.typical_signals, columns[:, :1])
-            violated[limit.name] = (function(columns) > allowed) | violated.get(limit.name, False)
+            is_passed = limit.function(columns) > limit_tolerance(scaled, limit, columns[:, :1])
+            name = limit.members[0].name
+            violated[name] = is_passed | violated.get(name, False)
     violations = np.array(list(violated.values()), dtype=bool).reshape(-1, len(runs)).T
     violations.flags.writeable = False
     return Simulation(

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from .._errors import DRSLSWarning
 from .._plots.notebook import Table, summary_html
 from .._policy.policy import Policy, check_policy_fits
 from .._policy.responses import Responses, responses_of
 from .._problem.arrays import Array
-from .._problem.functions import ConvexFunction
+from .._problem.limits import LimitGroup
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
+from . import BOUNDS
 from .certificate import TOLERANCE as TOLERANCE
 from .certificate import Caps, certificate_of, choose_bound
 
@@ -30,6 +35,8 @@ _SOURCES = {
     "unused": "δ that the policy leaves unused",
 }
 _MOST_LIMITS = 5
+# A bound below this, in scaled units, is a way to write zero and says nothing of its signal's size.
+_ZERO_BOUND = 1e-9
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,8 @@ class Guarantee:
         responses: the nominal closed loop.
         model_errors: under the calibrated bound, the (T+1) × q values of δ that the policy
             needs, in the outputs' own units.
+        failed_assumptions: why the bound's assumptions are known to be false, such as too few
+            samples. If there is any reason, these numbers promise nothing of the true plant.
     """
 
     bound: str
@@ -89,13 +98,16 @@ class Guarantee:
     holds: bool
     responses: Responses
     model_errors: Array | None = None
+    failed_assumptions: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the responses, for strict JSON: what is not finite becomes None."""
         scalars = ("cost", "rho", "sigma", "delta", "epsilon")
-        by_row = {}
+        optional: dict[str, Any] = {}
+        if self.failed_assumptions:
+            optional["failed_assumptions"] = list(self.failed_assumptions)
         if self.model_errors is not None:
-            by_row["model_errors"] = [list(map(finite_or_none, x)) for x in self.model_errors]
+            optional["model_errors"] = [list(map(finite_or_none, x)) for x in self.model_errors]
         return {
             "bound": self.bound,
             "holds": self.holds,
@@ -111,7 +123,7 @@ class Guarantee:
                 }
                 for limit in self.limits
             ],
-            **by_row,
+            **optional,
         }
 
     def _tables(self) -> list[Table]:
@@ -128,6 +140,8 @@ class Guarantee:
 
     def _repr_html_(self) -> str:
         verdict = "holds" if self.holds else "does not hold"
+        if self.failed_assumptions:
+            verdict = f"does not apply: {'; '.join(self.failed_assumptions)}"
         facts = {"guaranteed cost": self.cost, "ρ": self.rho, "σ": self.sigma, "δ": self.delta}
         return summary_html(f"The {self.bound} bound {verdict}", facts, *self._tables())
 
@@ -161,7 +175,8 @@ def evaluate_policy(problem: Problem, policy: Policy, *, bound: str | None = Non
     """
     check_policy_fits(problem, policy)
     bound = choose_bound(problem, bound)
-    return certify(certificate_of(bound).scaled(problem), policy, bound, {})
+    guarantee = certify(certificate_of(bound).scaled(problem), policy, bound, {})
+    return with_assumptions(problem, guarantee)
 
 
 def certify(
@@ -174,15 +189,24 @@ def certify(
     """
     responses = responses_of(scaled, policy)
     trajectories = responses.trajectories(scaled.disturbances)
-    caps = Caps(fixed)
-    found = certificate_of(bound).assess(scaled, responses, trajectories, caps)
+    caps, certificate = Caps(fixed), certificate_of(bound)
+    found = certificate.assess(scaled, responses, trajectories, caps)
+
+    def is_rounding(group: LimitGroup, value: float) -> bool:
+        tolerances = np.array([limit_tolerance(scaled, x, trajectories) for x in group.singles])
+        if not tolerances.min() < value <= tolerances.max():
+            return bool(value <= tolerances.min())
+        # The rounding of a large signal must not hide the violation of a small one's limit.
+        deciding = group.function.atoms[0].pieces(trajectories).argmax(axis=0)
+        apart = scaled.probe(group.singles, scaled.tail)
+        values = certificate.assess(apart, responses, trajectories, Caps(fixed)).limit_values
+        return bool(value <= tolerances[deciding].mean() and np.all(values <= tolerances))
+
     limits = []
     for group, sample_value, value in zip(
         scaled.groups, found.sample_values, found.limit_values, strict=True
     ):
-        met = value <= 0 or value <= TOLERANCE * limit_scale(
-            group.function, scaled.typical_signals, trajectories
-        )
+        met = value <= 0 or is_rounding(group, value)
         limits.append(LimitValue(group.name, float(sample_value), float(value), bool(met)))
     return Guarantee(
         bound=bound,
@@ -195,6 +219,29 @@ def certify(
     )
 
 
-def limit_scale(function: ConvexFunction, scales: Array, trajectories: Array) -> float:
-    """The size of the signals in the limits that decide a group's value."""
-    return sum(atom.scale_at(scales, trajectories) for atom in function.atoms)
+def limit_tolerance(scaled: ScaledProblem, limit: LimitGroup, trajectories: Array) -> float:
+    """By how much a group of one limit may be passed through rounding, in scaled units.
+
+    That is a share of the typical signals. These can be far too large, as for an input with a weak
+    effect, so a bound that is not zero also caps it, together with the signals that do occur.
+    """
+
+    def size(signals: Array) -> float:
+        return sum(float(x.value(x.piece_scales(signals))) for x in limit.function.atoms)
+
+    layout, typical = scaled.layout, size(scaled.typical_signals)
+    if (bound := abs(limit.members[0].bound) / limit.units[0]) < _ZERO_BOUND:
+        return TOLERANCE * typical
+    signals = np.abs(trajectories).mean(axis=1)
+    # A signal is computed from its channel's other steps, and so carries their rounding.
+    largest = layout.spread(*(x.max(axis=0) for x in layout.split(signals)))
+    actual = size(signals + 1e-6 * largest)
+    return TOLERANCE * min(typical, 100 * max(bound, actual))
+
+
+def with_assumptions(problem: Problem, guarantee: Guarantee) -> Guarantee:
+    """``guarantee`` with the assumptions that are known to fail, and a warning of each."""
+    reasons = problem._failed_assumptions(BOUNDS[guarantee.bound].uses_calibration)
+    for reason in reasons:
+        warnings.warn(f"the guarantee does not apply: {reason}", DRSLSWarning, stacklevel=3)
+    return replace(guarantee, failed_assumptions=reasons) if reasons else guarantee

@@ -159,7 +159,9 @@ def _print_report(runs: Simulation) -> None:
         print_table(["limit", "runs"], listed, title)
         if len(violated) > _MOST_LISTED:
             print("--json lists them all.")
-    if guarantee.limits:
+    if guarantee.failed_assumptions:
+        print(f"\nThe guarantee does not apply: {'; '.join(guarantee.failed_assumptions)}.")
+    elif guarantee.limits:
         measure = "expectation" if runs.problem.cvar_tail is None else "CVaR"
         scope = "calibration" if is_calibrated else "radii"
         unmet = sum(not limit.met for limit in guarantee.limits)

@@ -95,6 +95,8 @@ def _print_report(verification: Verification, tail: float | None) -> None:
         if tightest.cost and math.isfinite(tightest.cost):
             short = max(tightest.cost - cost.reached, 0) / abs(tightest.cost)
             print(f"Its worst cost is {short:.2%} below the {BOUNDS[tightest.bound].label}.")
+    if tightest.failed_assumptions:
+        print(f"The guarantee does not apply: {'; '.join(tightest.failed_assumptions)}.")
     if unmet := sum(not limit.met for limit in tightest.limits):
         print(
             f"{unmet} of {len(tightest.limits)} group(s) of limits have no guarantee, and the "

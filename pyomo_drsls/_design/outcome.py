@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from .._bounds.guarantee import Guarantee
-from .._policy.policy import Policy
 from .._solvers.compiler import Compiled
 from .budget import Budget
 from .conic import ConicSearch
@@ -14,7 +12,7 @@ from .diagnosis import Circumstances
 from .models import Outcome
 from .persistent_model import Checked
 from .result import GridPoint, Result
-from .result_checks import checked_result
+from .result_checks import checked_result, recorded
 
 
 def status_of(search: Outcome) -> str:
@@ -36,12 +34,6 @@ def stop_message(status: str, budget: Budget) -> str:
         return "the lower bound leaves out the model error that feedback passes on"
     left = "before a policy was found" if status == "unknown" else "before the gap was closed"
     return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
-
-
-def recorded(policy: Policy, guarantee: Guarantee) -> Policy:
-    """``policy`` with a record of what it was promised."""
-    record = guarantee.to_dict()
-    return Policy(policy.K, policy.p, policy.horizon, channels=policy.channels, guarantee=record)
 
 
 def make_result(

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._bounds.guarantee import Guarantee, with_assumptions
 from .._errors import DRSLSWarning
+from .._policy.policy import Policy
 from .._policy.responses import Responses
 from .._problem.problem import Problem
 from .._solvers.search.tree import REFUTED
@@ -51,8 +53,18 @@ def checked_result(result: Result, gap: float = np.inf, cost_scale: float = 1.0)
     if concern := absurd_input(result.problem, result.guarantee.responses):
         warnings.warn(concern, DRSLSWarning, stacklevel=2)
         notes.append(concern)
+    guarantee = with_assumptions(result.problem, result.guarantee)
+    if guarantee.failed_assumptions and result.policy is not None:
+        notes.append(f"the guarantee does not apply: {'; '.join(guarantee.failed_assumptions)}")
+        result = replace(result, guarantee=guarantee, policy=recorded(result.policy, guarantee))
     message = "; ".join(filter(None, [result.message, *notes]))
     return replace(result, status=status, lower_bound=lower, message=message)
+
+
+def recorded(policy: Policy, guarantee: Guarantee) -> Policy:
+    """``policy`` with a record of what it was promised."""
+    record = guarantee.to_dict()
+    return Policy(policy.K, policy.p, policy.horizon, channels=policy.channels, guarantee=record)
 
 
 def absurd_input(problem: Problem, responses: Responses) -> str:

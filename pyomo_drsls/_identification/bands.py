@@ -145,6 +145,7 @@ def bands(problem: Problem, values: Array, starts: Indices, tail: float) -> Cove
         for some in np.array_split(starts, min(1 + size // _VALUES_PER_BATCH, len(starts)))
     ]
     nominal, model_error = map(np.vstack, zip(*parts, strict=True))
+    model_error += noise.forecast_margin(tail) * np.tile(channels.output_scale, steps)
     predicted, lower, upper = (
         read_only((nominal + x).reshape(-1, steps, q) + offset[:q])
         for x in (
@@ -183,7 +184,7 @@ def _predict(problem: Problem, deviations: Array, starts: Indices) -> tuple[Arra
     terms = [
         (calibration.on_inputs, inputs),
         (calibration.on_state, state.T),
-        (calibration.on_forecast, forecast),
+        (calibration.on_forecast, forecast + problem._calibrated.errors.forecast_bias),
     ]
     if calibration.on_past is not None:
         lags = calibration.on_past.shape[2] // deviations.shape[1]

@@ -75,8 +75,8 @@ def add_named_maps(model: Any, metadata: ModelMetadata) -> None:
         return block.bias_y[row] == dot(scaled.G[row], block.bias_u.values())
 
     for name, scales in (
-        ("phi_y", gain_scales(scaled)[np.nonzero(causal)[0]]),
-        ("phi_u", gain_scales(scaled)[n_y + np.nonzero(scaled.feedback_mask)[0]]),
+        ("phi_y", gain_scales(scaled)[:n_y][causal]),
+        ("phi_u", gain_scales(scaled)[n_y:][scaled.feedback_mask]),
         ("bias_y", scaled.typical_signals[:n_y]),
     ):
         metadata.hints.scale(block.component(name), scales)
@@ -84,13 +84,13 @@ def add_named_maps(model: Any, metadata: ModelMetadata) -> None:
 
 
 def gain_scales(scaled: ScaledProblem) -> Array:
-    """A typical entry in each row of Φ."""
-    return scaled.typical_signals / scaled.typical_output
+    """A typical size of each entry of Φ."""
+    return scaled.typical_signals[:, None] / scaled.column_scales
 
 
 def hint_gains(metadata: ModelMetadata, matrix: SplitMatrix) -> None:
     """For a matrix with a row for each entry of η, whose entries are about those of Φ."""
-    scales = gain_scales(metadata.scaled)[np.nonzero(matrix.free)[0]]
+    scales = gain_scales(metadata.scaled)[matrix.free]
     metadata.hints.split(matrix.plus, matrix.minus, scales)
 
 

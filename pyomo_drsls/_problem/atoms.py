@@ -84,10 +84,6 @@ class Atom(ABC):
         """How much each piece moves when the entries of η move by ``signal_scales``."""
         return np.abs(self.matrix) @ signal_scales[self.support]
 
-    def scale_at(self, signal_scales: Array, trajectories: Array) -> float:
-        """The magnitude of what decides f on ``trajectories``, for relative tolerances."""
-        return float(self.value(self.piece_scales(signal_scales)))
-
     def resolution(self, signal_scales: Array) -> float:
         """The change in f that a solver must resolve when η moves by ``signal_scales``."""
         return float(self.piece_scales(signal_scales).max(initial=0.0)) ** self.degree
@@ -164,10 +160,6 @@ class Maximum(Atom):
     @classmethod
     def first_slopes(cls, count: int) -> Array:
         return np.eye(count)
-
-    def scale_at(self, signal_scales: Array, trajectories: Array) -> float:
-        deciding = self.pieces(trajectories).argmax(axis=0)
-        return float(self.piece_scales(signal_scales)[deciding].mean())
 
     def resolution(self, signal_scales: Array) -> float:
         """Each piece is a limit of its own, so the smallest one sets the accuracy."""

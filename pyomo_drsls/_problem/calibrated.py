@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import InputError, keys_within
 from .arrays import Array, describe_shape
-from .forecast import joined
+from .forecast import joined, paired
 from .functions import ConvexFunction
 from .limits import LimitGroup
 from .plant import PastWindow, causal_mask
@@ -33,12 +33,16 @@ class ErrorModel:
         samples: one w a row.
         basis, S: row r's ``on_inputs`` is ``basis[r] @ S[r, :-1]``. S[r] is triangular, so it has
             no more nonzero rows than there are inputs up to r. Its last row is zero.
+        forecast_bias: the mean of the forecast's errors ε, stacked step by step.
+        forecast_spread: for each row, the RMS of ‖on_forecast[r] @ (ε − forecast_bias)‖₂.
     """
 
     kappa: float
     samples: Array
     basis: Array
     S: Array
+    forecast_bias: Array
+    forecast_spread: Array
 
     @cached_property
     def mean(self) -> Array:
@@ -54,6 +58,10 @@ class ErrorModel:
         """R, lower triangular, with RRᵀ the covariance of the samples."""
         return np.linalg.qr(self.deviations.T / np.sqrt(len(self.samples))).R.T
 
+    def forecast_margin(self, tail: float) -> Array:
+        """What the spread of the forecast's errors adds to δ in each row."""
+        return (1 + self.kappa) / tail**0.5 * self.forecast_spread
+
     def whitened(self) -> Array:
         """ξᵢ with Rξᵢ = ŵᵢ − w̄, one per row."""
         root = np.sqrt(len(self.samples))
@@ -67,7 +75,10 @@ class ErrorModel:
 
 @dataclass(frozen=True, eq=False)
 class CalibratedProblem(ScaledProblem):
-    """Θ is the identity, ``samples`` are those of w, and |dᵣ(u)| ≤ ‖errors.S[r] u + s[r]‖₂."""
+    """Θ is the identity, ``samples`` are those of w, and |dᵣ(u)| ≤ ‖errors.S[r] u + s[r]‖₂.
+
+    That is at the mean of the forecast's errors. ``forecast_margin`` covers their spread.
+    """
 
     errors: ErrorModel
     s: Array
@@ -91,6 +102,11 @@ class CalibratedProblem(ScaledProblem):
         return np.vstack([self.G, np.eye(self.G.shape[1])])
 
     @property
+    def column_scales(self) -> Array:
+        """No norm compares the outputs here, so their units may be far apart."""
+        return np.minimum(self.typical_output, 10 * self.typical_signals[: len(self.y0)])
+
+    @property
     def cost_scalars(self) -> Scalars:
         return self._split(self.cost, [self.cost], ["cost"], 1.0)
 
@@ -103,6 +119,10 @@ class CalibratedProblem(ScaledProblem):
     def tuned_rows(self) -> np.ndarray:
         """The output rows that may be fed back and whose δ depends on the policy."""
         return np.asarray(self.feedback_mask.any(axis=0) & self.errors.sensitivity.any(axis=1))
+
+    @property
+    def forecast_margin(self) -> Array:
+        return self.errors.forecast_margin(self.tail)
 
     def feedback_entries(self, directions: Array) -> np.ndarray:
         """Which entries of ``directions @ Φ`` depend on the feedback."""
@@ -118,6 +138,7 @@ class CalibratedProblem(ScaledProblem):
         typical = np.hypot(
             np.linalg.norm(self.s, axis=1), np.linalg.norm(self.errors.S * inputs, axis=(1, 2))
         )
+        typical += self.forecast_margin
         return np.maximum(typical, 1e-6 * self.typical_signals[: len(self.y0)])
 
     def _split(
@@ -154,7 +175,7 @@ def calibrate(problem: Problem) -> CalibratedProblem:
         if "errors" not in problem._shared:
             problem._shared["errors"] = _error_model(problem, calibration)
         errors = problem._shared["errors"]
-        offsets = _offsets(problem, calibration)
+        offsets = _offsets(problem, calibration, errors.forecast_bias)
     inside = np.einsum("rkj,rk->rj", errors.basis, offsets)
     outside = np.linalg.norm(offsets - np.einsum("rkj,rj->rk", errors.basis, inside), axis=1)
     kept = {key: getattr(scaled, key) for key in ScaledProblem.__dataclass_fields__}
@@ -192,7 +213,14 @@ def _error_model(problem: Problem, calibration: Calibration) -> ErrorModel:
     S = np.zeros((rows, basis.shape[2] + 1, len(on_u)))
     if triangles is not None:
         S[:, :-1] = triangles
-    return ErrorModel(calibration.kappa, samples, basis, S)
+    bias, spread = np.zeros(problem._forecast.size), np.zeros(rows)
+    if problem.forecast_errors is not None and calibration.on_forecast is not None:
+        errors = paired(samples, problem.forecast_errors)[1].reshape(len(samples), -1)
+        bias = errors.mean(axis=0)
+        root = np.linalg.qr((errors - bias) / np.sqrt(len(errors))).R.T
+        moves = calibration.on_forecast[:rows, :, : len(bias)] @ root
+        spread = np.linalg.norm(moves, axis=(1, 2)) / on_y
+    return ErrorModel(calibration.kappa, samples, basis, S, bias, spread)
 
 
 def _check_causal(part: Array, key: str, steps: int, channels: int) -> None:
@@ -207,7 +235,7 @@ def _check_causal(part: Array, key: str, steps: int, channels: int) -> None:
         raise InputError(f"row {row} depends on column {column}, which is a later step", key)
 
 
-def _offsets(problem: Problem, calibration: Calibration) -> Array:
+def _offsets(problem: Problem, calibration: Calibration, forecast_bias: Array) -> Array:
     """sᵣ: the part of each row's ellipsoid that the inputs to come do not change."""
     layout, channels = problem._scaled.layout, problem.channels
     rows = layout.output_size
@@ -215,7 +243,7 @@ def _offsets(problem: Problem, calibration: Calibration) -> Array:
     if calibration.constant is not None:
         total += calibration.constant[:rows]
     if calibration.on_forecast is not None:
-        forecast = (problem._forecast - channels.disturbance_offset).ravel()
+        forecast = (problem._forecast - channels.disturbance_offset).ravel() + forecast_bias
         total += calibration.on_forecast[:rows, :, : len(forecast)] @ forecast
     if calibration.on_past is not None:
         total += calibration.on_past[:rows] @ _past(problem, calibration.on_past.shape[2])

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +21,14 @@ from .functions import ConvexFunction
 from .layout import Layout, as_steps
 from .sizes import check_term_size
 
+if TYPE_CHECKING:
+    from .scaled import ScaledProblem
+
 GROUPINGS = ("step", "each", "horizon")
 # In a recovery, an actuator's limits are the last to give way, since they are usually physical.
 INPUT_RELAXATION_PRICE = 1e3
+# A limit stands for none at this size, both as written and over its typical signals.
+_DISTANT = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,6 +262,18 @@ class LimitGroup:
     members: tuple[Inequality, ...]
     units: Array
 
+    @cached_property
+    def singles(self) -> tuple[LimitGroup, ...]:
+        """Each member as a group of its own, in the same units."""
+        if len(self.members) == 1:
+            return (self,)
+        (atom,), singles = self.function.atoms, []
+        for index, member in enumerate(self.members):
+            piece = Maximum(atom.matrix[[index]], atom.offset[[index]], atom.support)
+            function = ConvexFunction((piece,))
+            singles.append(LimitGroup(member.name, function, (member,), self.units[[index]]))
+        return tuple(singles)
+
 
 def group_limits(
     inequalities: Sequence[Inequality], grouping: str, layout: Layout
@@ -281,6 +301,31 @@ def group_limits(
             function = limit.function.in_units(offset, scale)
             groups.append(LimitGroup(limit.name, function, (limit,), np.ones(1)))
     return tuple(groups)
+
+
+def set_apart_distant(
+    groups: tuple[LimitGroup, ...], scaled: ScaledProblem
+) -> tuple[LimitGroup, ...]:
+    """``groups``, with limits such as 1e20 for "none" moved to a last group of their own.
+
+    With radii, every limit of a group adds to its margin, however far away it is.
+    """
+    kept, layout = [], scaled.layout
+    distant: list[Inequality] = []
+    for group in groups:
+        is_far = np.array([abs(limit.bound) >= _DISTANT for limit in group.members])
+        if len(is_far) > 1 and is_far.any():
+            (atom,) = group.function.atoms
+            is_far &= -atom.offset > _DISTANT * atom.piece_scales(scaled.typical_signals)
+        if len(is_far) == 1 or not is_far.any():
+            kept.append(group)
+            continue
+        distant += itertools.compress(group.members, is_far)
+        if near := list(itertools.compress(group.members, ~is_far)):
+            kept.append(_maximum(group.name, near, layout.offset, layout.scale))
+    if not distant:
+        return groups
+    return *kept, _maximum("distant limits", distant, layout.offset, layout.scale)
 
 
 def _maximum(name: str, members: list[Inequality], offset: Array, scale: Array) -> LimitGroup:

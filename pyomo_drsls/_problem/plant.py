@@ -225,6 +225,11 @@ class Plant:
             block_toeplitz(from_input), block_toeplitz(from_noise), free.ravel(), horizon
         )
 
+    def _predictor(self) -> tuple[Array, Array]:
+        """A − LC, and the map from one step's (y, u, v) to the predictor's next state."""
+        drive = np.hstack([self.L, self.B - self.L @ self.D, self.E - self.L @ self.F])
+        return self.A - self.L @ self.C, drive
+
     def _observability(self, horizon: int) -> Array:
         """CAᵗ for each step t."""
         powers = [self.C]

@@ -25,6 +25,7 @@ from .arrays import (
     read_only,
     set_fields,
 )
+from .assumptions import short_window, too_few_samples
 from .calibrated import CalibratedProblem, calibrate
 from .channels import Channels, complete_channels
 from .costs import Cost
@@ -33,7 +34,7 @@ from .forecast import as_forecast, as_forecast_errors, joined
 from .functions import ConvexFunction
 from .labels import by_name, in_channel_order
 from .layout import Layout
-from .limits import GROUPINGS, Inequality, LimitGroup, Limits, group_limits
+from .limits import GROUPINGS, Inequality, LimitGroup, Limits, group_limits, set_apart_distant
 from .plant import InitialState, PastWindow, Plant, StackedPlant, spectral_radius
 from .scaled import ScaledProblem
 from .sizes import check_size
@@ -199,6 +200,15 @@ class Problem:
         # On demand, so that a calibration that does not fit leaves the other bounds usable.
         return calibrate(self)
 
+    def _failed_assumptions(self, uses_calibration: bool) -> tuple[str, ...]:
+        """The known reasons why a bound's guarantee does not apply. It is quick after one call."""
+        reasons = [short_window(self, uses_calibration)]
+        if uses_calibration:
+            if "too few samples" not in self._shared:
+                self._shared["too few samples"] = too_few_samples(self)
+            reasons.append(self._shared["too few samples"])
+        return tuple(filter(None, reasons))
+
     def __copy__(self) -> Problem:
         """A shallow copy without the cached calibrated view, which a change would make stale."""
         copied = object.__new__(type(self))
@@ -249,7 +259,7 @@ class Problem:
         if moved.cost is not self.cost or self.cost._has_rates():
             changes["cost"] = _scaled_cost(moved, layout)
         if moved.limits is not self.limits or any(x._has_rates() for x in self.limits):
-            changes["groups"] = _scaled_groups(moved, layout)
+            changes["groups"] = set_apart_distant(_scaled_groups(moved, layout), self._scaled)
         y0 = moved.stacked.y0 / layout.scale[: layout.output_size]
         set_fields(moved, _scaled=replace(self._scaled, y0=y0, **changes))
         return moved
@@ -410,7 +420,7 @@ def _scale(problem: Problem) -> ScaledProblem:
         effect = np.linalg.solve(stacked.Theta, problem._free_maps[1]).astype(float)
         samples = joined(samples, problem.forecast_errors, effect)
     on_y, on_u = layout.halves(layout.scale)
-    return ScaledProblem(
+    scaled = ScaledProblem(
         layout=layout,
         G=stacked.G * on_u / on_y[:, None],
         Theta=stacked.Theta * on_y / on_y[:, None],
@@ -422,3 +432,5 @@ def _scale(problem: Problem) -> ScaledProblem:
         tail=problem.cvar_tail or 1.0,
         feedback_mask=(problem.feedback or Feedback())._mask(layout.steps, problem.channels),
     )
+    groups = set_apart_distant(scaled.groups, scaled)
+    return scaled if groups is scaled.groups else replace(scaled, groups=groups)

@@ -88,36 +88,54 @@ class ScaledProblem:
         # Early steps only: an unstable plant's free response says little about its closed loop.
         early = min(layout.steps, 4)
         outputs = np.abs(self.disturbances[: early * q]).mean(axis=1).reshape(early, q).max(axis=0)
-        outputs = np.maximum(outputs, self._largest_target())
-        outputs = np.maximum(outputs, 1e-6 * outputs.max()) if outputs.any() else np.ones(q)
-        gains = np.abs(self.G[:, :m]).reshape(layout.steps, q, m) / outputs[:, None]
+        targets, ranges = self._targets_and_ranges()
+        outputs = np.maximum(outputs, targets)
+        gains = np.abs(self.G[:, :m]).reshape(layout.steps, q, m)
+        outputs = _floored(outputs, gains.max(axis=0)) if outputs.any() else np.ones(q)
         inputs = np.ones(m)
-        for channel, by_step in enumerate(gains.max(axis=1).T):
+        for channel, by_step in enumerate((gains / outputs[:, None]).max(axis=1).T):
             if by_step.any():
                 delay = np.argmax(by_step > 1e-6 * by_step.max())
                 inputs[channel] = 1 / by_step[delay : delay + early].sum()
-        return layout.spread(outputs, inputs)
+        # However weak an input is, it stays within its limits.
+        return layout.spread(outputs, np.minimum(inputs, 100 * ranges))
 
     @cached_property
     def typical_output(self) -> float:
         """A typical magnitude of the largest output."""
         return float(self.typical_signals[: self.layout.output_size].max())
 
+    @property
+    def column_scales(self) -> Array:
+        """The size of the disturbance that each column of Φ acts on. Norms treat them alike."""
+        return np.full(len(self.y0), self.typical_output)
+
     @cached_property
     def typical_input(self) -> float:
         """A typical magnitude of the largest input."""
         return float(self.typical_signals[self.layout.output_size :].max())
 
-    def _largest_target(self) -> Array:
-        """How far a reference, or a limit that excludes zero, pulls each output."""
+    def _targets_and_ranges(self) -> tuple[Array, Array]:
+        """How far a reference or a limit pulls each output, and how far each input may go."""
         layout = self.layout
-        pull = np.zeros(layout.size)
-        for function in self.functions:
+        pull, sides = np.zeros(layout.size), np.full((2, layout.size), np.inf)
+        for index, function in enumerate(self.functions):
             for atom in function.atoms:
                 single = np.count_nonzero(atom.matrix, axis=1) == 1
-                if not atom.is_even:
-                    single &= atom.offset > 0
                 rows, columns = np.nonzero(atom.matrix * single[:, None])
-                distance = np.abs(atom.offset[rows] / atom.matrix[rows, columns])
-                np.maximum.at(pull, atom.support[columns], distance)
-        return layout.split(pull)[0].max(axis=0)
+                slopes, entries = atom.matrix[rows, columns], atom.support[columns]
+                room = -atom.offset[rows] / np.abs(slopes)
+                np.maximum.at(pull, entries, np.abs(room) if atom.is_even else -room)
+                if index and len(function.atoms) == 1:
+                    np.minimum.at(sides, ((slopes > 0).astype(int), entries), room)
+        ranges = layout.split(np.abs(sides).max(axis=0))[1].max(axis=0)
+        # An input that is held at the operating point gives no scale.
+        rounding = 1e-9 * np.abs(layout.channels.input_offset / layout.channels.input_scale)
+        return layout.split(pull)[0].max(axis=0), np.where(ranges > rounding, ranges, np.inf)
+
+
+def _floored(outputs: Array, gains: Array) -> Array:
+    """Raise a quiet output to 1e-6 of what the inputs do to it while they serve the others."""
+    needed = np.divide(outputs[:, None], gains, out=np.zeros(gains.shape), where=gains > 0)
+    moved = np.minimum(gains @ needed.max(axis=0), outputs.max())
+    return np.maximum(outputs, 1e-6 * np.where(moved + outputs > 0, moved, outputs.max()))

@@ -62,6 +62,7 @@ class Calibration:
         on_inputs[r] @ u + on_past[r] @ past + on_state[r] @ x₀ + on_forecast[r] @ v + constant[r]
 
     Signals are stacked step by step, in their own units, as deviations from the operating point.
+    v is the true disturbance: the forecast, plus its error if the problem has samples of that.
     A part that is left out is zero. A calibration also serves a shorter horizon than its own.
 
     Args:

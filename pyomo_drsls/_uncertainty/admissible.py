@@ -20,14 +20,21 @@ def prediction_errors(problem: Problem) -> Array:
     given = None if problem.calibration is None else problem.calibration.errors
     Theta = problem.stacked.Theta
     own = problem.samples @ Theta.T if given is None else given[:, : len(Theta)]
-    samples, forecast_errors = noise_samples(problem, own)
-    if forecast_errors is None:
+    samples, errors = noise_samples(problem, own)
+    if errors is None:
         return samples
-    return samples + forecast_errors.reshape(len(samples), -1) @ problem._free_maps[1].T
+    return samples + errors.reshape(len(samples), -1) @ problem._free_maps[1].T
+
+
+def forecast_errors(problem: Problem) -> Array:
+    """The forecast's error ε in each of those samples, stacked step by step."""
+    count, errors = len(prediction_errors(problem)), problem.forecast_errors
+    errors = np.zeros((1, *problem._forecast.shape)) if errors is None else errors
+    return errors[np.arange(count) % len(errors)].reshape(count, -1)
 
 
 def error_ellipsoids(problem: Problem) -> Array:
-    """[Sᵣ, sᵣ] for each output row r, whose model error is at most ‖Sᵣu + sᵣ‖₂."""
+    """[Sᵣ, sᵣ, Fᵣ] for each output row r, whose model error is at most ‖Sᵣu + sᵣ + Fᵣε‖₂."""
     calibration, channels = problem.calibration or Calibration(), problem.channels
     rows, inputs = problem.stacked.G.shape
     ellipsoids = np.zeros((rows, max(calibration._shape[1], 1), inputs + 1))
@@ -37,9 +44,12 @@ def error_ellipsoids(problem: Problem) -> Array:
         ellipsoids[..., -1] += calibration.constant[:rows]
     if calibration.on_state is not None and problem._state is not None:
         ellipsoids[..., -1] += calibration.on_state[:rows] @ problem._state
+    on_forecast = np.zeros((*ellipsoids.shape[:2], problem._forecast.size))
     if calibration.on_forecast is not None:
-        forecast = np.ravel(problem._forecast - channels.disturbance_offset)
-        ellipsoids[..., -1] += calibration.on_forecast[:rows, :, : len(forecast)] @ forecast
+        on_forecast = calibration.on_forecast[:rows, :, : problem._forecast.size]
+        ellipsoids[..., -1] += on_forecast @ np.ravel(
+            problem._forecast - channels.disturbance_offset
+        )
     if calibration.on_past is not None and isinstance(past := problem.initial, PastWindow):
         window = np.column_stack(
             [
@@ -49,4 +59,4 @@ def error_ellipsoids(problem: Problem) -> Array:
             ]
         ).ravel()
         ellipsoids[..., -1] += calibration.on_past[:rows] @ window[-calibration.on_past.shape[2] :]
-    return ellipsoids
+    return np.concatenate([ellipsoids, on_forecast], axis=2)

@@ -15,7 +15,7 @@ from .._problem.arrays import Array, as_choice, as_instance, as_integer, induced
 from .._problem.plant import Plant, StackedPlant, block_toeplitz
 from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES
-from .admissible import error_ellipsoids
+from .admissible import error_ellipsoids, forecast_errors
 from .true_plant import model_errors
 
 STATE_SPACE, STACKED, ELLIPSOIDS = KINDS = ("state-space", "stacked", "calibrated")
@@ -162,7 +162,11 @@ def _draw_stacked(problem: Problem, random: np.random.Generator) -> Plant | Stac
 
 
 def _calibrated_draws(problem: Problem) -> _Draw:
-    ellipsoids, nominal = error_ellipsoids(problem), problem.stacked
+    nominal = problem.stacked
+    # A stacked plant has one y₀ for all runs, so it is drawn at the forecast's mean error.
+    on_inputs, on_rest = np.split(error_ellipsoids(problem), [nominal.G.shape[1]], axis=2)
+    constant = on_rest @ np.r_[1.0, forecast_errors(problem).mean(axis=0)]
+    ellipsoids = np.dstack([on_inputs, constant])
     lengths = np.linalg.norm(ellipsoids, axis=1, keepdims=True)
     axes, sizes, _ = np.linalg.svd(ellipsoids / np.where(lengths > 0, lengths, 1.0), False)
     is_used = sizes > 1e-9

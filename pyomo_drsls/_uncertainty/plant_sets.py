@@ -1,7 +1,7 @@
 """A calibration without logs: from plants that may be the true one, or from ranges around a model.
 
-With z = (u, start, v) and the noise ζ = (e, forecast error), any plant has y = Xz + Mζ. Another
-plant than the nominal one therefore has the model error d = ΔX z + ΔM ζ̄, which the ellipsoids
+With z = (u, start, v) for the true disturbances v, any plant has y = Xz + Mζ, where ζ is the noise.
+Another plant than the nominal one has the model error d = ΔX z + ΔM ζ̄, which the ellipsoids
 must contain, and its noise is moved by ΔM(ζ − ζ̄), which κ must cover.
 
 An ellipsoid is a matrix S, and it contains θ if |θz| ≤ ‖Sz‖₂ for every z. Its size is the sum of
@@ -139,7 +139,7 @@ def calibration_from_ranges(
     ranges.check_effort(len(sizes))
     # In each of these, the last axis holds the linear part by entry, and then the remainder.
     on_inputs, on_forecast, on_innovations = ranges.stacked_errors()
-    on_noise = np.hstack([on_innovations, on_forecast])[:, : len(noise.mean)]
+    on_noise = np.hstack([on_innovations, np.zeros_like(on_forecast)])[:, : len(noise.mean)]
     constant = np.einsum("rcp,c->rp", on_noise, noise.mean)
     constant[:, -1] = on_noise[..., -1] @ np.abs(noise.mean)
     errors = np.hstack([on_inputs, ranges.start_errors(), on_forecast, constant[:, None]])
@@ -264,7 +264,8 @@ def _maps(problem: Problem, plant: Plant | StackedPlant) -> tuple[Array, Array, 
         on_errors = stacked.Theta @ forecast_as_innovations(problem)
     else:
         on_start, on_forecast = plant._free_maps(problem.horizon)
-        on_errors = on_forecast
+        # What this plant does differently with the forecast's errors is part of ΔX z.
+        on_errors = problem._free_maps[1]
     if isinstance(problem.initial, PastWindow):
         on_start = on_start @ _state_from_past(plant, len(problem.initial.inputs))
     on_noise = [stacked.Theta] + [on_errors] * (problem.forecast_errors is not None)
@@ -273,8 +274,8 @@ def _maps(problem: Problem, plant: Plant | StackedPlant) -> tuple[Array, Array, 
 
 def _state_from_past(plant: Plant, rows: int) -> Array:
     """The predictor's state as a map of the window, in the order of ``Calibration.on_past``."""
-    blocks = [np.hstack([plant.L, plant.B - plant.L @ plant.D, plant.E - plant.L @ plant.F])]
-    predictor = plant.A - plant.L @ plant.C
+    predictor, drive = plant._predictor()
+    blocks = [drive]
     for _ in range(rows - 1):
         blocks.append(predictor @ blocks[-1])
     return np.hstack(blocks[::-1])

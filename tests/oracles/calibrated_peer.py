@@ -42,6 +42,14 @@ class CalibratedPeer:
         axes, lengths, _ = np.linalg.svd(centred, full_matrices=False)
         self.R = axes * lengths / np.sqrt(centred.shape[1])
         S, s = _ellipsoids(problem, calibration, rows, len(u_scale))
+        self._from_forecast = np.zeros(rows)
+        if problem.forecast_errors is not None and calibration.on_forecast is not None:
+            errors = np.take(problem.forecast_errors, range(centred.shape[1]), axis=0, mode="wrap")
+            errors = errors.reshape(len(errors), -1)
+            moves = calibration.on_forecast[:rows, :, : errors.shape[1]] @ errors.T
+            s = s + moves.mean(axis=2)
+            spread = np.sqrt(moves.var(axis=2).sum(axis=1)) / y_scale
+            self._from_forecast = (1 + self.kappa) * spread / np.sqrt(self.tail)
         self.S, self.s = S * u_scale / y_scale[:, None, None], s / y_scale[:, None]
         earlier = np.tri(problem.horizon + 1, k=-1)
         self.mask = allowed_feedback(problem)
@@ -65,7 +73,7 @@ class CalibratedPeer:
         phi_u, bias_u = cp.multiply(mask, cp.Variable(mask.shape)), cp.Variable(len(mask))
         # A row whose error no input changes keeps its own δ.
         moves = self.S.any(axis=(1, 2))
-        given = np.where(moves, given, np.linalg.norm(self.s, axis=1))
+        given = np.where(moves, given, np.linalg.norm(self.s, axis=1) + self._from_forecast)
         needed = cp.Variable(len(given))
         constraints = [self._model_errors(phi_u, bias_u, given) <= needed]
         if capped and (fed_back := mask.any(axis=0) & moves).any():
@@ -111,7 +119,7 @@ class CalibratedPeer:
         strays = (1 + self.kappa) * cp.norm(phi_u @ self.R, 2, axis=1) / np.sqrt(self.tail)
         strays += cp.abs(phi_u) @ delta
         at_mean = [cp.norm(S @ mean_input + s) for S, s in zip(self.S, self.s, strict=True)]
-        return cp.hstack(at_mean) + np.linalg.norm(self.S, axis=1) @ strays
+        return cp.hstack(at_mean) + self._from_forecast + np.linalg.norm(self.S, axis=1) @ strays
 
 
 class _Bounds:

@@ -62,7 +62,7 @@ def share_of_ellipsoid(rng, problem, calibration, plant, units):
     start = rng.normal(size=(WINDOW, 5)) * units if is_past else rng.normal(size=3)
     u, v = rng.normal(size=(STEPS, 2)) * units[2:4], rng.normal(size=(STEPS, 1))
     start, u, v = (x * 10.0 ** rng.integers(-2, 2) for x in (start, u, v))
-    noise = v + problem.forecast_errors.mean(axis=0), problem.samples.mean(axis=0).reshape(-1, 2)
+    noise = v, problem.samples.mean(axis=0).reshape(-1, 2)
     error = outputs(plant, start, u, *noise) - outputs(problem.plant, start, u, *noise)
     on_start = calibration.on_past if is_past else calibration.on_state
     values = calibration.constant + sum(
@@ -111,8 +111,12 @@ def test_kappa_covers_how_another_plant_passes_the_noise_on(source):
         kappa = drsls.calibration_from_ranges(problem, **bounds).kappa
 
     def noise(plant):
-        pairs = zip(problem.forecast_errors, problem.samples.reshape(-1, STEPS, 2), strict=True)
-        w = np.array([outputs(plant, np.zeros(3), np.zeros((STEPS, 2)), *pair) for pair in pairs])
+        # What another plant does differently with the forecast's errors is model error.
+        rest, idle, quiet = np.zeros(3), np.zeros((STEPS, 2)), np.zeros((STEPS, 1))
+        w = np.array(
+            [outputs(plant, rest, idle, quiet, e) for e in problem.samples.reshape(-1, STEPS, 2)]
+        )
+        w += [outputs(problem.plant, rest, idle, v, idle) for v in problem.forecast_errors]
         return w - w.mean(axis=0)
 
     nominal = noise(problem.plant)

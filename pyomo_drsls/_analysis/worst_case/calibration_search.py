@@ -19,7 +19,7 @@ from ..._policy.policy import Policy, run_in_time
 from ..._problem.arrays import Array
 from ..._problem.functions import ConvexFunction
 from ..._problem.problem import Problem
-from ..._uncertainty.admissible import error_ellipsoids, prediction_errors
+from ..._uncertainty.admissible import error_ellipsoids, forecast_errors, prediction_errors
 from .radii_search import score_runs, subgradient, tail_shares, values_of
 
 _MOST_JUMPS = 15
@@ -76,7 +76,11 @@ class CalibratedSearch:
         self._centred = (samples - samples.mean(axis=0)) / math.sqrt(len(samples))
         self._spread = np.asarray(np.linalg.qr(self._centred, mode="r"))
         # The same norms, from no more directions than there are columns.
-        self._ellipsoids = np.asarray(np.linalg.qr(error_ellipsoids(problem), mode="r"))
+        ellipsoids = np.asarray(np.linalg.qr(error_ellipsoids(problem), mode="r"))
+        self._on_inputs, self._on_rest = np.split(ellipsoids, [len(self._p)], axis=2)
+        # What those act on in each run: 1, and the forecast's error.
+        errors = np.tile(forecast_errors(problem), (math.ceil(runs / len(samples)), 1))
+        self._rest = np.column_stack([np.ones(len(errors)), errors]).T
 
     def worst_case(
         self, function: ConvexFunction, tail: float, starts: int
@@ -118,8 +122,8 @@ class CalibratedSearch:
 
         def respond(step: int, u: Array) -> Array:
             rows = slice(step * q, (step + 1) * q)
-            S = self._ellipsoids[rows, :, : len(u)]
-            values = S @ u + self._ellipsoids[rows, :, -1:]
+            S = self._on_inputs[rows, :, : len(u)]
+            values = S @ u + self._on_rest[rows] @ self._rest
             limits = np.sqrt(np.einsum("rkn,rkn->rn", values, values))
             errors[rows] = shares[rows] * limits
             values *= (shares[rows] / np.where(limits > 0, limits, 1.0))[:, None]

@@ -78,7 +78,8 @@ def model_error_recursion(scaled: CalibratedProblem, phi_u: Array) -> tuple[Arra
     errors = scaled.errors
     spread = np.linalg.norm(phi_u @ errors.factor, axis=1)
     input_deviations = (1 + errors.kappa) * spread / math.sqrt(scaled.tail)
-    return errors.sensitivity @ input_deviations, errors.sensitivity @ np.abs(phi_u)
+    from_noise = errors.sensitivity @ input_deviations + scaled.forecast_margin
+    return from_noise, errors.sensitivity @ np.abs(phi_u)
 
 
 def solve_recursion(coupling: Array, right: Array) -> Array:

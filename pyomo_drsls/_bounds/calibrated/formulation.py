@@ -62,7 +62,9 @@ class CalibratedFormulation(Formulation):
         assert isinstance(scaled, CalibratedProblem)
         if not scaled.tuned_rows.any():
             return {"delta": 0.0}
-        least = float(scaled.least_model_errors()[scaled.tuned_rows].max())
+        least = float(
+            (scaled.least_model_errors() + scaled.forecast_margin)[scaled.tuned_rows].max()
+        )
         typical = float(scaled.typical_model_errors()[scaled.tuned_rows].max())
         return {"delta": Axis(least, typical / 16, 2.0, 8)}
 

@@ -45,7 +45,7 @@ class Margins:
         self._metadata, self._scaled, self._means = metadata, scaled, as_vector(model.response.mean)
         self._known: dict[bytes, Scalar] = {}
         S, s, sensitivity = scaled.errors.S, scaled.s, scaled.errors.sensitivity
-        n_y, least = len(s), scaled.least_model_errors().tolist()
+        n_y, least = len(s), (scaled.least_model_errors() + scaled.forecast_margin).tolist()
         tuned = np.flatnonzero(scaled.tuned_rows).tolist()
         model.delta = pyo.Var(tuned, bounds=lambda _, r: (least[r], None), doc="δᵣ in products")
         block = self._block = model.margins = pyo.Block(doc="the margin of each scalar cᵀη")
@@ -81,7 +81,7 @@ class Margins:
             pairs = zip(S[r], s[r].tolist(), strict=True)
             at_mean = self._epigraphs.length([dot(x, self._means[n_y:]) + b for x, b in pairs])
             deviations = dot(sensitivity[r, list(block.inputs)], block.deviation.values())
-            return at_mean + deviations <= block.model_error[r]
+            return at_mean + float(scaled.forecast_margin[r]) + deviations <= block.model_error[r]
 
         @block.Constraint(tuned, doc="the δᵣ in products covers the model error")
         def delta_cap(_: Any, r: int) -> Expression:
@@ -108,6 +108,7 @@ class Margins:
         is_free = scaled.feedback_entries(direction[None])[0]
         loadings = direction[: len(is_free)].astype(object)
         loadings[is_free] = [dot(direction[used], column) for column in phi[used][:, is_free].T]
+        columns = scaled.column_scales
         self._epigraphs.start((number, 0), scale / scaled.typical_output)
         terms = []
         for r, loading in enumerate(loadings):
@@ -119,14 +120,13 @@ class Margins:
             elif len(used) == 1:
                 terms.append(abs(phi)[used[0], r] * delta)
             else:
+                self._epigraphs.scale = scale / columns[r]
                 terms.append(self._epigraphs.magnitude(loading) * delta)
         mismatch = sum(terms)
         if not is_number(mismatch):
             self._block.mismatch_cap[number] = mismatch <= self._block.mismatch[number]
             mismatch = self._block.mismatch[number]
-            self._metadata.hints.scale(
-                mismatch, scale * (self._typical / scaled.typical_output).max()
-            )
+            self._metadata.hints.scale(mismatch, scale * (self._typical / columns).max())
         noise_map, spread = self._add_noise_map(number, loadings, scale)
         return Scalar(direction, dot(direction, self._means), noise_map, spread, mismatch, scale)
 
@@ -139,7 +139,7 @@ class Margins:
         varying = {j: x for j, x in enumerate(entries) if not is_number(x)}
         if not varying:
             return entries, constant
-        scale *= min(float(np.abs(R).max()) / self._scaled.typical_output, 1.0)
+        scale *= min(float(np.abs(R.T / self._scaled.column_scales).max()), 1.0)
         # Solvers recognise a cone only when it is written over plain variables.
         sides = varying | ({-1: constant} if constant else {})
         for j, entry in sides.items():

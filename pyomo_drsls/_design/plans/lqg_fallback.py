@@ -8,10 +8,9 @@ from typing import Any
 
 from ..._problem.problem import Problem
 from ..budget import Budget
-from ..outcome import recorded
 from ..persistent_model import one_blas_thread
 from ..result import Result
-from ..result_checks import checked_result
+from ..result_checks import checked_result, recorded
 from .lqg_family import best_of_family, is_quick_to_optimise
 
 _AS_GOOD = 1e-4
