@@ -273,7 +273,11 @@ class GeneralRun:
         is_local = answer.status == "locally_optimal" and excess <= _LOCAL_SLACK
         if excess < 0:
             self.best = found
-        if self._take_bound(answer.lower_bound):
+        lower = answer.lower_bound
+        if answer.status == "optimal" and lower is None and self._own is not None:
+            lower = self._own.search(self._fixed, self._gap / 2, self._budget).lower_bound
+            self.notes.append("the lower bound is from our search")
+        if self._take_bound(lower):
             return "optimal"
         if is_local:
             return "locally_optimal"

@@ -5,6 +5,8 @@ import shutil
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.appsi.solvers import Highs as AppsiHighs
+from pyomo.contrib.solver.solvers.highs import Highs
 
 import pyomo_drsls as drsls
 from pyomo_drsls._design.solvers import SOLVERS, GeneralSolver, find_solver
@@ -76,6 +78,54 @@ def test_a_copy_of_a_solver_has_its_settings(name):
         "off",
         7,
     )
+
+
+@pytest.mark.parametrize("kind", [AppsiHighs, Highs])
+def test_an_object_of_pyomos_other_interfaces_is_used_with_its_settings(
+    in_this_process, tiny, best, kind
+):
+    solver = kind()
+    result = drsls.solve_fixed(tiny, **POINT, solver=solver)
+    assert (result.status, result.objective) == ("optimal", best)
+    options = solver.highs_options if kind is AppsiHighs else solver.config.solver_options
+    options["presolve"], solver.config.time_limit = "off", 7
+    copy = pickle.loads(pickle.dumps(find_solver(solver, "theorem"))).routes[0].make()
+    assert (copy.options["presolve"], copy.config.time_limit) == ("off", 7)
+    with pytest.raises(drsls.InputError, match="Mine is not in Pyomo's SolverFactory"):
+        find_solver(type("Mine", (kind,), {})(), "theorem")
+
+
+def test_a_solvers_own_cost_is_no_lower_bound(in_this_process, tiny, best):
+    class Hasty:
+        """It stops at a feasible point 5% short of the optimum, and says optimal."""
+
+        def available(self, exception_flag):
+            return True
+
+        def solve(self, model, **settings):
+            pyo.SolverFactory("highs").solve(model)
+            model.floor = pyo.Constraint(
+                expr=model.objective.expr == 1.05 * pyo.value(model.objective)
+            )
+            # The model's cost is only an upper bound on the policy's, so push the policy too.
+            model.objective.expr = sum(model.x.values())
+            return pyo.SolverFactory("highs").solve(model, **settings)
+
+    result = drsls.solve_fixed(tiny, **POINT, solver=Hasty())
+    assert (result.status, result.lower_bound) == ("feasible", best)
+
+
+@needs_ipopt
+def test_a_doubtful_sol_code_is_not_convergence(in_this_process, tiny, tmp_path):
+    """The real Ipopt, with the code in its .sol file changed from 0 to 100."""
+    script = tmp_path / "ipopt"
+    script.write_text(
+        f'#!/bin/sh\n{shutil.which("ipopt")} "$@"\n'
+        'case $1 in *.nl) sed -i.old "s/^objno 0 0/objno 0 100/" "${1%.nl}.sol";; esac\n'
+    )
+    script.chmod(0o755)
+    result = drsls.solve_joint(tiny, pyo.SolverFactory("ipopt", executable=str(script)))
+    assert result.status == "feasible" and "did not converge" in result.message
 
 
 @needs_ipopt

@@ -161,6 +161,15 @@ def test_the_executables_iterate_is_kept_at_the_time_limit(in_this_process, prog
     assert program.violation(answer.x).max() < 1e-6
 
 
+def test_an_old_executable_outlives_sigint(in_this_process, program, install_ipopt):
+    script = install_ipopt("kill -INT $$")
+    script.write_text(
+        script.read_text().replace(f'exec "{IPOPT}" -v', "echo Ipopt 3.14.16 && exit")
+    )
+    answer = solve_program(SOLVERS["ipopt"].routes[:1], program, time_limit=600)
+    assert answer.status == "locally_optimal"
+
+
 def test_the_executables_iterate_is_kept_on_ctrl_c(program, endless_ipopt):
     def interrupt(_so_far):
         if is_iterating(endless_ipopt[1]):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import pickle
 import shutil
+import signal
 import subprocess
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from inspect import signature
@@ -21,6 +23,7 @@ from pyomo.environ import SolverFactory
 from pyomo.opt import OptSolver, SolverStatus
 from pyomo.opt import TerminationCondition as Ending
 from pyomo.opt.solver import SystemCallSolver
+from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from ..._errors import InputError, SolverError
@@ -53,6 +56,8 @@ def factory_route(choice: Any) -> FactoryRoute | None:
         solver = SolverFactory(choice) if is_name else choice
         if not all(hasattr(type(solver), method) for method in ("solve", "available")):
             return None
+        if not signature(solver.available).parameters:
+            solver = _with_classic_interface(solver)
         name = choice if is_name else _name_of(solver)
         if not solver.available(exception_flag=False):
             raise InputError(f"Pyomo cannot find or start {name}; install it", "solver")
@@ -62,6 +67,15 @@ def factory_route(choice: Any) -> FactoryRoute | None:
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise InputError(f"{name} cannot be copied to another process: {error}", "solver") from None
     return FactoryRoute(name, make=make)
+
+
+def _with_classic_interface(solver: Any) -> Any:
+    """Pyomo's wrapper around one of its APPSI or new solver objects, with the same settings."""
+    kind = type(solver)
+    entries = [name for name in SolverFactory if kind in SolverFactory.get_class(name).__bases__]
+    if not entries:
+        raise InputError(f"{kind.__name__} is not in Pyomo's SolverFactory; register it", "solver")
+    return _configure(SolverFactory(entries[0]), *_settings(solver))
 
 
 def _name_of(solver: Any) -> str:
@@ -78,22 +92,33 @@ def _constructor(solver: Any) -> Callable[[], Any]:
 
         # This also carries a class that is defined in a script or a notebook.
         return wrap_non_picklable_objects(lambda: solver, keep_wrapper=False)
+    executable = solver.executable() if isinstance(solver, SystemCallSolver) else None
+    return partial(_remake, entry, executable, *_settings(solver))
+
+
+def _settings(solver: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options for the solver itself, and what was changed in Pyomo's ``config`` of it."""
     config: Any = getattr(solver, "config", None)
     changed = config.user_values() if isinstance(config, ConfigDict) else ()
     own = [x for x in changed if isinstance(x, ConfigValue) and config.get(x.name()) is x]
-    return partial(
-        _remake,
-        entry,
-        solver.executable() if isinstance(solver, SystemCallSolver) else None,
-        dict(getattr(solver, "options", None) or {}),
-        {x.name(): x.value() for x in own},
-    )
+    # The classic interface, APPSI and the new one each keep them in another place.
+    places = [
+        (solver, "options"),
+        (solver, f"{type(solver).__name__.lower()}_options"),
+        (config, "solver_options"),
+    ]
+    options: Any = next(filter(None, (getattr(*place, None) for place in places)), {})
+    return dict(options), {x.name(): x.value() for x in own}
 
 
 def _remake(
     entry: str, executable: str | None, options: dict[str, Any], config: dict[str, Any]
 ) -> Any:
     solver = SolverFactory(entry, **({"executable": executable} if executable else {}))
+    return _configure(solver, options, config)
+
+
+def _configure(solver: Any, options: dict[str, Any], config: dict[str, Any]) -> Any:
     for key, value in options.items():
         solver.options[key] = value
     for key, value in config.items():
@@ -112,20 +137,38 @@ def solve(task: Task, caller: Caller) -> Answer:
         # One that takes no time limit is ended from outside.
         timed = isinstance(solver, OptSolver) or "timelimit" in signature(solver.solve).parameters
         limit = {"timelimit": math.ceil(seconds)} if seconds is not None and timed else {}
-        x, ending, reason = run(solver, model, caller, **limit)
+        with own_time_limit(solver, seconds):
+            x, ending, reason = run(solver, model, caller, **limit)
     except Exception as error:  # Each of Pyomo's interfaces refuses a model in its own way.
         raise SolverError(f"{name} cannot solve this model: {error}{_hint(program)}") from None
     # We do not know whether this solver is global. On a linear program, every solver is.
     is_linear = not len(program.pairs)
     if ending in _CONVERGED and x is not None:
-        if is_linear:
-            return Answer("optimal", x, float(program.cost @ x) + program.offset)
-        return Answer("locally_optimal", x)
+        # Its own cost is no lower bound, since "optimal" is within tolerances that we do not know.
+        return Answer("optimal" if is_linear else "locally_optimal", x)
     if ending == Ending.infeasible and is_linear:
         return Answer("infeasible", message=f"{name} found no feasible point")
-    if caller.wants_stop() or ending == Ending.maxTimeLimit:
+    if caller.wants_stop() or ending == Ending.maxTimeLimit or task.seconds_left() == 0:
         return Answer("stopped", x)
     return Answer("failed", x, message=f"{name} did not converge: {reason}")
+
+
+@contextmanager
+def own_time_limit(solver: Any, seconds: float | None) -> Iterator[None]:
+    """Let an Ipopt executable stop by its own limit, at which it writes out its iterate."""
+    handler = signal.getsignal(signal.SIGINT)
+    if isinstance(solver, IPOPT) and seconds is not None:
+        version = solver.version() or ()
+        name = "max_wall_time" if version >= (3, 14) else "max_cpu_time"
+        solver.options[name] = min(max(seconds, 1e-3), float(solver.options.get(name, math.inf)))
+        # Older ones die of the SIGINT that is sent at the deadline, unless they inherit SIG_IGN.
+        if version < (3, 14, 17):
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGINT) != handler:
+            signal.signal(signal.SIGINT, handler)
 
 
 def run(solver: Any, model: Any, caller: Caller, **settings: Any) -> tuple[Array | None, Any, str]:
@@ -140,6 +183,9 @@ def run(solver: Any, model: Any, caller: Caller, **settings: Any) -> tuple[Array
         last_words = getattr(solver, "_log", None) or ""
         return None, Ending.error, ": ".join([str(error), *last_words.strip().splitlines()[-1:]])
     ending = results.solver.termination_condition
+    # Pyomo calls the .sol codes 100 to 199 optimal. They mean "solved, but an error is likely".
+    if ending == Ending.optimal and results.solver.status == SolverStatus.warning:
+        ending = Ending.other
     message = results.solver.message
     reason = message.replace("\\x3a", ":") if isinstance(message, str) else str(ending)
     if not len(results.solution) or not len(results.solution(0).variable):

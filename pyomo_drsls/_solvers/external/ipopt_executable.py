@@ -6,24 +6,21 @@ import pyomo.environ as pyo
 
 from ..._errors import SolverMissingError
 from ..routes import IpoptExecutable
-from .factory import restate, run
+from .factory import own_time_limit, restate, run
 from .ipopt import OPTIONS, prepare, verdict
 from .process import Answer, Caller, Task
 
 
 def solve(task: Task, caller: Caller) -> Answer:
     route = IpoptExecutable()
-    if (version := route.version()) is None:
+    if route.version() is None:
         raise SolverMissingError(f"{route.path()} does not start: {route.greeting()}")
     program, start = prepare(task)
     model = restate(program, start, program.cones)
     solver = pyo.SolverFactory("ipopt", executable=route.path(), options=OPTIONS)
-    # At its own limit, as on SIGINT, it writes out its iterate.
-    if (seconds := task.seconds_left()) is not None:
-        has_wall_time = tuple(map(int, version.split("."))) >= (3, 14)
-        solver.options["max_wall_time" if has_wall_time else "max_cpu_time"] = max(seconds, 1e-3)
     try:
-        x, ending, reason = run(solver, model, caller)
+        with own_time_limit(solver, task.seconds_left()):
+            x, ending, reason = run(solver, model, caller)
     except (ValueError, LookupError):
         x, ending, reason = None, None, "its .sol cannot be read"
     return verdict(
