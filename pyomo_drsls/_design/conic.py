@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -24,11 +25,18 @@ from .persistent_model import Checked, check_point, one_blas_thread, warn_of_gro
 from .result_checks import COST_ROUNDING
 
 _MOST_ROUNDS = 60
-_MOST_TANGENTS = 25
+_MOST_TANGENTS = 60
 _ROUNDS_FOR_A_BOUND = 2
 _FIRST_ACCURACY, _LAST_ACCURACY = 1e-4, 1e-8
 # A limit that is missed by less than this, in the program's units, is missed by rounding.
 _ROUNDING = 1e-4
+_HUGE = 1e6
+# The work of branching grows too fast below this gap.
+_LEAST_TREE_GAP = 0.005
+# Branching ends after so many cone programs, coefficients in all of them, or failed proofs.
+_MOST_SOLVES, _MOST_COEFFICIENTS, _MOST_FAILURES = 1000, 1e7, 20
+# A δ is tightened if its products' error is at least this share of the largest.
+_WORTH_TIGHTENING = 0.1
 
 
 @dataclass(eq=False)
@@ -63,7 +71,7 @@ class ConicSearch:
 
 
 class ConicModel:
-    """Stands in for ``PersistentModel``. With δ free, it finds a local optimum and a bound."""
+    """Stands in for ``PersistentModel``. With δ free, it finds a local optimum, then branches."""
 
     fixed_gap = 1e-5
     has_faster_engine = True
@@ -90,14 +98,17 @@ class ConicModel:
         budget: Budget,
         *,
         report: Callable[[ConicSearch], None] | None = None,
+        most_nodes: float = math.inf,
         **_: object,
     ) -> ConicSearch:
-        """As ``PersistentModel.search``, whose other arguments steer a tree that is not used."""
+        """As ``PersistentModel.search``, but any ``most_nodes`` means that it does not branch."""
         search = ConicSearch(gap, COST_ROUNDING / max(self.compiled.objective_scale, 1.0))
         run = _Run(self, fixed, search, budget, report)
         try:
             with one_blas_thread():
                 run.solve()
+                if most_nodes == math.inf and not self.compiled.metadata.is_elastic:
+                    run.branch()
         except KeyboardInterrupt:
             budget.note("Ctrl-C")
         return search
@@ -106,6 +117,10 @@ class ConicModel:
 def _clarabel(program: ConeProgram, seconds: float, _accuracy: float) -> ConeSolution:
     """Always solve to full accuracy, which costs an interior-point method little."""
     return solve_with_clarabel(program, seconds, 1e-9)
+
+
+def _corner(bounds: Array) -> Array:
+    return np.where(np.isfinite(bounds[0]), bounds[0], 0.0)
 
 
 class _Run:
@@ -128,6 +143,8 @@ class _Run:
         values = compiled.model.constraints.value.values()
         self._limit_scales = compiled.scales[compiled.columns(values)]
         self._point: Array | None = None
+        # The share of branching's allowance that is left. Nothing else has one.
+        self._work_left = math.inf
 
     def solve(self) -> None:
         search, root = self.search, self._root
@@ -152,6 +169,77 @@ class _Run:
             if not search.is_closed:
                 self._converge(root, _MOST_ROUNDS if search.best is None else _ROUNDS_FOR_A_BOUND)
 
+    def branch(self) -> None:
+        """Best-first branch and bound on δ. A box's relaxation takes each δ at its lower end.
+
+        A box is first shrunk to the δ that could beat the best policy (optimality-based bound
+        tightening), and is split once that no longer pays. Every bound and every end is proved.
+        """
+        search, deltas = self.search, self._deltas
+        if search.is_closed or self._point is None or self._is_convex(self._root):
+            return
+        boxes, given_up = [(search.lower_bound, 0, self._root.copy(), -math.inf)], math.inf
+        self._work_left = 1.0
+        while boxes and boxes[0][0] < min(self._cutoff(), given_up) and self._can_go_on():
+            bound, _, box, before = heapq.heappop(boxes)
+            program, limit_rows = self._relaxation.cone_program(box, _corner(box))
+            found = self._solve(program, limit_rows, 0.0, _FIRST_ACCURACY / 100)
+            bound = max(bound, self._bound(program, limit_rows, found))
+            errors, middles = self._inspect(found, box)
+            if bound >= self._cutoff() or not errors.max() > 0:
+                given_up = min(given_up, bound)
+            else:
+                worst = int(errors.argmax())
+                # Split once a round gains less than half of what is left, or 5% if that is less.
+                if bound - before <= min(self._cutoff() - bound, 0.1 * abs(bound)) / 2:
+                    children = [box, box.copy()]
+                    children[0][1, deltas[worst]] = children[1][0, deltas[worst]] = middles[worst]
+                    before = -math.inf
+                else:
+                    columns = deltas[errors >= _WORTH_TIGHTENING * errors[worst]]
+                    children, before = [box] * self._tighten(box, columns), bound
+                for k, child in enumerate(children):
+                    heapq.heappush(boxes, (bound, -2 * search.nodes - k, child, before))
+            least = min(given_up, self._cutoff(), boxes[0][0] if boxes else math.inf)
+            search.lower_bound = max(search.lower_bound, least)
+
+    def _cutoff(self) -> float:
+        """A little inside the gap, so that rounding cannot open it again."""
+        search = self.search
+        gap = 0.99 * min(max(search.gap, _LEAST_TREE_GAP), 1.0)
+        return math.inf if search.best is None else search.value - gap * abs(search.value)
+
+    def _can_go_on(self) -> bool:
+        return self._work_left > 0 and not (self._budget.stop or self.search.is_closed)
+
+    def _inspect(self, found: ConeSolution, box: Array) -> tuple[Array, Array]:
+        """Try a box's solution as a policy. Return each δ's error, and where to split it."""
+        if found.outcome != "solved":
+            return np.zeros(1), np.zeros(1)
+        search, x = self.search, np.clip(self._relaxation.in_model(found.x), *box)
+        self._relaxation.refine(x, _FIRST_ACCURACY / 10)
+        before = self._cutoff()
+        self._check(x)
+        assert self._point is not None
+        needed = np.clip(self._point, *box)
+        if search.best is None or search.value < before:
+            search.is_stationary = self._converge(self._root, _MOST_TANGENTS, follow=True)
+        errors = self._relaxation.underestimates(x, needed, box)
+        return errors, (box[0] + needed)[self._deltas] / 2
+
+    def _tighten(self, box: Array, columns: Indices) -> bool:
+        """Raise the lower ends of ``columns`` in place. False if nothing in ``box`` is left."""
+        cutoff = self._cutoff() - self._compiled.program.offset
+        for column in columns:
+            if self._can_go_on():
+                program = self._relaxation.cone_program(box, _corner(box))[0]
+                program = program.least_column(self._relaxation.position(column), cutoff)
+                found = self._solve(program, columns[:0], 0.0, _FIRST_ACCURACY)
+                box[0, column] = max(box[0, column], self._proved(program, found))
+            if box[0, column] > box[1, column] or box[0, column] == math.inf:
+                return False
+        return True
+
     def _is_convex(self, bounds: Array) -> bool:
         return bool((bounds[0] == bounds[1])[self._relaxation.pairs].any(axis=1).all())
 
@@ -163,7 +251,7 @@ class _Run:
         Products are linearised at the last point if ``follow``, and else at their lower bounds.
         Returns whether that gap was reached.
         """
-        search, corner = self.search, np.where(np.isfinite(bounds[0]), bounds[0], 0.0)
+        search, corner = self.search, _corner(bounds)
         is_exact = follow or self._is_convex(bounds)
         is_relaxation = not follow and bounds is self._root
         back_offs, accuracy = np.zeros(len(self._limit_scales)), _FIRST_ACCURACY
@@ -172,10 +260,10 @@ class _Run:
             point = self._point if follow and self._point is not None else corner
             program, limit_rows = self._relaxation.cone_program(bounds, point)
             if (found := self._solve(program, limit_rows, back_offs, accuracy)).outcome != "solved":
-                if found.outcome in ("infeasible", "failed") and is_relaxation:
-                    self._prove_infeasible(program, limit_rows, found)
+                if is_relaxation and search.best is None:
+                    self._prove(program, limit_rows, found)
                 break
-            last, before = (program, found), value
+            last, before = (program, limit_rows, found), value
             value = self._compiled.program.offset - float(program.constant @ found.duals)
             x = np.clip(self._relaxation.in_model(found.x), *bounds)
             has_split = self._relaxation.refine(x, accuracy)
@@ -187,35 +275,38 @@ class _Run:
                 is_rounding = is_exact and 0 < excess.max(initial=0.0) < _ROUNDING
                 if not (follow or is_rounding):
                     break
-                back_offs += 2 * excess * is_rounding
+                # While the tangents still move, the excess is their error, and shrinks by itself.
+                is_settled = abs(value - before) <= max(search.tolerance(value) / 20, 1e-7)
+                back_offs += 2 * excess * (is_rounding and (is_settled or not follow))
             accuracy = max(accuracy / (5 if has_split else 100), _LAST_ACCURACY)
         if last is not None and prove and is_relaxation and not search.is_closed:
             self._prove(*last)
         return is_close
 
-    def _prove(self, program: ConeProgram, found: ConeSolution) -> None:
-        search, proved = self.search, proved_bound(program, found)
-        search.lower_bound = max(search.lower_bound, proved + self._compiled.program.offset)
-        search.has_unproved_claim = proved == -math.inf
+    def _prove(self, program: ConeProgram, limit_rows: Indices, found: ConeSolution) -> None:
+        search, proved = self.search, self._bound(program, limit_rows, found)
+        search.lower_bound = max(search.lower_bound, proved)
+        search.has_unproved_claim = proved == -math.inf and found.outcome != "failed"
 
-    def _prove_infeasible(
-        self, program: ConeProgram, limit_rows: Indices, found: ConeSolution
-    ) -> None:
-        """Prove infeasibility by the solver's Farkas ray, or else by the phase-one program."""
-        search = self.search
-        if search.best is not None:
-            return
-        is_proved = found.outcome == "infeasible" and proved_bound(program, found) == math.inf
-        if not is_proved and len(limit_rows):
+    def _proved(self, program: ConeProgram, found: ConeSolution) -> float:
+        proved = proved_bound(program, found)
+        self._work_left -= (proved == -math.inf) / _MOST_FAILURES
+        return proved
+
+    def _bound(self, program: ConeProgram, limit_rows: Indices, found: ConeSolution) -> float:
+        """What ``found`` proves. It is +∞ by a Farkas ray, or else by the phase-one program."""
+        proved = self._proved(program, found) + self._compiled.program.offset
+        # For limits just out of reach, a solver can return a huge point in place of a ray.
+        is_doubtful = found.outcome != "solved" or np.abs(found.x).max() > _HUGE
+        if proved < math.inf and is_doubtful and len(limit_rows) and not self._budget.stop:
             program = program.least_shortfall(limit_rows)
             found = self._model.engine(program, self._budget.seconds_left, _LAST_ACCURACY)
-            is_answered = found.outcome in ("solved", "infeasible")
-            is_proved = is_answered and proved_bound(program, found) > TOLERANCE
-        search.lower_bound = math.inf if is_proved else search.lower_bound
-        search.has_unproved_claim = not is_proved and found.outcome != "failed"
+            if proved_bound(program, found) > TOLERANCE:
+                return math.inf
+        return proved
 
     def _solve(
-        self, program: ConeProgram, limit_rows: Indices, back_offs: Array, accuracy: float
+        self, program: ConeProgram, limit_rows: Indices, back_offs: Array | float, accuracy: float
     ) -> ConeSolution:
         budget, constant = self._budget, program.constant.copy()
         constant[limit_rows] -= back_offs
@@ -229,6 +320,7 @@ class _Run:
             replace(program, constant=constant), budget.seconds_left, accuracy
         )
         self.search.nodes += 1
+        self._work_left -= max(1 / _MOST_SOLVES, program.matrix.nnz / _MOST_COEFFICIENTS)
         budget.note(found.outcome)
         if found.outcome == "unbounded":
             raise InputError(NO_MINIMUM, "cost")

@@ -31,7 +31,7 @@ def stop_message(status: str, budget: Budget) -> str:
     if status in ("optimal", "infeasible"):
         return ""
     if status == "locally_optimal":
-        return "the lower bound leaves out the model error that feedback passes on"
+        return "the lower bound understates the model error that feedback passes on"
     left = "before a policy was found" if status == "unknown" else "before the gap was closed"
     return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
 

@@ -1,13 +1,20 @@
 """The calibrated bound's solves, against an independent statement of it in CVXPY."""
 
+import _thread
+import operator
+
+import clarabel
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from calibrated_peer import CalibratedPeer
 from calibrated_problems import calibrated_case
+from hard_problems import hard_case
 
 import pyomo_drsls as d
 from pyomo_drsls._design.budget import Budget
+from pyomo_drsls._design.models import load_model
+from pyomo_drsls._design.persistent_model import compile_source
 from pyomo_drsls._design.plans.program import best_plan
 from pyomo_drsls._solvers.conic.cone_program import (
     ONE,
@@ -66,7 +73,62 @@ def test_the_gap_closes_without_model_error_and_not_where_feedback_passes_it_on(
     assert d.solve_joint(tank(calibration=d.Calibration(kappa=0.3))).status == "optimal"
     result = d.solve_joint(tank())
     assert result.status == "locally_optimal"
-    assert result.gap > 1e-4
+    assert 1e-4 < result.gap <= 0.005
+
+
+def unstable(width, horizon=5):
+    """Only feedback can end within ``width`` of 1, and it passes on a large model error."""
+    plant, far = d.Plant(A=1.2, B=0.5, C=1, L=1.2), np.r_[np.full(horizon, 9), width]
+    errors = 0.15 * plant.stacked(horizon, [0]).G[:, None, :] * np.eye(horizon + 1)
+    return tank(
+        horizon,
+        12,
+        plant=plant,
+        calibration=d.Calibration(kappa=0.1, on_inputs=errors),
+        limits=d.BoxLimits(output_min=1 - far, output_max=1 + far),
+        grouping="each",
+    )
+
+
+@pytest.mark.parametrize(("solver", "width"), [("clarabel", 0.4), ("highs", 0.6)])
+def test_branching_proves_a_gap_that_no_rival_beats(solver, width):
+    problem = unstable(width)
+    result, peer = d.solve_joint(problem, solver, gap=0.005), CalibratedPeer(problem)
+    assert result.status == "optimal" and result.gap <= 0.005
+    assert result.objective == pytest.approx(peer.evaluate(result.policy).cost, rel=1e-6)
+    needed = result.guarantee.model_errors.ravel()
+    assert result.lower_bound <= peer.solve(delta=1.01 * needed + 1e-9)
+
+
+def test_the_tree_keeps_the_optimum_that_a_poor_first_policy_hides(monkeypatch):
+    """With no local search at all, pruning alone must leave the best policy to be found."""
+    best = d.solve_joint(unstable(0.5), "clarabel").objective
+    monkeypatch.setattr("pyomo_drsls._design.conic._MOST_TANGENTS", 0)
+    result = d.solve_joint(unstable(0.5), "clarabel", gap=0.005)
+    assert result.status == "optimal"
+    assert result.lower_bound <= best <= result.objective * (1 + 1e-4)
+
+
+def test_limits_that_fail_only_through_feedback_are_proved_infeasible():
+    problem = unstable(0.3)
+    assert d.solve_joint(problem).status == "infeasible"
+    assert d.solve_joint(unstable(0.35)).status == "locally_optimal"
+    model = load_model(compile_source(problem, "calibrated"))
+    assert model.search({}, 1e-4, Budget(), most_nodes=1).lower_bound < np.inf
+
+
+@pytest.mark.parametrize(
+    ("seed", "status"),
+    [(554, "infeasible"), (1109, "infeasible")]
+    + [(x, "optimal") for x in (614, 1244, 1469, 1559, 1574)],
+)
+def test_tiny_weights_and_model_errors_are_decided(seed, status):
+    _, problem, witnesses = hard_case(seed, "calibrated")
+    result = d.solve_joint(problem, bound="calibrated")
+    assert result.status == status
+    for witness in witnesses:
+        rival = d.evaluate_policy(problem, witness, bound="calibrated")
+        assert not rival.holds or result.lower_bound <= rival.cost * (1 + 1e-6) + 1e-12
 
 
 def test_a_model_with_every_sample_and_a_users_rows():
@@ -176,3 +238,57 @@ def test_inexact_multipliers_prove_a_bound_just_below_the_minimum(error):
 )
 def test_limits_out_of_reach_are_proved_infeasible(limits, solver):
     assert d.solve_joint(tank(limits=limits), solver).status == "infeasible"
+
+
+def line(*rows):
+    """Maximise x, where a·x + b ≥ 0 for each (a, b)."""
+    builder = ConeBuilder()
+    x = builder.variables(1)
+    builder.add(builder.not_negative(len(rows))[:, None], [x[0], ONE], rows)
+    return builder.program((x, -np.ones(1)), (x[:0], np.zeros(0)))
+
+
+def test_only_a_true_ray_counts_as_unbounded():
+    assert solve_with_clarabel(line((1, 0)), np.inf, 1e-9).outcome == "unbounded"
+    for bounded in (line((1, 0), (-1e-13, 1)), line((1, 0), (-1, 1e15))):
+        assert solve_with_clarabel(bounded, np.inf, 1e-9).outcome != "unbounded"
+    with pytest.raises(d.InputError, match="no minimum"):
+        falling = d.LinearCost(input_weights=-1)
+        d.solve_joint(tank(cost=falling, limits=(), calibration=None), bound="calibrated")
+
+
+def test_a_far_row_that_binds_is_put_back():
+    program = line((-1e-3, 1e3), (-1, 1e5), (-1, 1e20))
+    assert solve_with_clarabel(program, np.inf, 1e-9).x == pytest.approx(1e5)
+
+
+@pytest.mark.parametrize("grouping", ["each", "step"])
+@pytest.mark.parametrize("large", [1e12, 1e20])
+def test_a_huge_limit_is_as_good_as_none(grouping, large):
+    def solve(size):
+        limits = d.BoxLimits(output_min=-size, output_max=1, input_min=-2, input_max=size)
+        calibration = d.Calibration(kappa=0.1)
+        return d.solve_joint(tank(limits=limits, grouping=grouping, calibration=calibration))
+
+    result, expected = solve(large), solve(np.inf)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
+def test_ctrl_c_ends_clarabel_at_its_next_iteration(monkeypatch):
+    real, statuses = clarabel.DefaultSolver, []
+
+    class Interrupted:
+        """The real solver, with a signal that arrives while no Python code is running."""
+
+        def __init__(self, *data):
+            self.solver = real(*data)
+            self.set_termination_callback = self.solver.set_termination_callback
+
+        def solve(self):
+            steps = map(operator.call, [_thread.interrupt_main, self.solver.solve])
+            statuses.append(str(list(steps)[1].status))
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", Interrupted)
+    result = d.solve_joint(tank(), "clarabel")
+    assert result.interrupted and statuses == ["CallbackTerminated"]

@@ -114,6 +114,9 @@ class ScalarBounds:
         is_mean = len(branches) == 1 and self._tail == 1
         # The smallest branch sets the accuracy of them all.
         least = min(filter(None, sizes), default=1.0)
+        if self._block.local_name == "cost":
+            # A cost's branches have one unit, so a tiny weight is one that does not matter.
+            least = max(least, 1e-3 * max(sizes))
         total = z = 0.0 if is_mean else self._variable("threshold", number, least)
         for k, size in zip(branches, sizes, strict=True):
             scalar, is_piece = along[scalars.branch_directions[k]], scalars.is_piece[k]

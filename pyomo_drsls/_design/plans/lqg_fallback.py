@@ -10,7 +10,7 @@ from ..._problem.problem import Problem
 from ..budget import Budget
 from ..persistent_model import one_blas_thread
 from ..result import Result
-from ..result_checks import checked_result, recorded
+from ..result_checks import COST_ROUNDING, checked_result, recorded
 from .lqg_family import best_of_family, is_quick_to_optimise
 
 _AS_GOOD = 1e-4
@@ -35,7 +35,7 @@ def solve_or_shorten(source: Any, budget: Budget, solve: Callable[[], Result]) -
         result = solve()
         cost = quick.guarantee.cost + _AS_GOOD * abs(quick.guarantee.cost)
         claimed = result.lower_bound if result.status == "optimal" else result.objective
-        if claimed is not None and claimed <= cost:
+        if claimed is not None and claimed <= cost + COST_ROUNDING:
             return result
         reason = result.message if budget.stop else f"the whole model ended {result.status}"
         message = f"{_CLOSED_FORM}; {reason}"

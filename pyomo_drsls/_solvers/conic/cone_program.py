@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -23,6 +24,9 @@ _OUTCOMES = {
     "AlmostDualInfeasible": "unbounded",
     "MaxTime": "the time limit",
 }
+# Programs come scaled, so an inequality with a larger constant is a limit that is far away.
+FAR = 1e4
+_RAY_TOLERANCE = 1e-7
 
 # The column that stands for the number 1.
 ONE = 0
@@ -62,6 +66,33 @@ class ConeProgram:
             self, cost=cost, squares=0 * cost, matrix=sparse.hstack([self.matrix, column])
         )
 
+    def least_column(self, column: int, cutoff: float) -> ConeProgram:
+        """The program that minimises one column, where the linear cost is at most ``cutoff``."""
+        program = replace(self, cost=np.eye(1, len(self.cost), column)[0])
+        if cutoff == np.inf:
+            return program
+        rows, at = sparse.csr_array(self.matrix), self.equalities + self.inequalities
+        matrix = sparse.vstack([rows[:at], sparse.csr_array(-self.cost[None]), rows[at:]])
+        constant, count = np.insert(self.constant, at, cutoff), self.inequalities + 1
+        return replace(program, matrix=matrix, constant=constant, inequalities=count)
+
+    def without(self, rows: Indices) -> ConeProgram:
+        """The relaxation that leaves out these inequalities."""
+        kept = np.delete(np.arange(len(self.constant)), rows)
+        matrix, count = sparse.csr_array(self.matrix)[kept], self.inequalities - len(rows)
+        return replace(self, matrix=matrix, constant=self.constant[kept], inequalities=count)
+
+    def is_descent_ray(self, x: Array) -> bool:
+        """Whether the cost falls along ``x``, and each row stays in its cone to its own scale."""
+        (leaders, sides, owners), values = self.cone_places, self.matrix @ x
+        # The cones are self-dual, so this is how far each value lies outside.
+        outside = self.into_dual_cones(values) - values
+        outside[: self.equalities] = np.abs(values[: self.equalities])
+        sizes = abs(self.matrix) @ np.abs(x)
+        sizes[leaders] += sums_at(owners, sizes[sides], len(leaders))
+        falls = self.cost @ x < -_RAY_TOLERANCE * np.abs(self.cost) @ np.abs(x)
+        return bool(falls and not self.squares @ x**2 and np.all(outside <= _RAY_TOLERANCE * sizes))
+
     def into_dual_cones(self, duals: Array) -> Array:
         """Raise ``duals`` into the dual cones, where weak duality holds."""
         (leaders, sides, owners), z = self.cone_places, duals.copy()
@@ -87,8 +118,27 @@ class ConeSolution:
 def solve_with_clarabel(
     program: ConeProgram, seconds: float, accuracy: float, *, rescale: bool = True
 ) -> ConeSolution:
-    """``accuracy`` is for the duality gap. Rows are met to that, and to 1e-8 unless it stalls."""
-    deadline, settings = time.monotonic() + seconds, clarabel.DefaultSettings()
+    """``accuracy`` is for the duality gap. Rows are met to that, and to 1e-8 unless it stalls.
+
+    Clarabel's tolerances are relative to the largest constant, so a limit of 10¹⁵ would ruin the
+    answer. Such rows are left out until an answer breaks them. "unbounded" has been checked.
+    """
+    deadline, first = time.monotonic() + seconds, program.equalities
+    far = first + np.flatnonzero(program.constant[first : first + program.inequalities] > FAR)
+    while len(far):
+        found = _solve(program.without(far), deadline, accuracy, rescale)
+        if found.outcome == "solved":
+            is_needed = (program.matrix @ found.x + program.constant)[far] < 0
+        else:
+            is_needed = np.full(len(far), found.outcome in ("unbounded", "failed"))
+        if not is_needed.any():
+            return replace(found, duals=np.insert(found.duals, far - np.arange(len(far)), 0.0))
+        far = far[~is_needed]
+    return _solve(program, deadline, accuracy, rescale)
+
+
+def _solve(program: ConeProgram, deadline: float, accuracy: float, rescale: bool) -> ConeSolution:
+    settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.equilibrate_enable = False, 1, rescale
     # Only a large model with Φ in it has dense blocks on which faer is the quicker.
     is_dense = program.equalities and program.matrix.nnz > 30_000
@@ -111,14 +161,47 @@ def solve_with_clarabel(
         settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = refinement
         settings.max_step_fraction = step
         settings.time_limit = max(deadline - time.monotonic(), 0.0)
-        found = clarabel.DefaultSolver(*data, settings).solve()
-        if outcome := _OUTCOMES.get(str(found.status)):
+        found = _run_interruptibly(clarabel.DefaultSolver(*data, settings))
+        outcome = _OUTCOMES.get(str(found.status))
+        if outcome and (outcome != "unbounded" or _has_ray(program, np.array(found.x))):
             break
     else:
         # Near the end Clarabel's slacks can drift while x stays good, and every x is checked.
         gap = abs(found.obj_val - found.obj_val_dual) / (1 + abs(found.obj_val))
         outcome = "solved" if max(gap, found.r_dual) < 1e-5 else "failed"
     return ConeSolution(outcome, np.array(found.x), np.array(found.z))
+
+
+def _has_ray(program: ConeProgram, x: Array) -> bool:
+    """An interior point has no exact zeros, so try it without its smallest entries."""
+    cuts = np.abs(x).max() * np.array([0, 1e-9, 1e-7, 1e-5, 1e-3])
+    return any(program.is_descent_ray(x * (np.abs(x) >= cut)) for cut in cuts)
+
+
+def _run_interruptibly(solver: Any) -> Any:
+    """Python sees Ctrl-C only in a callback, and Clarabel discards what a callback raises.
+
+    A function would be interrupted before it entered its ``try``; a generator resumes inside it.
+    """
+    raised: list[BaseException] = []
+
+    def should_stop() -> Generator[bool, object, None]:
+        try:
+            while True:
+                yield False
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            raised.append(error)
+        yield True
+
+    callback = should_stop()
+    next(callback)
+    solver.set_termination_callback(callback.send)
+    found = None if raised else solver.solve()
+    if raised:
+        raise raised[0]
+    return found
 
 
 class ConeBuilder:

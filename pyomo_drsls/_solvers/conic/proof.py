@@ -12,31 +12,40 @@ from scipy.sparse.linalg import splu
 
 from ..._problem.arrays import Array
 from ..duality import ROUNDING
-from .cone_program import ConeProgram, ConeSolution
+from .cone_program import FAR, ConeProgram, ConeSolution
 
-_MOST_FACTORISATIONS, _STEPS_EACH = 8, 2
+_MOST_FACTORISATIONS, _STEPS_EACH = 8, 5
 # Some multipliers must be exactly zero, and no projection gets there. So those below this share
-# of the largest are dropped; if that fails, more are, and then none.
-_NEGLIGIBLE = (1e-8, 1e-6, 0.0)
+# of the largest are dropped; if that fails or weakens the bound, other shares are tried.
+_NEGLIGIBLE = (1e-8, 1e-6, 0.0, 1e-10, 1e-4)
 
 
 def proved_bound(program: ConeProgram, found: ConeSolution) -> float:
     """A lower bound on the linear cost: +∞ if infeasibility is proved, and −∞ if nothing is."""
+    if found.outcome not in ("solved", "infeasible"):
+        return -np.inf
     is_ray = found.outcome == "infeasible"
-    cost, z = program.cost * (not is_ray), found.duals
+    cost, b, z = program.cost * (not is_ray), program.constant, found.duals
     if not np.isfinite(z).all() or (is_ray and not z.any()):
         return -np.inf
     z = program.into_dual_cones(z / np.abs(z).max() if is_ray else z)
     leaders, sides, owners = program.cone_places
     sizes = np.abs(z)
     sizes[sides] = z[leaders[owners]]
-    attempts = (_repair(program, cost, z, sizes >= x * sizes.max()) for x in _NEGLIGIBLE)
-    if (repaired := next((x for x in attempts if x is not None), None)) is None:
-        return -np.inf
-    value = -program.constant @ repaired - ROUNDING * np.abs(program.constant) @ np.abs(repaired)
-    if is_ray:
-        return np.inf if value > 1e4 * ROUNDING else -np.inf
-    return float(value + (cost - program.matrix.T @ repaired) @ found.x)
+    # A far limit that the solver left out must not gain a multiplier, however small.
+    sizes[(sizes == 0) & (b > FAR)] = -1.0
+    claimed, best = -float(b @ z), -np.inf
+    for share in _NEGLIGIBLE:
+        if (repaired := _repair(program, cost, z, sizes >= share * sizes.max())) is None:
+            continue
+        value = -b @ repaired - ROUNDING * np.abs(b) @ np.abs(repaired)
+        if is_ray and value > 1e4 * ROUNDING:
+            return np.inf
+        if not is_ray:
+            best = max(best, float(value + (cost - program.matrix.T @ repaired) @ found.x))
+        if best >= claimed - 1e-6 * abs(claimed) - 1e-9:
+            break
+    return best
 
 
 def _repair(program: ConeProgram, cost: Array, z: Array, kept: np.ndarray) -> Array | None:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..._errors import ModelError
 from ..._model.metadata import ScalarAverage
-from ..._problem.arrays import Array, Indices
+from ..._problem.arrays import Array, Indices, sums_at
 from ..._problem.calibrated import CalibratedProblem
 from ..compiler import Compiled
 from ..core import core_of
@@ -99,6 +99,16 @@ class ConicRelaxation:
             cones=[1 + len(cone.sides) for cone in self._cones],
         )
         return program, equalities.shape[0] + np.arange(len(self._limits))
+
+    def underestimates(self, x: Array, needed: Array, bounds: Array) -> Array:
+        """For each δ, how far its products at ``x`` fall short of those with δ at ``needed``."""
+        shortfalls = (needed - bounds[0])[self.pairs] * self.least_factors(x)[self.pairs[:, ::-1]]
+        totals = sums_at(self.pairs.ravel(), shortfalls.ravel(), len(x))
+        return totals[self._compiled.tunable_columns["delta"]]
+
+    def position(self, column: int) -> int:
+        """Where a column of the compiled program is in the cone program."""
+        return int(self._is_column[:column].sum())
 
     def in_model(self, solution: Array) -> Array:
         """A point of the compiled program, with zeros for the samples that were left out."""
