@@ -44,6 +44,7 @@ class Backtest(Coverage):
         needed_width: the width that hindsight would choose, from the CVaRs of the real errors.
         margins: how far the band's farther edge is from the prediction, in the median window.
         held: whether no entry of ``above`` or ``below`` is over ``tail``.
+        conclusive: whether there are ``windows_needed`` windows, so that ``held`` tells much.
         failures: a sentence for each output and side on which one is.
         notes: the rows that were left out, and what else bears on the result, as sentences.
     """
@@ -61,6 +62,8 @@ class Backtest(Coverage):
         return (
             f"The band held: no output passed either side, at any step, in more than "
             f"{100 * self.tail:g}% of {len(self.starts):,} windows."
+            + f" But they are too few to tell; that takes {self.windows_needed:,}."
+            * (not self.conclusive)
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -189,12 +192,13 @@ def backtest(
     notes = [usable.summary, *log._concerns, *outlier_concerns([log], outliers)]
     if problem.n_disturbances and problem.forecast_errors is None:
         notes.append("The logged disturbances stand in for the forecast, which is taken as exact.")
-    if len(starts) * tail < steps:
+    coverage = bands(problem, values, starts, tail)
+    if not coverage.conclusive:
         notes.append(
             f"With only {len(starts):,} overlapping windows, one excursion can decide the verdict."
         )
     return Backtest(
-        **vars(bands(problem, values, starts, tail)),
+        **vars(coverage),
         starts=starts,
         log=log,
         notes=tuple(filter(None, notes)),

@@ -4,18 +4,27 @@ from __future__ import annotations
 
 import argparse
 
-from .log_options import add_log_options, add_tail, keys_as_flags, read_log_file
-from .options import add_plot, add_problem, read_problem
+from .._errors import InputError
+from .log_options import add_log_options, add_tail, keys_as_flags, read_logs
+from .options import EXIT_BAND_FAILED, add_plot, add_problem, read_problem
 from .output import check_plot, print_json, print_paragraph, print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     parser.add_argument(
-        "log", metavar="LOG", help="a log of the plant, best one not used to fit it"
+        "log",
+        nargs="+",
+        metavar="LOG",
+        help="a log of the plant, best one not used to fit it; or a file for each of its signals",
     )
     add_log_options(parser, required=False)
     add_tail(parser, "the share of rows that may pass each side of the band")
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help=f"fail, with exit code {EXIT_BAND_FAILED}, if the band does not hold",
+    )
     add_plot(parser, "the band over the measurements")
 
 
@@ -25,14 +34,17 @@ def run(arguments: argparse.Namespace) -> int:
     # Imported late, so that a faulty problem file is reported before SciPy loads.
     from .._analysis.backtest import backtest
 
-    log = read_log_file(arguments.log, arguments, problem.channels)
+    log, *others = read_logs(arguments.log, arguments, problem.channels)
+    if others:
+        raise InputError("expected one log, got several that each have all the signals")
     with keys_as_flags(["tail"]):
         found = backtest(problem, log, arguments.tail, drop_outliers=arguments.drop_outliers)
     if arguments.plot:
         found.plot(arguments.plot)
+    code = EXIT_BAND_FAILED if arguments.strict and not found.held else 0
     if arguments.json:
         print_json(found.to_dict() | {"plot": arguments.plot})
-        return 0
+        return code
     print_table(*found._table(), "Windows outside the band, and its width in the log's units")
     for text in (
         *found.notes,
@@ -43,4 +55,4 @@ def run(arguments: argparse.Namespace) -> int:
         print_paragraph(text)
     if arguments.plot:
         print(f"\nWrote {arguments.plot}.")
-    return 0
+    return code

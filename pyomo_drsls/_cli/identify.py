@@ -7,7 +7,7 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .log_options import add_log_options, add_tail, keys_as_flags, read_log_file
+from .log_options import add_log_options, add_tail, keys_as_flags, read_logs
 from .options import add_seed
 from .output import check_folder, print_json, print_paragraph, print_table
 
@@ -23,7 +23,9 @@ _OPTIONS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("logs", nargs="+", metavar="LOG", help="one or more logs of the same plant")
+    parser.add_argument(
+        "logs", nargs="+", metavar="LOG", help="logs of one plant, or a file for each signal"
+    )
     add_log_options(parser)
     parser.add_argument("--horizon", type=int, required=True, metavar="T", help="steps to plan")
     parser.add_argument(
@@ -78,8 +80,11 @@ def run(arguments: argparse.Namespace) -> int:
     check_folder(folder)
     if not arguments.force:
         refuse_existing([folder / PROBLEM_FILE])
-    logs = [read_log_file(path, arguments) for path in arguments.logs]
-    others = {path: read_log_file(path, arguments) for path in arguments.validate}
+    logs = read_logs(arguments.logs, arguments)
+    others = {str(log.source): log for log in read_logs(arguments.validate, arguments)}
+    if len(others) == len(arguments.validate):
+        # The keys of the report are the files as they were typed.
+        others = dict(zip(arguments.validate, others.values(), strict=True))
     with keys_as_flags(_OPTIONS):
         found = identify(logs, **{key: getattr(arguments, key) for key in _OPTIONS})
     scores = {path: found.score(log) for path, log in others.items()}
@@ -120,8 +125,12 @@ def _print_fit(found: Identification, scores: dict[str, PredictionScore]) -> Non
     spacing = f"sample time {found._sample_time_text}" if found.sample_time else "no time column"
     print(
         f"\n{rows} rows, {spacing}. Past horizon {found.past_horizon}, "
-        f"{'with' if found.feedthrough else 'no'} feedthrough, {problem.n_samples} samples.\n"
+        f"{'with' if found.feedthrough else 'no'} feedthrough, {problem.n_samples} samples."
     )
+    if found.recommended_horizon is None:
+        print("No horizon is recommended, since a step response does not settle within the logs.\n")
+    else:
+        print(f"Recommended horizon: {found.recommended_horizon}, for 90% of a step response.\n")
     print_table(
         ["channel", "kind", "operating point", "scale"],
         (
@@ -176,21 +185,24 @@ def _print_radii(found: Identification) -> None:
     sentences = [
         f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}',
         f"With these radii, the least margin inside an output limit is {listed}.",
-        *radii_concerns(found.problem),
+        # With no calibration these are among the concerns.
+        *(radii_concerns(found.problem) if found.margins is not None else ()),
     ]
     print_paragraph(" ".join(sentences))
 
 
 def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:
-    from .._identification.concerns import radii_concerns
 
-    printed = list(radii_concerns(found.problem))
-    concerns = [f"Concern: {concern}" for concern in found.concerns if concern not in printed]
+    concerns = [f"Concern: {concern}" for concern in found.concerns]
     none = "No concerns: the model beats persistence, and its residuals look white."
     for text in concerns or [none]:
         print_paragraph(text)
     print(f"\nWrote {problem} and {plot}. In the first, set your reference, limits and cvar_tail.")
-    print(f"Then solve it with the {found._bound} bound, which is the one to use here:")
+    print("docs/choosing.md says which bound and margins to use.")
+    if found.margins is not None:
+        print("To control the plant step after step, simulate the loop:")
+        print(f"  drsls run {shlex.quote(str(problem))} --margins adaptive")
+    print(f"For a guarantee over one horizon, solve it with the {found._bound} bound:")
     print(f"  drsls joint {shlex.quote(str(problem))} --bound {found._bound}")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -66,6 +66,18 @@ def add_log_options(parser: argparse.ArgumentParser, *, required: bool = True) -
         help="more words or numbers that stand for no value, such as -9999",
     )
     group.add_argument(
+        "--hold",
+        action=argparse.BooleanOptionalAction,
+        help="a value stands until the next of its signal, as when only changes are logged "
+        "(default: in a table of time, name and value)",
+    )
+    group.add_argument(
+        "--max-hold",
+        action="append",
+        metavar="[NAME=]SPAN",
+        help="how long a value may stand, such as 2h; or room=2h, once for each signal",
+    )
+    group.add_argument(
         "--drop-outliers", action="store_true", help="leave out the outliers that the report names"
     )
 
@@ -76,17 +88,33 @@ def add_tail(parser: argparse.ArgumentParser, meaning: str) -> None:
     )
 
 
-def read_log_file(
-    path: str, arguments: argparse.Namespace, channels: Channels | None = None
-) -> Log:
-    """Read a log as the options say, with ``channels`` naming the columns that they do not."""
+def read_logs(
+    paths: Sequence[str], arguments: argparse.Namespace, channels: Channels | None = None
+) -> list[Log]:
+    """A log from each file, or from all joined by time if none has every signal.
+
+    ``channels`` names the columns that the options do not.
+    """
+    from .._io.table import NoColumnError
     from .._logs.log_file import read_log
 
-    options = {key: getattr(arguments, key) for key in ("time", "missing", *_OPTIONS)}
+    options = {key: getattr(arguments, key) for key in ("time", "missing", "hold", *_OPTIONS)}
     for kind in _KINDS:
         options[kind] = getattr(arguments, kind) or getattr(channels, kind, ())
+    limits = dict(text.rpartition("=")[::2] for text in arguments.max_hold or ())
+    if "" in limits and len(limits) > 1:
+        raise InputError("expected one span for all signals, or NAME=SPAN for each", "--max-hold")
+    options["max_hold"] = limits.get("", limits or None)
+    logs, errors = [], []
     with keys_as_flags(options):
-        return read_log(path, **options)
+        for path in paths:
+            try:
+                logs.append(read_log(path, **options))
+            except NoColumnError as error:
+                errors.append(error)
+        if errors and (logs or len(paths) == 1):
+            raise errors[0]
+        return [read_log(paths, **options)] if errors else logs
 
 
 @contextmanager

@@ -75,7 +75,8 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="drsls",
         description="Distributionally robust system level synthesis.",
-        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 no usable solver or no policy.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 no usable solver or no policy, "
+        "5 a band that failed backtest --strict.",
     )
     parser.add_argument("--version", action="version", version=f"drsls {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -76,6 +76,19 @@ class Coverage:
         return not self.failures
 
     @property
+    def windows_needed(self) -> int:
+        """How many windows it takes for ``held`` to tell much.
+
+        Windows overlap, so only one in T+1 is a new trial. One failure must be expected among
+        those trials, and five among all windows.
+        """
+        return round(max(self.measured.shape[1], 5) / self.tail)
+
+    @property
+    def conclusive(self) -> bool:
+        return len(self.measured) >= self.windows_needed
+
+    @property
     def failures(self) -> list[str]:
         """A sentence for each output and side on which the band did not hold."""
         found = []
@@ -96,6 +109,7 @@ class Coverage:
             "tail": self.tail,
             "windows": len(self.measured),
             "held": self.held,
+            "conclusive": self.conclusive,
             "failures": self.failures,
             **{
                 key: [list(map(finite_or_none, row)) for row in getattr(self, key).tolist()]

@@ -7,6 +7,7 @@ import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,7 @@ from .._problem.problem import Problem
 from .bands import Coverage
 from .concerns import least_margins
 from .fit import Fit
+from .horizon import horizon_notes, rise_time
 from .regression import Signals
 from .validation import KAPPA_PROMISES, Fold, PredictionScore, prediction_errors, score_folds
 
@@ -94,26 +96,35 @@ class Identification:
         """The least room inside a limit on each output under the sharp bound, in its own units."""
         return least_margins(self.problem)
 
+    @cached_property
+    def recommended_horizon(self) -> int | None:
+        """The steps in which the model's slowest output makes 90% of its step response.
+
+        None if it does not settle within the length of the logs, as when it integrates.
+        """
+        return rise_time(self.problem, len(self._fit.rows))
+
     @property
     def notes(self) -> tuple[str, ...]:
-        """The rows that were left out, where the problem starts, and its forecast, as sentences."""
+        """Rows that were left out, the forecast, an ill-suited horizon and the start, in words."""
         logs, fit = self.logs, self._fit
         notes = [
             f"{label(logs, index)}: {usable.summary}"
             for index, usable in enumerate(self._usable)
             if usable.summary
         ]
-        if unused := len(logs[-1]) - self._start:
-            notes.append(
-                f"The last {unused:,} row(s) of {label(logs, len(logs) - 1)} give no whole past "
-                f"window, so the problem starts after {logs[-1]._place(self._start - 1)}."
-            )
         if names := logs[0].disturbance_names:
             held = zip(names, fit.signals.split(fit.past[-1])[2], strict=True)
             notes.append(
                 f"The forecast holds {', '.join(f'{name!r} at {x:.4g}' for name, x in held)}, as "
                 "last logged, until you give one. It is taken as exact: the margins cover its "
                 "error only if you also give samples of that."
+            )
+        notes += horizon_notes(self.problem.horizon, self.recommended_horizon)
+        if unused := len(logs[-1]) - self._start:
+            notes.append(
+                f"The last {unused:,} row(s) of {label(logs, len(logs) - 1)} give no whole past "
+                f"window, so the problem starts after {logs[-1]._place(self._start - 1)}."
             )
         return tuple(notes)
 
@@ -241,6 +252,7 @@ class Identification:
             "calibration_kappa": None if calibration is None else calibration.kappa,
             "least_margins": self.least_margins.tolist(),
             "horizon": self.problem.horizon,
+            "recommended_horizon": self.recommended_horizon,
             "past_horizon": self.past_horizon,
             "feedthrough": self.feedthrough,
             "rows": [len(log) for log in self.logs],
@@ -294,6 +306,12 @@ class Identification:
             return "The problem has no calibration, and so no such margins."
         if self.coverage is None:
             return "The rows are too few to try these margins on some that the fit did not see."
+        if self.coverage.held and not self.coverage.conclusive:
+            return (
+                "Too few windows were tried to tell whether the margins hold on unseen rows. Made "
+                f"again without the last third, they passed its {len(self.coverage.measured):,} "
+                f"windows, but it takes {self.coverage.windows_needed:,}. Backtest on a new log."
+            )
         return (
             f"The margins {'held' if self.coverage.held else 'did NOT hold'} on unseen rows: they "
             f"were made again without the last third, and tried on its "
@@ -303,7 +321,7 @@ class Identification:
 
 def _refuse_logs(files: Sequence[Path], logs: Sequence[Log]) -> None:
     """A problem can be made again, but a log cannot, so not even force replaces one."""
-    sources = {os.path.realpath(log.source) for log in logs if log.source}
+    sources = {os.path.realpath(file) for log in logs for file in log._files}
     for file in files:
         if os.path.realpath(file) in sources:
             raise InputError(f"{file} is one of the logs; choose another folder, or rename it")

@@ -165,7 +165,8 @@ def identify(
             *fit.concerns,
             *outlier_concerns(logs, outliers),
             *fit_concerns(problem, prediction, whiteness),
-            *radii_concerns(problem),
+            # With a calibration, the bounds that use the radii are not the ones to use.
+            *(radii_concerns(problem) if margins is None else ()),
         ),
         tail=tail,
         margins=margins,

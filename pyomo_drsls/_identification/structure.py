@@ -8,11 +8,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._errors import InputError
 from .._problem.arrays import Array
 from .._problem.sizes import MAX_STATES
 from .regression import (
+    RESIDUAL_FLOOR,
     Rows,
     Signals,
     criterion_by_lags,
@@ -30,6 +32,11 @@ _AIC_PENALTY = 2.0
 _CLEAR_EVIDENCE = 30.0
 # The share of an input's innovation that its own row's outputs leave unexplained.
 _TIED_TO_OUTPUTS = 0.2
+
+FEEDBACK_LEVEL = 0.01
+_FEEDBACK_LAGS = 4
+# The test for feedback fits this many more lags, so that its residuals hold no old inputs.
+_SPARE_LAGS = 10
 
 _REMEDY = "If you know which it is, give --feedthrough or --no-feedthrough."
 # What is left of a signal, as a share of its spread, when it counts as explained by others.
@@ -167,18 +174,50 @@ def choose_feedthrough(signals: Signals, lags: int) -> FeedthroughChoice:
             "model is the inverse of that controller, and says nothing of the plant. "
         )
         return FeedthroughChoice(True, (True,), (concern + _REMEDY,))
-    if not _is_under_feedback(signals, rows):
-        return FeedthroughChoice(True, (True,) if evidence > _CLEAR_EVIDENCE else (True, False))
     # A controller that acts at once and a plant that does explain the same correlation. The
     # wrong explanation tends to spend more lags on it.
-    is_plant = evidence > evidence_in_inputs + 1e-6
+    is_plant = evidence > evidence_in_inputs + 1e-6 or not _bic_prefers_feedback(signals, rows)
+    if feedback_p_value(signals, lags) < FEEDBACK_LEVEL:
+        doubt = (
+            f"The inputs seem to be under feedback (by a test at the {FEEDBACK_LEVEL:.0%} level), "
+            "and move with the outputs of the same row."
+        )
+    elif is_plant:
+        return FeedthroughChoice(True, (True,) if evidence > _CLEAR_EVIDENCE else (True, False))
+    else:
+        doubt = "The inputs move with the outputs of the same row, as they might under feedback."
     reading = "feedthrough in the plant" if is_plant else "the controller's doing, with D = 0"
     concern = (
-        "The inputs seem to be under feedback, and move with the outputs of the same row. This "
-        f"was read as {reading}, and the calibration takes that as right; only the radii are "
-        "widened to cover the other reading. "
+        f"{doubt} This was read as {reading}, and the calibration takes that as right; only the "
+        f"radii are widened to cover the other reading. {_REMEDY}"
     )
-    return FeedthroughChoice(is_plant, (True, False), (concern + _REMEDY,))
+    return FeedthroughChoice(is_plant, (True, False), (concern,))
+
+
+def feedback_p_value(signals: Signals, lags: int) -> float:
+    """Test whether the inputs' innovations are correlated with the noise of the rows just before.
+
+    Each cross-correlation is divided by its own standard error, since sunshine, say, is steady by
+    night. Distant lags, which feedback does not reach, show what a periodic input or an unmodelled
+    resonance adds by chance.
+    """
+    longest = int(signals.depth.max())
+    rows = signals.rows(max(lags, min(lags + _SPARE_LAGS, longest // 12)))
+    noise, count = fit_predictor(rows, feedthrough=True).residuals(rows), len(rows)
+    own_past = rows.past[..., signals.n_outputs :].reshape(count, -1)
+    known = np.hstack([np.ones((count, 1)), own_past, rows.present(feedthrough=False)])
+    inputs = rows.inputs[:, : rows.n_inputs]
+    innovations = inputs - known @ least_squares(known, inputs)
+
+    def products(power: int) -> Array:
+        later, earlier = (np.fft.rfft(x**power, axis=0) for x in (innovations, noise))
+        return np.fft.irfft(later[:, :, None] * earlier[:, None].conj(), count, axis=0)
+
+    squares = products(1) ** 2 / np.maximum(products(2), RESIDUAL_FLOOR**4)
+    distant = np.roll(squares, -_SPARE_LAGS, axis=0)[: count // 8], squares[-count // 8 :]
+    near = squares[1 : _FEEDBACK_LAGS + 1] / np.maximum(np.vstack(distant).mean(axis=0), 1)
+    # Most controllers show at the first lag. Bonferroni's rule pays for trying both.
+    return float(2 * min(chdtrc(x.size, x.sum()) for x in (near[0], near)))
 
 
 def _is_test_signal(rows: Rows) -> bool:
@@ -189,8 +228,8 @@ def _is_test_signal(rows: Rows) -> bool:
     return bool(np.all(unchanged.mean(axis=0) > 0.4) or np.argmin(by_lags) == 0)
 
 
-def _is_under_feedback(signals: Signals, rows: Rows) -> bool:
-    """Whether the inputs answer to earlier noise.
+def _bic_prefers_feedback(signals: Signals, rows: Rows) -> bool:
+    """Whether BIC chooses a model of the inputs in which they answer to earlier noise.
 
     Earlier outputs would not do: in open loop too they sum up old inputs, which foretell new ones.
     """

@@ -28,6 +28,8 @@ _MISSING = re.compile(
 _SWITCH = {
     **dict.fromkeys(("on", "true", "yes", "active", "open", "running", "ein", "wahr"), "1"),
     **dict.fromkeys(("off", "false", "no", "inactive", "closed", "stopped", "aus", "falsch"), "0"),
+    # Home Assistant's thermostats and presence sensors.
+    **{"heat": "1", "heating": "1", "idle": "0", "home": "1", "not_home": "0"},
 }
 _WITH_UNIT = re.compile(r"\s*([-+−]?[\d.,]*\d) ?([°%℃℉]\w?|[^\W\d_][^\d\s]{0,7}[23]?)\s*")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")

@@ -34,6 +34,10 @@ _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0
 Column = Sequence[str] | np.ndarray
 
 
+class NoColumnError(InputError):
+    """A file does not have a column or a signal that was asked for."""
+
+
 @dataclass(frozen=True)
 class LogFormat:
     """What a user has said about a log's file. What is None is found from its content.
@@ -59,6 +63,7 @@ class Table:
         row_numbers: where each row is in the file, counted from 1 as an editor does.
         shape: that of the array in a .npy or .mat file, or else rows × columns.
         header_is_numbers: the header is 0, 1, 2, …, so it might have been meant as data.
+        note: what a user should be told about how the file was read.
     """
 
     path: Path
@@ -72,6 +77,7 @@ class Table:
     # In a .mat file, the whole path of each name, and the variables that cannot be read.
     _paths: tuple[str, ...] = ()
     unread: Mapping[str, str] = field(default_factory=dict)
+    note: str = ""
     _format: LogFormat = LogFormat()
 
     @property
@@ -86,12 +92,16 @@ class Table:
         return (self.header and self.header[index]) or f"column {index + 1}"
 
     def columns_named(self, name: str) -> list[int]:
-        """The columns with this name; failing that, up to case, spaces, a unit or a #."""
+        """The columns with this name; failing that, up to case, spaces, a unit or a #.
+
+        The end of a struct's path, such as ``run.y``, also names its field.
+        """
         header, key = self.header or (), name_key(name)
         for names, wanted in (
             (header, name),
             (map(name_key, header), key),
             (map(name_key, self._paths), key),
+            ((name_key(x)[-len(key) - 1 :] for x in self._paths), f".{key}"),
             ((_UNIT_SUFFIX.sub("", name_key(x)) for x in header), key),
             ((name_key(x.lstrip("#%")) for x in header), name_key(name.lstrip("#%")) or key),
         ):
@@ -123,7 +133,9 @@ class Table:
             hint = f"did you mean {nearest!r}? It has" if nearest else "expected one of"
             hint += f" {listed}" + ("" if nearest else f", or {choices}")
         hint += f"; {self._remark}" * bool(self.unread)
-        raise InputError(f"{self.path}: no column {text!r}; {hint}")
+        raise NoColumnError(
+            f"{self.path}: no column {text!r}; {hint}{self.note and '. '}{self.note}"
+        )
 
     def take(self, rows: Indices) -> Table:
         """The same table with only these rows."""
@@ -133,6 +145,13 @@ class Table:
             for cells in self._columns
         ]
         return replace(self, row_numbers=self.row_numbers[rows], _columns=columns)
+
+    def cells(self, index: int) -> Sequence[str]:
+        """A column as text."""
+        cells = self._columns[index]
+        if not isinstance(cells, np.ndarray):
+            return cells
+        return [str(cell).removesuffix(".0") for cell in cells.tolist()]
 
     def first_cell(self, index: int) -> str:
         """The first cell of a column that is not missing, as text."""
@@ -164,8 +183,9 @@ class Table:
         values = np.empty((self.n_rows, len(chosen)))
         for position, index in enumerate(chosen):
             cells = self._columns[index]
-            if allow_missing and not (isinstance(cells, np.ndarray) or is_number(cells[-1])):
-                cells = as_plain_numbers(["" if self._is_missing(x) else x for x in cells])
+            if allow_missing and not isinstance(cells, np.ndarray) and _has_words(cells):
+                missing = {x for x in set(cells) if self._is_missing(x)}
+                cells = as_plain_numbers(["" if x in missing else x for x in cells])
             values[:, position] = self._parse(cells, index)
         is_marked = np.isin(values, self._missing_numbers)
         values[is_marked] = np.nan
@@ -218,7 +238,9 @@ class Table:
             # A workbook keeps 20240315 as a number.
             cells = [f"{x:.0f}" for x in self.numbers([index], allow_missing=True)[:, 0]]
         try:
-            return read_dates(["" if self._is_missing(x) else x for x in cells], form)
+            if self._missing_words:
+                cells = ["" if self._is_missing(x) else x for x in cells]
+            return read_dates(list(cells), form)
         except TimeError as error:
             raise self._refusal(error.index, index, error.expected) from None
 
@@ -302,6 +324,11 @@ class Table:
             f"{self.path}: row {self.row_numbers[row]}, column {index + 1}{name}: "
             f"expected {expected}, got {got}{remedy}"
         )
+
+
+def _has_words(cells: Sequence[str]) -> bool:
+    """Whether a column may be of on and off, or of numbers with a unit."""
+    return not is_number(cells[-1]) or cells[-1].strip() in ("0", "1")
 
 
 def _compact_dates(values: Array, time_format: str | None) -> Times | None:

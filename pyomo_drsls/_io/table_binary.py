@@ -1,4 +1,4 @@
-"""NumPy and Excel files. Nothing is unpickled, and sizes are checked before loading."""
+"""NumPy, Parquet and Excel files. Nothing is unpickled, and sizes are checked before loading."""
 
 from __future__ import annotations
 
@@ -14,17 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, MissingExtraError, install_hint
 from .cells import is_switch, is_value, name_key
 from .reading import MAX_FILE_BYTES, MEGABYTE
+from .table import Column
 from .table_text import MAX_PREAMBLE, Grid, check_table_size
 
 _COMMENT = re.compile(r"(#+|%+|//)(\s+|$)")
+_FORMATS = "text, Parquet, .npy, .mat or .xlsx"
+# A log with fewer rows than this is too short to be of any use.
+_FEWEST_ROWS = 40
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
     b"\x89HDF": "an HDF5 file; save the table as CSV or .npy",
     b"\x1f\x8b": "a gzip archive; unpack it first",
-    b"PAR1\x15": "a Parquet file; save the table as CSV or .npy",
     **{
         bytes([0x80, protocol]): "a pickle, which is never loaded because it can run code"
         for protocol in range(2, 6)
@@ -35,7 +38,12 @@ _OTHER_FORMATS = {
 def refuse_other_formats(data: bytes) -> None:
     for start, what in _OTHER_FORMATS.items():
         if data.startswith(start):
-            raise InputError(f"expected text, .npy, .mat or .xlsx, got {what}")
+            raise InputError(f"expected {_FORMATS}, got {what}")
+
+
+def check_unpacked_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"expected at most {MAX_FILE_BYTES // MEGABYTE} MB once unpacked")
 
 
 @contextmanager
@@ -78,6 +86,50 @@ def _fields(path: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield path, array
 
 
+def with_time_first(arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[str]]:
+    """A log's arrays with those transposed that have a channel in each row, and their names."""
+    turned = [
+        name
+        for name, x in arrays.items()
+        if x.ndim == 2 and 1 < len(x) < max(_FEWEST_ROWS, x.shape[1] / 10) <= x.shape[1]
+    ]
+    return {name: x.T if name in turned else x for name, x in arrays.items()}, turned
+
+
+def read_parquet(data: bytes, max_rows: int) -> tuple[tuple[str, ...], list[Column]]:
+    """The names of the columns, and each as numbers, dates or text."""
+    try:
+        import pyarrow as pa
+        from pyarrow import parquet
+    except ImportError:
+        hint = install_hint("parquet")
+        raise MissingExtraError(f"reading Parquet needs pyarrow; run {hint}") from None
+
+    def convert(column: Any) -> Column:
+        kind, types = column.type, pa.types
+        if types.is_dictionary(kind):
+            return convert(column.cast(kind.value_type))
+        if types.is_nested(kind) or types.is_binary(kind):
+            return [str(cell)[:100] for cell in column.to_pylist()]
+        if types.is_temporal(kind) and not types.is_time(kind) and not getattr(kind, "tz", None):
+            return np.asarray(column.to_numpy())
+        if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
+            return np.asarray(column.cast(pa.float64(), safe=False).to_numpy())
+        # Dates with a zone become text with their offsets, which NumPy's dates cannot hold.
+        return list(column.cast(pa.string()).fill_null("").to_pylist())
+
+    with decoding("a Parquet file"):
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        about = file.metadata
+        check_table_size(about.num_rows, about.num_rows * about.num_columns, max_rows)
+        groups = map(about.row_group, range(about.num_row_groups))
+        check_unpacked_size(sum(group.total_byte_size for group in groups))
+        if not about.num_rows or not about.num_columns:
+            raise InputError("expected rows of numbers, got an empty table")
+        table = file.read(use_threads=False)
+        return tuple(table.column_names), [convert(column) for column in table.columns]
+
+
 def read_xlsx(data: bytes, wanted: str | None, columns: Sequence[str], max_rows: int) -> Grid:
     """The sheet named ``wanted``, or else the only one with numbers, or with the ``columns``."""
     import openpyxl
@@ -86,11 +138,9 @@ def read_xlsx(data: bytes, wanted: str | None, columns: Sequence[str], max_rows:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if "[Content_Types].xml" not in archive.namelist():
                 raise InputError(
-                    "expected text, .npy, .mat or .xlsx, got another kind of zip archive, "
-                    "such as .npz or .ods"
+                    f"expected {_FORMATS}, got another kind of zip archive, such as .npz or .ods"
                 )
-            if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-                raise InputError(f"expected at most {MAX_FILE_BYTES // MEGABYTE} MB once unpacked")
+            check_unpacked_size(sum(member.file_size for member in archive.infolist()))
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         named = [sheet for sheet in sheets if wanted and name_key(sheet.title) == name_key(wanted)]

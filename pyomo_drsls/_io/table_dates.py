@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
-from datetime import datetime, timedelta
+from contextlib import suppress
+from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,6 +23,18 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _SUMMER_ZONE = re.compile(r"\w+DT|[CEWM]ES[TZ]|BST", re.IGNORECASE)
+# Hours ahead of UTC in standard time. Names such as CST and IST have several meanings.
+_ZONE_HOURS = {
+    name: hours
+    for hours, names in {
+        0: "Z UTC GMT WET WEST BST", 1: "CET CEST MEZ MESZ", 2: "EET EEST", 9: "JST",
+        10: "AEST AEDT", 12: "NZST NZDT", -5: "EST EDT", -7: "MST MDT", -8: "PST PDT",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+_ZONE_NAME = re.compile(r"[A-Za-z]+|[-+]\d\d(?:\d\d)?")
+# Meters and building simulators end a day at 24:00.
+_END_OF_DAY = re.compile(r"(?<![\d:])24(?=:00(:00)?(?![\d:]))")
 # A weekday, or the mark of a PLC's type, such as DT#.
 _PREFIX = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *|^[a-z_]+#", re.IGNORECASE)
 _ELAPSED_DAYS = re.compile(r"(?:(\d{1,6}) days?)?")
@@ -61,16 +74,37 @@ def read_dates(cells: Sequence[str], time_format: str | None = None) -> Times:
     shown[rows] = np.round(1e6 * seconds).astype(np.int64)
     offsets = np.zeros(len(cells))
     offsets[rows] = zones
-    times = from_dates(shown, offsets)
-    # A zone's name tells when summer time starts, but not how far it is from UTC.
-    return times if _states_offset(texts[0], time_format) else replace(times, utc_start=None)
+    return from_dates(shown, offsets, _states_offset(texts[0], time_format))
 
 
 def _states_offset(text: str, time_format: str | None) -> bool:
+    """Whether a time tells its distance from UTC. Other names of zones only tell summer time."""
     if time_format:
-        return "%z" in time_format
-    clock = _CLOCK.fullmatch(text)
-    return bool(clock and (clock["sign"] or (clock["name"] or "").upper() in ("Z", "UTC", "GMT")))
+        is_known = re.search(rf"\b({'|'.join(_ZONE_HOURS)})\b| [-+]\d\d", text.upper())
+        return "%z" in time_format or ("%Z" in time_format and bool(is_known))
+    clock = _CLOCK.fullmatch(text) or _CLOCK.fullmatch(_respelt(text))
+    return bool(clock and (clock["sign"] or (clock["name"] or "").upper() in _ZONE_HOURS))
+
+
+def _strptime(text: str, time_format: str) -> tuple[float, float]:
+    """Local seconds since 1970, and the zone's offset. The machine's own zone plays no part."""
+    has_hours = re.search(r"%[HXc]", time_format)
+    text, is_late = _END_OF_DAY.subn("00", text, count=1) if has_hours else (text, 0)
+    # strptime's %Z knows only the machine's own zone, so each word is tried in its place.
+    for name in _ZONE_NAME.findall(text)[::-1] if "%Z" in time_format else [""]:
+        with suppress(ValueError):
+            stamp = datetime.strptime(text, time_format.replace("%Z", name))
+            since, offset = stamp.replace(tzinfo=None) - datetime(1970, 1, 1), stamp.utcoffset()
+            zone = _named_offset(name) if offset is None else offset.total_seconds()
+            return since.total_seconds() + DAY * is_late, zone
+    raise ValueError(text)
+
+
+@lru_cache
+def _named_offset(name: str) -> int:
+    if name.startswith(("+", "-")):
+        return 3600 * int(name[:3]) + 60 * int(name[0] + (name[3:] or "0"))
+    return 3600 * (_ZONE_HOURS.get(name.upper(), 0) + bool(_SUMMER_ZONE.fullmatch(name)))
 
 
 def _as_stated(cells: list[str], time_format: str) -> tuple[Array, Array, bool]:
@@ -83,12 +117,8 @@ def _as_stated(cells: list[str], time_format: str) -> tuple[Array, Array, bool]:
     for year in years:
         try:
             for index, text in enumerate(cells):
-                # Meters and building simulators end a day at 24:00.
-                text, is_late = re.subn(r"(?<![\d:])24(?=:00(:00)?$)", "00", text)
-                stamp = datetime.strptime(year + text, "%Y|" * bool(year) + time_format)
-                since = stamp.replace(tzinfo=None) - datetime(1970, 1, 1)
-                seconds[index] = since.total_seconds() + DAY * is_late
-                zones[index] = (stamp.utcoffset() or timedelta()).total_seconds()
+                form = "%Y|" * bool(year) + time_format
+                seconds[index], zones[index] = _strptime(year + text, form)
         except (ValueError, re.error):
             furthest = max(furthest, index)
             continue
@@ -141,7 +171,7 @@ def _days_elapsed(date: re.Match[str]) -> str:
 
 def _zone_offset(clock: re.Match[str]) -> int:
     if not clock["sign"]:
-        return 3600 * bool(clock["name"] and _SUMMER_ZONE.fullmatch(clock["name"]))
+        return _named_offset(clock["name"] or "")
     offset = 3600 * int(clock["zone"]) + 60 * int(clock["zone_minutes"] or 0)
     return -offset if clock["sign"] == "-" else offset
 

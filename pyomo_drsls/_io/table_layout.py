@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,17 @@ from .table import Table
 from .table_text import MAX_PREAMBLE, Grid
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+(\.\d+)?", re.IGNORECASE)
+# The headings of a table with a row per reading: of each signal's name, and of its value.
+NAME_HEADING = re.compile(
+    r"_?(entity|tag|var(iable)?|signal|sensor|point|item|field|channel|metric|topic|series)"
+    r"[ _]?(name|id|path)?|name|id|key",
+    re.IGNORECASE,
+)
+VALUE_HEADING = re.compile(r"\w*value( ?[(\[].*)?|val|(mess)?wert|reading|state", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"\s*\d{1,18}\s*")
 _STARTS_AS_NUMBER = re.compile(r"\s*[-+]?\d*[.,]\d")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%/].*|-|deg ?[CF]?|sec(onds?)?|min|rpm|rad|psi|volts?|hh:mm.*"
+    r"[(\[].*[)\]]|.*[°%/].*|:?-+:?|deg ?[CF]?|sec(onds?)?|min|rpm|rad|psi|volts?|hh:mm.*"
     r"|[mkcµ]?(s|m|V|A|W|N|g|Pa|bar|Hz|K)"
 )
 # Only so many cells of a row are looked at to tell what kind of row it is.
@@ -34,6 +42,7 @@ def table_from_grid(path: Path, grid: Grid, log_columns: Sequence[str] = ()) -> 
     ``log_columns`` are the columns asked of a log, which may repeat its header or have a footer.
     """
     start = _first_full_row(grid.rows)
+    start -= _count_states_above(grid.rows, start) if log_columns else 0
     width = _usual_length(grid.rows[start:])
     filled = _usual_length([_trimmed(row) for row in _sampled(grid.rows[start:])])
     header, header_at = _find_header(grid, start, filled, width, log_columns)
@@ -48,8 +57,19 @@ def table_from_grid(path: Path, grid: Grid, log_columns: Sequence[str] = ()) -> 
     counts = header is None and _counts_columns(rows)
     if counts:
         header, rows, numbers = _trimmed(rows[0]), rows[1:], numbers[1:]
+    note = ""
     if log_columns:
         rows = _blank_non_data(rows, grid.rows[:start])
+    if log_columns and header and _names_signals(header):
+        # Home Assistant writes a thermostat's attributes in columns that other rows leave out.
+        rows = [x + [""] * (len(header) - len(x)) if 3 <= len(x) < len(header) else x for x in rows]
+    elif log_columns and header and (longest := max(map(len, rows))) < len(header):
+        left_over = ", ".join(repr(read_name(name)) for name in header[longest:])
+        note = (
+            f"The header has {len(header)} names for {longest} values in a row. They were taken "
+            f"in order, which leaves over {left_over}."
+        )
+        header = header[:longest]
     remark = _unmatched_header(grid, start, filled) if header is None and start else ""
     columns = _columns(rows, numbers, max(width, len(header or ())), len(header or ()))
     names = [read_name(cell) for cell in header or ()]
@@ -59,7 +79,15 @@ def table_from_grid(path: Path, grid: Grid, log_columns: Sequence[str] = ()) -> 
         first += 1
     titles, columns = tuple(names[first:]) if header else None, columns[first:]
     shape, numbered = (len(numbers), len(columns)), counts and bool(names[0])
-    return Table(path, titles, np.array(numbers), shape, columns, numbered, grid.separator, remark)
+    return Table(
+        path, titles, np.array(numbers), shape, columns, numbered, grid.separator, remark, note=note
+    )
+
+
+def _names_signals(header: Sequence[str]) -> bool:
+    """Whether a header starts as that of a table of time, name and value."""
+    names = [name.strip() for name in header[:3]]
+    return all(any(map(form.fullmatch, names)) for form in (NAME_HEADING, VALUE_HEADING))
 
 
 def _sampled(rows: list[list[str]]) -> list[list[str]]:
@@ -93,6 +121,18 @@ def _first_full_row(rows: list[list[str]]) -> int:
                 return position
     got = f"only text, such as {' '.join(rows[-1])[:40]!r}" if rows else "an empty file"
     raise InputError(f"expected rows of numbers, got {got}")
+
+
+def _count_states_above(rows: list[list[str]], start: int) -> int:
+    """In a table of time, name and value, count the first rows whose value is a word."""
+    sample = [row[:_CELLS_CHECKED] for row in _sampled(rows[start:])[:-1] or rows[start:]]
+    kinds = [set(map(is_value, cells)) for cells in zip(*sample, strict=False)]
+    clocks, first = [index for index, kind in enumerate(kinds) if kind == {True}], start
+    while first and {False} in kinds and sum(map(bool, row := rows[first - 1])) >= 3:
+        if len(row) < len(kinds) or not any(is_value(row[index]) for index in clocks):
+            break
+        first -= 1
+    return start - first
 
 
 def _is_damaged_data(row: list[str], width: int) -> bool:
@@ -134,17 +174,18 @@ def _find_header(
     grid: Grid, start: int, filled: int, width: int, wanted: Sequence[str]
 ) -> tuple[list[str] | None, int]:
     """The row of names above the data, if there is one, and the last row that belongs to it."""
-    found = []
+    found, keys = [], {name_key(name) for name in wanted if not name.isdecimal()}
     for position in range(start):
         row = grid.rows[position]
         line = grid.lines[grid.numbers[position] - 1] if grid.lines else ""
         names = _as_names(row, line, grid, start, filled, width)
+        if not names and len(row) > width and keys and keys <= set(map(name_key, row[:width])):
+            names = _trimmed(row)
         if names:
             found.append((names, position))
     if found:
         last = found[-1][1]
         # Data loggers put rows of units and of settings under the names.
-        keys = {name_key(name) for name in wanted if not name.isdecimal()}
         found = [x for x in found if keys and keys <= set(map(name_key, x[0]))] or found
         while len(found) > 1 and _is_units(found[-1][0]):
             found.pop()
@@ -199,7 +240,7 @@ def _is_units(names: list[str]) -> bool:
 
 def _is_subheader(row: list[str]) -> bool:
     """Whether a row under the header has only units, or dashes for none or as a rule."""
-    cells = [cell.strip() for cell in row[:_CELLS_CHECKED] if cell.strip(" -")]
+    cells = [cell.strip() for cell in row[:_CELLS_CHECKED] if cell.strip(" -:")]
     return not any(is_value(cell) or is_missing(cell) for cell in cells) and (
         not cells or _is_units(cells)
     )
@@ -249,7 +290,7 @@ def _columns(
                 f"row {number}: expected {expected} values, as in the "
                 f"{'header' if expected == named else 'other rows'}, got {len(_trimmed(row))}"
             )
-    return list(zip(*rows, strict=False))[:width]
+    return [tuple(map(itemgetter(index), rows)) for index in range(width)]
 
 
 def _is_dropped(column: tuple[str, ...], name: str, has_header: bool) -> bool:

@@ -10,7 +10,7 @@ import struct
 import subprocess
 import sys
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,13 +18,13 @@ import numpy as np
 
 from .._errors import InputError
 from .cells import name_key
-from .reading import MAX_FILE_BYTES, MEGABYTE
-from .table_binary import decoding
+from .reading import MAX_FILE_BYTES
+from .table_binary import check_unpacked_size, decoding, with_time_first
 from .table_text import MAX_VALUES, check_table_size
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
-_OBJECT, _FUNCTION, _OPAQUE = 3, 16, 17
+_OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 3, 5, 16, 17
 # For each class that only MATLAB can open, the command that saves it in a readable form.
 _CONVERSIONS = {
     "timetable": "writetimetable({0}, 'log.csv')",
@@ -48,6 +48,7 @@ class Workspace:
 
     arrays: dict[str, np.ndarray]
     unread: dict[str, str]
+    transposed: Sequence[str] = ()
 
     @property
     def remark(self) -> str:
@@ -77,11 +78,12 @@ def read_mat(data: bytes, wanted: str | None, columns: Sequence[str], max_rows: 
         if version == 1:
             data, unread = _without_objects(data, wanted)
         found = _load(data)
-    found = Workspace(found.arrays, unread | found.unread)
+    arrays, turned = with_time_first(found.arrays) if columns else (found.arrays, [])
+    found = Workspace(arrays, unread | found.unread)
     arrays = _choose(found, wanted, columns)
     sizes = [array.size for array in arrays.values()]
     check_table_size(max(map(len, arrays.values())), sum(sizes), max_rows)
-    return Workspace(arrays, found.unread)
+    return Workspace(arrays, found.unread, [x for x in turned if x in arrays or "" in arrays])
 
 
 def _choose(found: Workspace, wanted: str | None, columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -97,11 +99,11 @@ def _choose(found: Workspace, wanted: str | None, columns: Sequence[str]) -> dic
     numbers = {name: x for name, x in arrays.items() if x.dtype.kind != "U"}
     if not numbers:
         raise _refusal("a matrix of numbers", found, {})
-    keys = {name_key(x).rpartition(".")[2] for x in columns}
-    asked = [name for name in numbers if name_key(name).rpartition(".")[2] in keys]
-    asked = [name for name in asked if name in columns] or asked
-    asked = asked or [x for x in numbers if any(_is_column_of(key, x) for key in keys)]
-    if any("." not in name for name in numbers) and all("." not in name for name in asked):
+    whole = [name for column in columns for name in _named(column, numbers)]
+    # The second column of a matrix y is y2.
+    in_part = [name for column in columns for name in _named(column, numbers, r"\d+")]
+    asked = whole or in_part
+    if any("." not in name for name in numbers) and all("." not in x for x in whole + in_part):
         # Beside plain variables, a struct holds settings unless it is asked for.
         arrays, numbers = ({x: y for x, y in z.items() if "." not in x} for z in (arrays, numbers))
     if len(numbers) == 1 and not asked:
@@ -130,8 +132,13 @@ def _with_headings(matrix: np.ndarray, arrays: dict[str, np.ndarray]) -> dict[st
     return {"": matrix}
 
 
-def _is_column_of(key: str, name: str) -> bool:
-    return bool(re.fullmatch(rf"{re.escape(name_key(name).rpartition('.')[2])}\d+", key))
+def _named(column: str, paths: Collection[str], suffix: str = "") -> list[str]:
+    """The path that is ``column``, or else those that end in it, once ``suffix`` is added."""
+    if column in paths:
+        return [column]
+    key = name_key(column)
+    ends = {path: name_key(path).split(".")[-key.count(".") - 1 :] for path in paths}
+    return [x for x in paths if re.fullmatch(re.escape(".".join(ends[x])) + suffix, key)]
 
 
 def _time_first(array: np.ndarray) -> np.ndarray:
@@ -174,8 +181,8 @@ def _variables(data: bytes) -> Iterator[tuple[str, str, int, bytes]]:
         start, content = start + 8 + size, element
         if kind == _COMPRESSED:
             content = zlib.decompressobj().decompress(element[8:], room + 1)
-            if (room := room - len(content)) < 0:
-                raise InputError(f"expected at most {MAX_FILE_BYTES // MEGABYTE} MB once unpacked")
+            room -= len(content)
+            check_unpacked_size(MAX_FILE_BYTES - room)
         parts = _parts(content[8:4096], order)
         code = struct.unpack_from(f"{order}I", next(parts))[0] & 0xFF
         shape = () if code == _OPAQUE else np.frombuffer(next(parts), f"{order}i4").tolist()
@@ -184,7 +191,8 @@ def _variables(data: bytes) -> Iterator[tuple[str, str, int, bytes]]:
             next(parts)
         if code in (_OBJECT, _OPAQUE):
             what = next(parts).decode("latin-1").rpartition(".")[2]
-        yield name, "function" if code == _FUNCTION else what, math.prod(shape), element
+        values = 0 if code == _SPARSE else math.prod(shape)
+        yield name, "function" if code == _FUNCTION else what, values, element
 
 
 def _parts(content: bytes, order: str) -> Iterator[bytes]:

@@ -17,10 +17,12 @@ _TRAILING_COMMENT = re.compile(r'(?<=[\d,;])\s+[#%] +[^\W\d][^"]*$')
 _DATE_AND_CLOCK = re.compile(
     r"(?<!\S)((?:\d{1,4}[-./]\w{1,3}[-./]\d{1,4} )?\d+:\d\d\S*(?: [AP]M)?)|(\S+)"
 )
+_FENCE = re.compile(r"\s*(`{3,4}|~{3,4}) ?\w*\s*")
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
 _NO_INTEGER_PAIR = re.compile(r",0\d|^\s*-0,")
 # Titles, comments and headers, which do not count as rows.
 MAX_PREAMBLE = 1_000
+_CELLS_SHARED = 20_000
 MAX_ROWS = 2_000_000
 MAX_VALUES = 20_000_000
 
@@ -50,6 +52,8 @@ def split_text(
     if text.count("\n") > 2 * (max_rows + MAX_PREAMBLE):
         check_table_size(text.count("\n"), 0, max_rows)
     lines = text.split("\n")
+    if "```" in text or "~~~" in text:
+        lines = _inside_fence(lines)
     declared = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = ""
@@ -66,8 +70,14 @@ def split_text(
     else:
         count = text.count(separator)
     check_table_size(values=count)
-    rows, numbers = [], []
+    rows: list[list[str]] = []
+    numbers, seen = [], dict[str, str]()
+    del text, used
     for number, cells in _records(lines, separator):
+        # To save memory in a long file, equal cells are one object, and lines are let go.
+        if len(rows) > MAX_PREAMBLE:
+            lines[number - 1], seen = "", seen if len(seen) < _CELLS_SHARED else {}
+            cells = list(map(seen.setdefault, cells, cells))
         if cells and (cells[0].strip() or "".join(cells).strip()):
             rows.append(cells)
             numbers.append(number)
@@ -88,6 +98,13 @@ def split_line(line: str, separator: str) -> list[str]:
     if ":" in line:
         return [clock or word for clock, word in _DATE_AND_CLOCK.findall(line)]
     return line.split()
+
+
+def _inside_fence(lines: list[str]) -> list[str]:
+    """Blank Markdown's fences, and the prose around them if they make one block."""
+    marks = [index for index, line in enumerate(lines) if _FENCE.fullmatch(line)]
+    first, last = marks if len(marks) == 2 else (-1, len(lines))
+    return [x if first < row < last and row not in marks else "" for row, x in enumerate(lines)]
 
 
 def _split_quoted(line: str, separator: str) -> list[str]:

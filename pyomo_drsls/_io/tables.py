@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import csv
+import gc
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +19,7 @@ from .atomic import PathLike, writing
 from .cells import guard_name, guard_text, is_number
 from .reading import as_path, decode, naming, read_bytes
 from .table import Column, LogFormat, Table
-from .table_binary import read_npy, read_xlsx, refuse_other_formats
+from .table_binary import read_npy, read_parquet, read_xlsx, refuse_other_formats, with_time_first
 from .table_layout import table_from_grid
 from .table_mat import read_mat
 from .table_text import MAX_ROWS, check_table_size, split_text
@@ -32,23 +34,27 @@ def read_table(
     max_rows: int = MAX_ROWS,
     log: LogFormat | None = None,
 ) -> Table:
-    """Read delimited text, .npy, .mat or .xlsx, told apart by content.
+    """Read delimited text, Parquet, .npy, .mat or .xlsx, told apart by content.
 
     ``part`` is the variable or the sheet to prefer where a file has several.
     """
     file, stated = as_path(path), log or LogFormat()
-    with naming(file):
+    with naming(file), _garbage_collection_paused():
         data = read_bytes(file)
         refuse_other_formats(data)
         # Version 4 has no signature, and MATLAB users also save text under this suffix.
         is_mat = data.startswith(b"MATLAB") or file.suffix.lower() == ".mat"
         if data.startswith(b"\x93NUMPY"):
-            table = _from_arrays(file, read_npy(data, max_rows))
+            arrays = read_npy(data, max_rows)
+            table = _from_arrays(file, *(with_time_first(arrays) if log else (arrays, ())))
+        elif data.startswith(b"PAR1\x15"):
+            header, columns = read_parquet(data, max_rows)
+            rows = np.arange(len(columns[0])) + 1
+            table = Table(file, header, rows, (len(rows), len(header)), columns)
         elif is_mat and b"\0" in data[:128] and not data.startswith((b"\xff\xfe", b"\xfe\xff")):
             found = read_mat(data, part, stated.columns, max_rows)
-            table = replace(
-                _from_arrays(file, found.arrays), unread=found.unread, _remark=found.remark
-            )
+            table = _from_arrays(file, found.arrays, found.transposed)
+            table = replace(table, unread=found.unread, _remark=found.remark)
         elif data.startswith(b"PK\x03\x04"):
             grid = read_xlsx(data, part, stated.columns, max_rows)
             # A workbook's numbers are numbers, whichever mark it shows them with.
@@ -77,13 +83,25 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[o
         csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
 
 
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Python would search a million rows again and again for cycles, and they have none."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _as_cell(value: object) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     return guard_text(value) if isinstance(value, str) and not is_number(value) else value
 
 
-def _from_arrays(path: Path, arrays: dict[str, np.ndarray]) -> Table:
+def _from_arrays(path: Path, arrays: dict[str, np.ndarray], transposed: Sequence[str]) -> Table:
     """One array with no name, or several with names side by side."""
     paths: list[str] = []
     columns: list[Column] = []
@@ -101,13 +119,17 @@ def _from_arrays(path: Path, arrays: dict[str, np.ndarray]) -> Table:
         else:
             columns += [[_as_text(cell) for cell in cells] for cells in block.tolist()]
     rows = np.arange(len(columns[0])) + 1
+    listed = ", ".join(repr(name) if name else "the array" for name in transposed)
+    note = listed and f"Transposed {listed}, which had a channel in each row."
     if "" in arrays:
-        return Table(path, None, rows, arrays[""].shape, columns)
+        return Table(path, None, rows, arrays[""].shape, columns, note=note)
     # A field goes by its own name, without that of its struct, unless another has it too.
     short = [x.rpartition(".")[2] if _FIELD.fullmatch(x) else x for x in paths]
     counts = Counter(short)
     header = tuple(x if counts[x] == 1 else whole for x, whole in zip(short, paths, strict=True))
-    return Table(path, header, rows, (len(rows), len(columns)), columns, _paths=tuple(paths))
+    return Table(
+        path, header, rows, (len(rows), len(columns)), columns, _paths=tuple(paths), note=note
+    )
 
 
 def _as_text(cell: object) -> str:

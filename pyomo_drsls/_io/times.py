@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from datetime import UTC, timedelta, timezone, tzinfo
 
 import numpy as np
 
@@ -39,14 +40,18 @@ class Times:
         values: numbers as they were given, or seconds from the first row. NaN where missing.
         shown: what the clock showed: the same numbers, local dates, or spans since midnight.
         unit: the seconds in one unit of ``values``, if that is known.
-        utc_start: seconds from 1970 in UTC to where ``values`` is 0, if the zone is known.
+        origin: where ``values`` is 0, in seconds since 1970 or since midnight.
+        is_utc: whether ``origin`` is in UTC, and not in an unknown local time.
+        zone: the time zone, if one was given.
         note: what a user should be told about how the times were read.
     """
 
     values: Array
     shown: np.ndarray
     unit: float | None = None
-    utc_start: float | None = None
+    origin: float = 0.0
+    is_utc: bool = False
+    zone: tzinfo | None = None
     note: str = ""
 
     @property
@@ -67,6 +72,20 @@ class Times:
 
     def take(self, rows: Indices) -> Times:
         return replace(self, values=read_only(self.values[rows]), shown=self.shown[rows])
+
+    def at(self, values: Array, nearest: Indices) -> Times:
+        """Other instants on the same clock. Each takes its zone's offset from a ``nearest`` row."""
+        shown: np.ndarray = values
+        if self.shown.dtype.kind != "f":
+            moved = np.round(1e6 * (self.unit or 1) * (values - self.values[nearest]))
+            shown = self.shown[nearest] + moved.astype("timedelta64[us]")
+        return replace(self, values=read_only(values), shown=shown)
+
+    def since_midnight(self, rows: Indices) -> Array:
+        """In the unit of ``values``. Plain numbers count from their zero."""
+        if self.shown.dtype.kind == "f":
+            return self.values[rows]
+        return (self.shown[rows] - np.zeros((), self.shown.dtype)) / SECOND % DAY / (self.unit or 1)
 
     def text(self, row: int) -> str | None:
         shown = self.shown[row]
@@ -93,17 +112,24 @@ def counts_time(time_format: str) -> bool:
     return time_format.lower() in (*_SERIAL_DATES, "unix") or bool(unit_seconds(time_format))
 
 
-def from_dates(dates: np.ndarray, offsets: Array | None = None) -> Times:
-    """From datetime64 or timedelta64. ``offsets`` are the seconds that each is ahead of UTC."""
+def from_dates(dates: np.ndarray, offsets: Array | None = None, is_utc: bool = False) -> Times:
+    """From datetime64 or timedelta64.
+
+    ``offsets`` are the seconds that each is ahead of UTC if ``is_utc``, or else of standard time.
+    """
     has_dates = dates.dtype.kind == "M"
     shown = dates.astype("datetime64[us]" if has_dates else "timedelta64[us]")
     exact = dates if np.datetime_data(dates.dtype)[0] == "ns" else shown
     first = int(np.argmax(~np.isnat(shown)))
-    values, utc_start = (exact - exact[first]) / SECOND, None
-    if offsets is not None:
-        values -= offsets - offsets[first]
-        utc_start = float(shown[first].astype(np.int64) / 1e6 - offsets[first])
-    return Times(read_only(values), shown, 1.0, utc_start if has_dates else None)
+    offsets = np.zeros(len(dates)) if offsets is None else offsets
+    values = (exact - exact[first]) / SECOND - (offsets - offsets[first])
+    origin = float(shown[first].astype(np.int64) / 1e6 - offsets[first])
+    if not (is_utc and has_dates):
+        return Times(read_only(values), shown, 1.0, origin)
+    # Offsets that change do not tell the zone's rules, so such times are given in UTC.
+    is_fixed = np.ptp(offsets[~np.isnat(shown)]) == 0 and abs(offsets[first]) < DAY
+    zone = timezone(timedelta(seconds=offsets[first])) if is_fixed else UTC
+    return Times(read_only(values), shown, 1.0, origin, is_utc, zone)
 
 
 def from_numbers(values: Array, name: str = "", time_format: str | None = None) -> Times:
@@ -120,15 +146,15 @@ def from_numbers(values: Array, name: str = "", time_format: str | None = None) 
             f"The times are {owner} serial dates, which count days, and were read as seconds "
             "(if they are not, give their unit as --time-format)."
         )
-        times = from_dates(_as_dates(np.round(1e3 * DAY * (values - origin)) / 1e3))
+        times = from_dates(as_dates(np.round(1e3 * DAY * (values - origin)) / 1e3))
         return times if time_format else replace(times, note=note)
     if len(known) and (kind == "unix" or time_format is None):
         for size in (1.0, 1e-3, 1e-6, 1e-9):
             is_recent = _RECENT[0] < known.min() * size and known.max() * size < _RECENT[1]
             if is_recent and unit in (None, size):
-                return Times(values, _as_dates(values * size), size, 0.0)
+                return Times(values, as_dates(values * size), size, is_utc=True)
         if kind == "unix":
-            return Times(values, _as_dates(values), 1.0, 0.0)
+            return Times(values, as_dates(values), 1.0, is_utc=True)
     if unit is None and len(known) > 1 and _may_count_days(known):
         note = (
             "The times keep their own unit. If they come from a spreadsheet or from MATLAB, the "
@@ -138,7 +164,7 @@ def from_numbers(values: Array, name: str = "", time_format: str | None = None) 
     return Times(values, values, unit)
 
 
-def _as_dates(seconds: Array) -> np.ndarray:
+def as_dates(seconds: Array) -> np.ndarray:
     """Seconds since 1970. What no calendar holds is missing."""
     is_known = (seconds > -6e10) & (seconds < 2e11)
     dates = np.round(1e6 * np.where(is_known, seconds, 0)).astype(np.int64).view("datetime64[us]")

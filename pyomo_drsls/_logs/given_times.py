@@ -6,6 +6,7 @@ import datetime
 import re
 import reprlib
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,17 +41,19 @@ def as_times(value: Any, rows: int, key: str) -> Times:
             local, universal = (
                 np.asarray(x) for x in (index.tz_localize(None), index.tz_convert(None))
             )
-            return from_dates(local, (local - universal) / SECOND)
+            times = from_dates(local, (local - universal) / SECOND, is_utc=True)
+            return replace(times, zone=index.tz)
         cells = np.asarray(index)
     if cells.dtype.kind in "mM":
         return from_dates(cells)
     texts = [str(cell) for cell in cells.tolist()] if cells.dtype.kind in "OU" else []
     if any(not is_missing(text) and not is_number(text) for text in texts):
         try:
-            return read_dates(texts)
+            times = read_dates(texts)
         except TimeError as error:
             got = f"{reprlib.repr(texts[error.index])} at index {error.index}"
             raise InputError(f"expected {error.expected}, got {got}", key) from None
+        return replace(times, zone=getattr(cells[0], "tzinfo", None) or times.zone)
     return from_numbers(as_array(value, key, allow_nan=True), str(getattr(value, "name", "")))
 
 
@@ -121,8 +124,8 @@ def _after(times: Times, instant: Instant, key: str) -> np.ndarray:
 
 def _after_date(times: Times, text: str) -> np.ndarray:
     stamp = datetime.datetime.fromisoformat(text)
-    if stamp.tzinfo and times.utc_start is not None:
-        return np.round(times.values * (times.unit or 1) + times.utc_start - stamp.timestamp(), 5)
+    if stamp.tzinfo and times.is_utc:
+        return np.round(times.values * (times.unit or 1) + times.origin - stamp.timestamp(), 5)
     shown = times.shown.astype("datetime64[D]") if len(text) <= 10 else times.shown
     return (shown - np.datetime64(stamp.replace(tzinfo=None))) / SECOND
 

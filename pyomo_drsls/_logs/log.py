@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._io.times import Times
+from .._io.times import Times, as_dates
 from .._plots.notebook import summary_html
 from .._problem.arrays import Array, Indices, Mask, read_only, set_fields
 from .._problem.labels import as_dataframe, channel_columns
@@ -20,6 +20,7 @@ from .clock import check_sampling
 from .given_signals import as_named_signals, index_breaks, shared_index
 from .given_times import Instant, Span, as_step, as_times, rows_between
 from .holes import usable_rows
+from .resampling import resample
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -76,6 +77,7 @@ class Log:
     _concerns: tuple[str, ...] = field(init=False)
     # How the log was read or changed, as sentences for a report.
     _notes: tuple[str, ...] = field(init=False)
+    _files: tuple[str, ...] = field(init=False)
 
     def __init__(
         self,
@@ -106,6 +108,7 @@ class Log:
             _breaks={},
             _concerns=concerns,
             _notes=(),
+            _files=(source,) if source else (),
         )
         if times is not None:
             self._set_clock(as_times(times, len(self), "times"))
@@ -123,6 +126,11 @@ class Log:
     def times(self) -> Array | None:
         """Each row's time: numbers as given, dates in seconds from the first. None if unknown."""
         return None if self._times is None else self._times.values
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the log was read, its holes, and any concern about its clock, as sentences."""
+        return tuple(filter(None, (usable_rows(self).summary, *self._concerns)))
 
     def between(self, start: Instant | None = None, end: Instant | None = None) -> Log:
         """The rows in a range of time, with both ends included.
@@ -170,13 +178,18 @@ class Log:
         """The log as a pandas table.
 
         Returns:
-            A column per output, input and disturbance, indexed by time or by row.
+            A column per output, input and disturbance, indexed by row, or by time with its zone.
 
         Raises:
             MissingExtraError: if pandas is not installed.
         """
-        axis = {"row": self._row_numbers} if self._times is None else {"time": self._times.shown}
-        return as_dataframe(channel_columns(self._names, self._signals), **axis)
+        columns, times = channel_columns(self._names, self._signals), self._times
+        if times is None:
+            return as_dataframe(columns, row=self._row_numbers)
+        if times.zone is None:
+            return as_dataframe(columns, time=times.shown)
+        table = as_dataframe(columns, time=as_dates(times.origin + times.values))
+        return table.tz_localize("UTC").tz_convert(times.zone)
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -203,7 +216,7 @@ class Log:
                 "sample time": self._sample_time_text,
             },
             (("channel", "kind", "least", "greatest", "missing"), rows),
-            notes=(usable_rows(self).summary, *self._concerns),
+            notes=self.notes,
         )
 
     @property
@@ -265,9 +278,6 @@ class Log:
         return log
 
     def _resampled(self, times: Times | None, step: Span, key: str) -> Log:
-        # SciPy's filters are slow to import.
-        from .resampling import resample
-
         # Rows count from 0, and a break among them is a long gap.
         steps = np.ones(len(self))
         for starts in self._breaks.values():

@@ -1,23 +1,28 @@
-"""Reading a log from a file: its columns, its format and its range of time."""
+"""Reading a log from files: its columns, its format and its range of time."""
 
 from __future__ import annotations
 
 import re
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._io.atomic import PathLike
-from .._io.table import LogFormat, Table
+from .._io.cells import name_key
+from .._io.table import LogFormat, NoColumnError, Table
 from .._io.tables import read_table
 from .._io.times import Times, counts_time
-from .._problem.arrays import as_choice, set_fields
+from .._problem.arrays import Array, as_choice, as_flag, set_fields
 from .given_times import Instant, Span, rows_between
+from .joining import held_rows, joined_rows, on_one_clock
 from .log import Log
-from .time_column import find_clock, unread_clock
+from .readings import SignalFile, find_readings
+from .time_column import clock_concerns, find_clock
 
 Column = str | int
 
@@ -25,7 +30,7 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 
 
 def read_log(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     inputs: Column | Sequence[Column],
     outputs: Column | Sequence[Column],
@@ -39,12 +44,17 @@ def read_log(
     time_format: str | None = None,
     missing: str | float | Sequence[str | float] = (),
     sheet: str | None = None,
+    hold: bool | None = None,
+    max_hold: Span | Mapping[str, Span] | None = None,
 ) -> Log:
-    """Read a log from delimited text, .xlsx, .mat or .npy. What is not stated is found.
+    """Read a log from delimited text, .xlsx, Parquet, .mat or .npy. What is not stated is found.
+
+    A table has a column per signal, or a row per reading with its time, name and value.
 
     Args:
-        path: the file.
-        inputs: their columns, each by its name or by its position from 1.
+        path: the file, or a list of files whose signals are joined by time.
+        inputs: their columns, each by its name or by its position from 1. In a table of time,
+            name and value, their names. A file with one signal also goes by its own name.
         outputs: their columns.
         disturbances: the columns of what is measured but cannot be chosen.
         time: the time column, or those of the date and the time of day. With False, rows are
@@ -59,6 +69,10 @@ def read_log(
             ``"ms"``, ``"s"``, ``"min"``, ``"h"``, ``"d"``, ``"unix"``, ``"excel"`` or ``"matlab"``.
         missing: more words or numbers that stand for no value, such as -9999.
         sheet: the worksheet, or the variable of a .mat file, that holds the log.
+        hold: whether a value stands until the next one of its signal, as when only changes are
+            logged. By default it does in a table of time, name and value.
+        max_hold: how long a value may stand, such as ``"2h"``, or a dict of that by signal. After
+            that it is missing. :attr:`Log.notes` has the longest that one did.
 
     Returns:
         The log, with NaN where a value is missing. :func:`identify` and :func:`backtest` use the
@@ -78,7 +92,7 @@ def read_log(
         >>> log.sample_time, log.inputs.ravel(), log.outputs.ravel()
         (900.0, array([1., 0.]), array([20.5, 21. ]))
     """
-    chosen = {"inputs": inputs, "outputs": outputs, "disturbances": disturbances}
+    chosen = {"outputs": outputs, "inputs": inputs, "disturbances": disturbances}
     listed = {key: _as_list(() if x is None else x) for key, x in chosen.items()}
     stated = LogFormat(
         tuple(x.strip() for column in chain(*listed.values()) for x in str(column).split(",")),
@@ -87,68 +101,156 @@ def read_log(
         _as_time_format(time_format),
         tuple(map(str, _as_list(missing))),
     )
-    table = read_table(path, part=None if sheet is None else str(sheet), log=stated)
-    columns = {key: _find(table, listed[key], key) for key in chosen}
-    used = list(chain(*columns.values()))
-    is_guessed = time is None or time is True
-    clock = [] if is_guessed or time is False else _find(table, _as_list(time), "time")
-    for place, index in enumerate(used):
-        if index in used[:place] or index in clock:
-            raise InputError(f"{table.path}: {table.name(index)!r} is chosen twice")
-    if len(clock) > 2:
-        raise InputError("expected one column, or those of the date and the time of day", "time")
-    hint = " (if this column is not the clock, give --time COL or --no-time)" * is_guessed
-    try:
-        if is_guessed:
-            clock, times = find_clock(table, used)
-        else:
-            times = table.times(*clock) if clock else None
-    except InputError as error:
-        raise InputError(f"{error}{hint}") from None
-    if is_guessed and time_format and times is None:
-        raise InputError(
-            f"no column of {table.path} has such times; name it with --time", "time_format"
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) and path else [path]
+    part = None if sheet is None else str(sheet)
+    tables = [read_table(file, part=part, log=stated) for file in paths]
+    if hold is not None and not as_flag(hold, "hold") and max_hold is not None:
+        raise InputError("has no effect unless values are held", "max_hold")
+    timing = _Timing(None if time is True else time, time_format, start, end, resample)
+    files = [SignalFile(table, stated.columns, len(tables) == 1) for table in tables]
+    if len(tables) == 1 and not hold and max_hold is None:
+        try:
+            return _from_columns(tables[0], listed, timing)
+        except NoColumnError:
+            if files[0].name_column is None:
+                raise
+    if hold is None:
+        hold = max_hold is not None or any(file.name_column is not None for file in files)
+    return _from_readings(files, listed, timing, hold, max_hold)
+
+
+@dataclass(frozen=True)
+class _Timing:
+    """The arguments of ``read_log`` that are about time. ``time`` is None if it is to be found."""
+
+    time: object
+    time_format: str | None
+    start: Instant | None
+    end: Instant | None
+    resample: Span | None
+
+    @property
+    def hint(self) -> str:
+        return " (if this column is not the clock, give --time COL or --no-time)" * (
+            self.time is None
         )
-    if start is not None or end is not None:
+
+    def find(self, table: Table, used: Sequence[int]) -> tuple[list[int], Times | None]:
+        """The columns of the clock, and their times."""
+        clock = (
+            []
+            if self.time is None or self.time is False
+            else _find(table, _as_list(self.time), "time")
+        )
+        for place, index in enumerate(used):
+            if index in used[:place] or index in clock:
+                raise InputError(f"{table.path}: {table.name(index)!r} is chosen twice")
+        if len(clock) > 2:
+            raise InputError(
+                "expected one column, or those of the date and the time of day", "time"
+            )
+        if self.time is not None:
+            return clock, table.times(*clock) if clock else None
+        try:
+            clock, times = find_clock(table, used)
+        except InputError as error:
+            raise InputError(f"{error}{self.hint}") from None
+        if self.time_format and times is None:
+            raise InputError(
+                f"no column of {table.path} has such times; name it with --time", "time_format"
+            )
+        return clock, times
+
+    def apply(self, log: Log, times: Times | None, column: str) -> Log:
+        """The log resampled, or else with its clock checked."""
+        if self.resample is not None:
+            return log._resampled(times, self.resample, "resample")
+        try:
+            if times is not None:
+                log._set_clock(times)
+        except InputError as error:
+            raise InputError(f"{log.source}: {column!r}: {error}{self.hint}") from None
+        return log
+
+
+def _from_columns(table: Table, listed: dict[str, list[object]], timing: _Timing) -> Log:
+    """A log from one table, in which each row is one instant of every signal."""
+    columns = [_find(table, given, key) for key, given in listed.items()]
+    used = list(chain(*columns))
+    clock, times = timing.find(table, used)
+    if timing.start is not None or timing.end is not None:
         numbers = table.row_numbers.astype(float)
-        rows = rows_between(times or Times(numbers, numbers), start, end)
+        rows = rows_between(times or Times(numbers, numbers), timing.start, timing.end)
         table, times = table.take(rows), times and times.take(rows)
-    log = _as_log(table, columns)
-    if is_guessed and times is None:
-        set_fields(log, _concerns=unread_clock(table, used))
-    if resample is not None:
-        return log._resampled(times, resample, "resample")
-    try:
-        if times is not None:
-            log._set_clock(times)
-    except InputError as error:
-        raise InputError(f"{table.path}: {table.name(clock[-1])!r}: {error}{hint}") from None
-    return log
-
-
-def _as_log(table: Table, columns: dict[str, list[int]]) -> Log:
-    used = list(chain(*columns.values()))
     names = [table.name(index) for index in used]
     names = [
         name if names.count(name) == 1 else f"{name} (column {index + 1})"
         for name, index in zip(names, used, strict=True)
     ]
-    values, first = table.numbers(used, allow_missing=True), len(columns["inputs"])
+    log = _as_log(table.numbers(used, allow_missing=True), names, columns, [table])
+    set_fields(log, _row_numbers=table.row_numbers)
+    log = timing.apply(log, times, table.name(clock[-1]) if clock else "")
+    if timing.time is None:
+        set_fields(log, _concerns=(*clock_concerns(table, used + clock, times), *log._concerns))
+    return log
+
+
+def _from_readings(
+    files: Sequence[SignalFile],
+    listed: dict[str, list[object]],
+    timing: _Timing,
+    hold: bool,
+    max_hold: Span | Mapping[str, Span] | None,
+) -> Log:
+    """A log from signals that each have their own times."""
+    kinds = [
+        _split(x, key, lambda name: any(f.locate(name) for f in files)) for key, x in listed.items()
+    ]
+    wanted, tables = [str(name).strip() for name in chain(*kinds)], [x.table for x in files]
+    signals = on_one_clock(find_readings(files, wanted, timing.find))
+    names, between = [x.name for x in signals], (timing.start, timing.end)
+    if not hold:
+        values, times = joined_rows(signals, needs_same_times=timing.resample is None)
+        rows = rows_between(times, *between)
+        return timing.apply(_as_log(values[rows], names, kinds, tables), times.take(rows), "time")
+    held = held_rows(
+        signals, len(kinds[0]), timing.resample, _hold_limits(max_hold, wanted), between
+    )
+    log = _as_log(held.signals, names, kinds, tables)
+    notes = (*log._notes, held.note)
+    set_fields(log, sample_time=held.step, _times=held.times, _notes=notes, _concerns=held.concerns)
+    return log
+
+
+def _as_log(
+    values: Array, names: list[str], kinds: Sequence[Sized], tables: Sequence[Table]
+) -> Log:
+    """``values`` has the outputs, the inputs and the disturbances, as many as in ``kinds``."""
+    paths, (q, m, _) = tuple(str(table.path) for table in tables), map(len, kinds)
+    source = " + ".join(paths)
     for name, column in zip(names, values.T, strict=True):
         if np.isnan(column).all():
-            raise InputError(f"{table.path}: {name!r} has no value in any row; leave it out")
-    second = first + len(columns["outputs"])
+            raise InputError(f"{source}: {name!r} has no value in any row; leave it out")
     log = Log(
-        values[:, :first],
-        values[:, first:second],
-        disturbances=values[:, second:],
-        input_names=names[:first],
-        output_names=names[first:second],
-        disturbance_names=names[second:],
-        source=str(table.path),
+        values[:, q : q + m],
+        values[:, :q],
+        disturbances=values[:, q + m :],
+        input_names=names[q : q + m],
+        output_names=names[:q],
+        disturbance_names=names[q + m :],
+        source=source,
     )
-    set_fields(log, _row_numbers=table.row_numbers)
+    set_fields(log, _files=paths, _notes=tuple(table.note for table in tables))
     return log
+
+
+def _hold_limits(limit: Span | Mapping[str, Span] | None, names: list[str]) -> list[Span | None]:
+    if not isinstance(limit, Mapping):
+        return [limit] * len(names)
+    by_key = {name_key(str(name)): span for name, span in limit.items()}
+    for name in sorted(by_key.keys() - set(map(name_key, names))):
+        raise InputError(f"expected signals among {', '.join(names)}, got {name!r}", "max_hold")
+    return [by_key.get(name_key(name)) for name in names]
 
 
 def _as_delimiter(value: str | None) -> str | None:
@@ -176,17 +278,22 @@ def _as_list(value: object) -> list[object]:
 
 
 def _find(table: Table, listed: list[object], key: str) -> list[int]:
-    found = []
+    return [table.find(column) for column in _split(listed, key, table.columns_named)]
+
+
+def _split(listed: list[object], key: str, is_name: Callable[[str], object]) -> list[Column]:
+    """The columns that are listed. Commas separate them, unless they are part of a name."""
+    found: list[Column] = []
     for column in listed:
         if isinstance(column, bool) or not isinstance(column, str | int | np.integer):
             got = reprlib.repr(column)
             raise InputError(f"expected a column's name or its position from 1, got {got}", key)
         if not isinstance(column, str):
-            found.append(table.find(int(column)))
-        elif table.columns_named(column) or not column.strip(", "):
-            found.append(table.find(column))
+            found.append(int(column))
+        elif is_name(column) or not column.strip(", "):
+            found.append(column)
         else:
-            found += [table.find(part) for part in column.split(",") if part.strip()]
+            found += [part for part in column.split(",") if part.strip()]
     if not found and key != "disturbances":
         raise InputError("expected at least one column", key)
     return found

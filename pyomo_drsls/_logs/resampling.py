@@ -7,21 +7,22 @@ outputs would mix in the effect of the step's own input.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from .._errors import InputError
-from .._io.times import DAY, SECOND, Times
-from .._problem.arrays import Array, Indices, Mask, read_only
+from .._io.times import Times
+from .._problem.arrays import Array, Indices, Mask
 
 # An interval this many times those around it has lost a reading.
 _LOST = 1.5
 _NEIGHBOURS = 9
 # As shares of the new step: the longest loss that is bridged, and what counts as rounding.
 _BRIDGED = 0.5
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
+# The share of a step in which a signal must be known to have a mean.
+LEAST_COVERED = 0.9
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,13 @@ def resample(times: Times, signals: Array, n_outputs: int, step: float, key: str
             f"{times.span_text(step)}",
             key,
         )
-    origin = _origin(times, parts[0], step)
+    origin = first_instant(times, parts[0], step)
     blocks, instants, sources, n_bridged = [], [], [], 0
     for rows in parts:
         clock = (times.values[rows] - origin) / step
         # Only steps beside a row are made, so a long gap stays a gap.
         grid = np.unique(np.r_[np.floor(clock), np.ceil(clock)])
-        grid = grid[(grid >= clock[0] - _ROUNDING) & (grid <= clock[-1] + _ROUNDING)]
+        grid = grid[(grid >= clock[0] - ROUNDING) & (grid <= clock[-1] + ROUNDING)]
         columns = [
             _channel(clock, values, grid, is_output=index < n_outputs)
             for index, values in enumerate(signals[rows].T)
@@ -70,12 +71,28 @@ def resample(times: Times, signals: Array, n_outputs: int, step: float, key: str
     if len(values) < 2:
         span = times.span_text(float(np.ptp(times.known)))
         raise InputError(f"expected a step well below the log's length, {span}", key)
-    shown: np.ndarray = values
-    if times.shown.dtype.kind != "f":
-        moved = np.round(1e6 * (times.unit or 1) * (values - times.values[nearest]))
-        shown = times.shown[nearest] + moved.astype("timedelta64[us]")
-    even = replace(times, values=read_only(values), shown=shown)
-    return Resampled(np.vstack(blocks), even, nearest, n_bridged)
+    return Resampled(np.vstack(blocks), times.at(values, nearest), nearest, n_bridged)
+
+
+def held_means(starts: Array, stops: Array, values: Array, edges: Array) -> tuple[Array, Array]:
+    """The mean between ``edges`` of values that hold from ``starts`` to ``stops``, and the share of
+    each step in which one does. The mean is NaN where that share is too small."""
+    is_known = ~np.isnan(values)
+    knots = np.column_stack([starts, stops]).ravel()
+
+    def integral(levels: Array) -> Array:
+        totals = np.r_[0, np.cumsum(np.where(is_known, levels * (stops - starts), 0))]
+        return np.diff(np.interp(edges, knots, np.repeat(totals, 2)[1:-1]))
+
+    known = integral(np.ones(len(values)))
+    covered, first = known / np.diff(edges), values[is_known][0]
+    means = first + integral(values - first) / np.where(covered > LEAST_COVERED, known, np.nan)
+    # Rounding in the sums must not make a held value move.
+    begin, end = (
+        np.searchsorted(starts, edges[:-1], "right") - 1,
+        np.searchsorted(starts, edges[1:]),
+    )
+    return np.where((end == begin + 1) & ~np.isnan(means), values[begin], means), covered
 
 
 def _in_order(times: Times) -> list[Indices]:
@@ -94,20 +111,18 @@ def _in_order(times: Times) -> list[Indices]:
     return [part[np.argsort(times.values[part], kind="stable")] for part in parts]
 
 
-def _origin(times: Times, rows: Indices, step: float) -> float:
+def first_instant(times: Times, rows: Indices, step: float) -> float:
     """The time of an early row on which to start: one on the hour, say, for steps of an hour."""
     values = times.values[rows]
     early = np.flatnonzero(values < values[0] + step)
-    phase = values[early] / step
-    if times.shown.dtype.kind != "f":
-        shown = times.shown[rows[early]]
-        seconds = (shown - np.zeros((), shown.dtype)) / SECOND % DAY
-        phase = seconds / (times.unit or 1) / step
+    phase = times.since_midnight(rows[early]) / step
     return float(values[early[np.argmin(np.abs(phase - phase.round()))]])
 
 
 def _channel(clock: Array, values: Array, grid: Array, *, is_output: bool) -> tuple[Array, Mask]:
     """One channel on the grid, and where a loss was bridged. Time counts new steps."""
+    from scipy.ndimage import median_filter  # slow to import
+
     is_known = ~np.isnan(values)
     clock, group, counts = np.unique(clock[is_known], return_inverse=True, return_counts=True)
     if len(clock) < 2:
@@ -116,10 +131,10 @@ def _channel(clock: Array, values: Array, grid: Array, *, is_output: bool) -> tu
     intervals = np.diff(clock)
     around = median_filter(intervals, _NEIGHBOURS, mode="mirror")
     is_lost = intervals > _LOST * around
-    is_hole = (is_lost & (intervals - around > _BRIDGED - _ROUNDING)) | (intervals > _LOST)
+    is_hole = (is_lost & (intervals - around > _BRIDGED - ROUNDING)) | (intervals > _LOST)
     if is_output:
         nearest = np.interp(grid, clock, np.arange(len(clock))).round().astype(int)
-        is_read = np.abs(clock[nearest] - grid) <= _ROUNDING
+        is_read = np.abs(clock[nearest] - grid) <= ROUNDING
         within = np.searchsorted(clock, grid)
         result = np.where(is_read, values[nearest], np.interp(grid, clock, values))
         result[np.r_[True, is_hole, True][within] & ~is_read] = np.nan
@@ -140,6 +155,6 @@ def _channel(clock: Array, values: Array, grid: Array, *, is_output: bool) -> tu
     covered = over_steps(ones, is_held)
     # About its first value, a constant input stays exactly constant.
     change = values - values[0]
-    mean = values[0] + over_steps(change, change * is_held) / np.maximum(covered, _ROUNDING)
-    is_bridged = over_steps(ones, 0 * ones) < 1 - 100 * _ROUNDING
-    return np.where(covered > 0.9, mean, np.nan), is_bridged
+    mean = values[0] + over_steps(change, change * is_held) / np.maximum(covered, ROUNDING)
+    is_bridged = over_steps(ones, 0 * ones) < 1 - 100 * ROUNDING
+    return np.where(covered > LEAST_COVERED, mean, np.nan), is_bridged

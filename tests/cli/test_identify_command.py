@@ -174,6 +174,7 @@ def test_backtest_reads_the_problems_channels_from_another_log(capsys, gain, ver
     assert main([*command, "0.1", "--plot"]) == 0
     assert verdict in capsys.readouterr().out
     assert Path("backtest.png").read_bytes().startswith(b"\x89PNG")
+    assert main([*command, "0.1", "--strict", "--json"]) == (0 if gain == 1 else 5)
     assert main([*command, "5"]) == 2
     assert "--tail: expected a fraction" in capsys.readouterr().err
 

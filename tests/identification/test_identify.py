@@ -1,5 +1,7 @@
 """Identification, against the plants that made the logs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
@@ -208,7 +210,9 @@ class TestConcerns:
         assert has_concern(found, "inputs may have no effect")
 
     def test_margins_as_wide_as_the_log(self):
-        assert has_concern(identify(OVEN.log(90, 0), horizon=20), "only distant limits")
+        assert has_concern(
+            identify(replace(OVEN, noise=1).log(300, 0), horizon=T), "The margin of 'y1' is as wide"
+        )
 
     def test_a_single_step(self):
         log = OVEN.log(500, 0, inputs=np.where(np.arange(500) < 50, 0.0, 1.0)[:, None])

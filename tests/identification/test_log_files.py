@@ -2,14 +2,16 @@
 
 import io
 import struct
+import sys
 from datetime import datetime, timedelta
 
 import numpy as np
 import openpyxl
 import pytest
 import scipy.io
+import scipy.sparse
 
-from pyomo_drsls import InputError, read_log
+from pyomo_drsls import InputError, MissingExtraError, read_log
 from pyomo_drsls._logs.holes import usable_rows
 
 ROWS = np.arange(200)
@@ -281,3 +283,73 @@ def test_resampling_takes_rows_in_any_order_and_keeps_a_gap(read):
     np.testing.assert_array_equal(log.outputs[:, 0], Y[::4])
     assert (log.sample_time, stretches(log)) == (3600, [(0, 30), (30, 50)])
     assert log._time_text(1) == "2024-03-01 23:00:00"
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+def test_names_that_no_row_has_a_value_for_are_left_over(read, separator):
+    spare = separator.join(["y", "spare1", "spare2"])
+    content = text({"time": SECONDS, "u": U, spare: Y}, separator)
+    np.testing.assert_array_equal((log := read(content)).outputs[:, 0], Y)
+    assert "leaves over 'spare1', 'spare2'" in log.notes[0]
+    with pytest.raises(InputError, match=r"no column '\w+'"):
+        read(content, outputs="spare1")
+
+
+def test_arrays_with_a_channel_in_each_row_are_transposed(read):
+    np.save(file := io.BytesIO(), np.vstack([SECONDS, U, Y]))
+    for content, options in (
+        (file.getvalue(), {"inputs": 2, "outputs": 3}),
+        (mat({"ans": np.vstack([SECONDS, U, Y])}), {"inputs": 2, "outputs": 3}),
+        (mat({"t": SECONDS, "U": [U, -U], "X": [U, Y, U]}), {"inputs": "U1", "outputs": "X2"}),
+    ):
+        log = read(content, **options)
+        np.testing.assert_array_equal(np.c_[log.inputs, log.outputs], np.c_[U, Y])
+        assert log.sample_time == 900 and "Transposed" in log.notes[0]
+
+
+def test_a_field_goes_by_the_end_of_its_path_beside_a_large_sparse_matrix(read):
+    runs = {"a": {"u": U, "y": np.c_[U, Y]}, "ba": {"u": U[:50], "y": Y[:50]}}
+    content = mat({"tests": runs, "mass": scipy.sparse.eye(9000, format="csc")})
+    np.testing.assert_array_equal(read(content, inputs="a.u", outputs="a.y2").outputs[:, 0], Y)
+
+
+def test_24_is_midnight_only_as_an_hour(read):
+    minutes = [f"{row // 6:02}:{row % 6}0" for row in ROWS]
+    assert read(timed(minutes), time_format="%M:%S").times.tolist() == (10 * ROWS).tolist()
+    hours = {"t": ["23:00 CET", "24:00 CET", "01:00 CET"], "u": U[:3], "y": Y[:3]}
+    assert read(text(hours), time_format="%H:%M %Z").times.tolist() == [0, 3600, 7200]
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M %Z", "%a %b %d %H:%M:%S %Z %Y"])
+@pytest.mark.parametrize(
+    ("zone", "day"),
+    [("Europe/Berlin", "10-26"), ("America/New_York", "03-09"), ("America/Santiago", "04-06")],
+)
+def test_the_name_of_a_zone_tells_summer_time(read, form, zone, day):
+    pd = pytest.importorskip("pandas")
+    index = pd.date_range(f"2024-{day}", periods=200, freq="h", tz=zone)
+    log = read(timed(index.strftime(form)), time_format=form)
+    assert log.times.tolist() == (3600 * ROWS).tolist()
+    assert (log.to_dataframe().index == index).all()
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_parquet_as_pandas_writes_it(read, zone):
+    pytest.importorskip("pyarrow")
+    pd = pytest.importorskip("pandas")
+    index = pd.DatetimeIndex(DATES, tz=zone)
+    columns = {"u": U > 0, "y": pd.array([*Y[:-1], None], "Float64"), "tags": [[1]] * 200}
+    log = read(content := pd.DataFrame(columns, index).to_parquet())
+    np.testing.assert_array_equal(np.c_[log.inputs, log.outputs], np.c_[U, [*Y[:-1], np.nan]])
+    assert (log.to_dataframe().index == index).all()
+    names = pd.Categorical(["u"] * 200 + ["y"] * 200)
+    long = pd.DataFrame({"at": index.append(index), "tag": names, "value": np.r_[U, Y]})
+    np.testing.assert_array_equal(read(long.to_parquet()).outputs[:120, 0], Y[:120])
+    with pytest.raises(InputError, match="expected a Parquet file, but it is damaged"):
+        read(content[:-20])
+
+
+def test_parquet_without_pyarrow_names_the_extra(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(MissingExtraError, match=r"pyomo-drsls\[parquet\]"):
+        read(b"PAR1\x15")

@@ -144,3 +144,12 @@ def test_signals_at_different_times_are_not_paired_in_silence():
     with pytest.raises(InputError, match="outputs: expected the index of the inputs"):
         Log(TABLE.heater, TABLE.room[::-1])
     assert "00:05:00 ahead" in Log(TABLE.heater[:-1], TABLE.room[1:])._concerns[0]
+
+
+def test_a_zone_survives_the_way_back_to_pandas():
+    table = TABLE.tz_localize("UTC").tz_convert("Europe/Berlin")
+    log = Log(table.heater, table.room)
+    assert str(log.to_dataframe().index.tz) == "Europe/Berlin"
+    assert (log.to_dataframe().index == table.index).all()
+    assert (log.resample("1h").to_dataframe().index == table.index[::12][:83]).all()
+    assert Log(TABLE.heater, TABLE.room).to_dataframe().index.tz is None

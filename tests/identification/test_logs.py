@@ -162,3 +162,37 @@ def test_arrays_are_checked():
     assert Log(U, Y).disturbances.shape == (300, 0)
     with pytest.raises(InputError, match="log 2: expected a sample time of 1,"):
         identify([Log(U, Y, times=ROWS), Log(U, Y, times=2 * ROWS)], horizon=3)
+
+
+TWO_RATES = np.cumsum(np.repeat([0.1, 1], [180, 120])).round(1)
+ANY_RATE = np.cumsum(RANDOM.exponential(size=300)).round(3)
+
+
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [("ProgTime", TWO_RATES), ("x", TWO_RATES), ("Total_Time(s)", ANY_RATE), ("Laufzeit", -ROWS)],
+)
+def test_an_uneven_clock_is_noticed_by_its_name_or_its_values(write, name, times):
+    path = write({"n": ROWS, "u": U, name: times, "y": Y})
+    try:
+        log = read_log(path, inputs="u", outputs="y")
+    except InputError as error:
+        assert repr(name) in str(error)
+    else:
+        np.testing.assert_array_equal(log.times, times)
+        assert "Left out" in log.notes[0]
+
+
+def test_a_column_that_may_be_a_clock_is_a_concern_unless_it_sums_a_signal(write):
+    path = write({"x": ANY_RATE, "u": U, "y": Y})
+    assert "'x' runs like an uneven clock" in read_log(path, inputs="u", outputs="y").notes[0]
+    assert not read_log(path, inputs="u", outputs="y", time=False).notes
+    power = np.repeat([1, 3, 2], 100)
+    log = read_log(write({"x": np.cumsum(power), "u": power, "y": Y}), inputs="u", outputs="y")
+    assert log.sample_time is None and not log.notes
+
+
+def test_a_clock_that_runs_on_is_preferred_to_one_that_starts_again(write):
+    times = ROWS / 2 + 9 * (ROWS > 9)
+    path = write({"Step_Time": ROWS % 100 / 2, "Test_Time": times, "u": U, "y": Y})
+    assert stretches(read_log(path, inputs="u", outputs="y")) == [(0, 10), (10, 300)]
