@@ -72,7 +72,7 @@ def run_closed_loop(
     if controller._last is not None:
         controller.reset()
     problem = controller.problem
-    table = read_schedule(schedule, problem.channels)
+    table = read_schedule(schedule, problem)
     total = (table.n_rows or USUAL_STEPS) if steps is None else steps
     total = as_integer(total, "steps", minimum=1, maximum=_MOST_STEPS)
     if as_flag(only_prices, "only_prices") and not table.has("price"):

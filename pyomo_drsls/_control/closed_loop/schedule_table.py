@@ -6,19 +6,23 @@ import copy
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError, nearest_name
 from ..._io.cells import name_key
+from ..._io.table import Table
 from ..._io.tables import read_table
 from ..._problem.arrays import Array, as_array, per_step, set_fields
 from ..._problem.channels import Channels
 from ..._problem.costs import Cost, CostSum, LinearCost
 from ..._problem.labels import is_pandas
 from ..._problem.limits import BoxLimits, Limits
+from ..._problem.problem import Problem
 from ..task import tracks
+from .schedule_times import find_schedule_clock, steps_per_row
 
 # What may follow a channel's name in a column's.
 _WORDS = {
@@ -86,11 +90,12 @@ class Schedule:
         return (*own, BoxLimits(**box))
 
 
-def read_schedule(source: Any, channels: Channels) -> Schedule:
+def read_schedule(source: Any, problem: Problem) -> Schedule:
     """From a file of any kind that a log may be, a DataFrame, or a dict of columns."""
     if source is None:
         return Schedule({})
-    where, header, read = _columns(source)
+    table, read = _columns(source)
+    where, header, channels = str(table.path), table.header or (), problem.channels
     known = {
         _key(f"{name} {word}"): (kind, word, index)
         for kind, words in _WORDS.items()
@@ -98,11 +103,11 @@ def read_schedule(source: Any, channels: Channels) -> Schedule:
         for word in words
     }
     found: dict[tuple[str, str, int], Array] = {}
-    unused = []
+    unused = {}
     for position, name in enumerate(header):
         place = known.get(_key(name))
         if place is None:
-            unused.append(name)
+            unused[position] = name
         elif place in found:
             raise InputError(f"{where}: the column {name!r} is there twice")
         else:
@@ -120,25 +125,47 @@ def read_schedule(source: Any, channels: Channels) -> Schedule:
             raise InputError(f"{where}: expected columns of one length, with at least one row")
         width = len(getattr(channels, f"{kind}s"))
         values.setdefault((kind, word), np.full((rows, width), np.nan))[:, index] = column
+    clock, times = find_schedule_clock(table, unused)
+    if times is not None:
+        sample_time = problem.calibration.sample_time if problem.calibration else None
+        ratio = steps_per_row(table, clock[-1], times, sample_time)
+        values = {key: _resampled(x, key[1], ratio) for key, x in values.items()}
     _check_ranges(values, channels, where)
-    return Schedule(values, rows, tuple(_with_hint(name, list(known)) for name in unused))
+    hints = [_with_hint(name, list(known)) for at, name in unused.items() if at not in clock]
+    return Schedule(values, len(next(iter(values.values()))), tuple(filter(None, hints)))
 
 
-def _columns(source: Any) -> tuple[str, list[str], Callable[[int, bool], Array]]:
-    """What to call the source, its header, and a reader of one column, which may be a limit."""
+def _resampled(rows: Array, word: str, ratio: float) -> Array:
+    """Hold each row for ``ratio`` steps, or merge the rows of a step.
+
+    A step takes its rows' tightest limits, their first reference, and the mean of all else.
+    """
+    if ratio >= 1:
+        return rows.repeat(round(ratio), axis=0)
+    starts = np.arange(0, len(rows), round(1 / ratio))
+    if word in _NO_LIMIT:
+        return (np.maximum if word == "min" else np.minimum).reduceat(rows, starts)
+    counts = np.diff(starts, append=len(rows))[:, None]
+    return rows[starts] if word == "reference" else np.add.reduceat(rows, starts) / counts
+
+
+def _columns(source: Any) -> tuple[Table, Callable[[int, bool], Array]]:
+    """The source as a table, and a reader of one column's numbers, which may be a limit."""
     if isinstance(source, str | os.PathLike):
         table = read_table(source)
 
         def parse(at: int, is_limit: bool) -> Array:
             return table.numbers([at], allow_inf=is_limit, allow_missing=is_limit)[:, 0]
 
-        return str(table.path), list(table.header or ()), parse
+        return table, parse
     if not isinstance(source, Mapping) and not (is_pandas(source) and source.ndim == 2):
         got = type(source).__name__
         raise InputError(
             f"expected a file, a DataFrame or a dict of columns, got {got}", "schedule"
         )
     items = list(source.items())
+    if is_pandas(source) and (source.index.name or source.index.dtype.kind not in "iu"):
+        items.append((source.index.name or "", source.index))
 
     def read(at: int, is_limit: bool) -> Array:
         key = f"schedule[{items[at][0]!r}]"
@@ -147,7 +174,13 @@ def _columns(source: Any) -> tuple[str, list[str], Callable[[int, bool], Array]]
             raise InputError("expected one number for each step", key)
         return np.atleast_1d(column)
 
-    return "schedule", [str(name) for name, _ in items], read
+    # As text, a column or an index of times is read as it would be from a file.
+    texts = [
+        list(map(str, x)) if np.iterable(x) and not isinstance(x, str) else [] for _, x in items
+    ]
+    rows, header = max(map(len, texts), default=0), tuple(str(name) for name, _ in items)
+    columns = [cells + [""] * (rows - len(cells)) for cells in texts]
+    return Table(Path("schedule"), header, np.arange(rows) + 1, (rows, len(header)), columns), read
 
 
 def _check_ranges(values: dict[tuple[str, str], Array], channels: Channels, where: str) -> None:
