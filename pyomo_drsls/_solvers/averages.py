@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._model.metadata import Average
 from .._problem.arrays import Array, Indices
@@ -178,6 +179,20 @@ class SampleAverages:
                 [scales, batch.shift_scales[chosen][:, :, None] * first], axis=1
             )
         return matrix / sizes, constant / sizes, columns, scales
+
+    def sample_pieces(self, batch: Batch, width: int) -> tuple[sparse.csr_array, Array]:
+        """The pieces as a matrix over ``width`` columns and a constant: by average, then sample."""
+        matrix, constant, columns, scales = self.affine_form(batch, np.arange(len(batch.members)))
+        data = np.vstack([np.ones(self.n_samples), self.spread])
+        values = np.einsum("kps,ksd,di->kipsd", matrix, scales, data)
+        places = np.nonzero(values)
+        rows = np.ravel_multi_index(places[:3], values.shape[:3])
+        entries = values[places], (rows, columns[places[0], *places[3:]])
+        on_plus = sparse.csr_array(entries, (np.prod(values.shape[:3]), width))
+        free = self._phi_scales != 0
+        parts = np.ones(free.sum()), (self._plus[free], self._minus[free])
+        on_minus = on_plus @ sparse.csr_array(parts, (width, width))
+        return on_plus - on_minus, (constant @ data).transpose(0, 2, 1).ravel()
 
     def _rows(
         self, batch: Batch, chosen: Indices, means: Array, moments: Array | None

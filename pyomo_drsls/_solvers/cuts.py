@@ -8,8 +8,8 @@ from .._problem.arrays import Array, Indices, sums_at
 from .linear import LinearProgram, RowBlock, Solution
 from .program import Cone
 
-# A cut is dropped after this many solves in a row without a multiplier, in batches of this size.
-_MOST_IDLE_SOLVES, _LEAST_BATCH = 15, 100
+# Cuts are dropped in batches of at least this size.
+_LEAST_BATCH = 100
 
 
 class ConeCuts:
@@ -58,10 +58,13 @@ class ConeCuts:
 
 
 class CutPool:
-    """Owns the rows that are added to ``lp`` from now on, and drops those that stay slack."""
+    """Owns the rows that are added to ``lp`` from now on, and drops those that stay slack.
 
-    def __init__(self, lp: LinearProgram) -> None:
-        self._lp = lp
+    That takes ``patience`` solves in a row without a multiplier.
+    """
+
+    def __init__(self, lp: LinearProgram, patience: int) -> None:
+        self._lp, self._patience = lp, patience
         self._first = lp.n_rows
         self._owners = np.zeros(0, dtype=np.intp)
         self._idle = np.zeros(0)
@@ -79,7 +82,7 @@ class CutPool:
         first = self._first
         used = solution.duals[first:] != 0
         self._idle = np.where(used, np.minimum(self._idle, 0), self._idle + 1)
-        stale = self._idle >= _MOST_IDLE_SOLVES
+        stale = self._idle >= self._patience
         if stale.sum() >= _LEAST_BATCH:
             # A slack row is basic, so the basis stays valid without it.
             slack = (self._lp.row_upper - self._lp.activity(solution.x))[first:] > 1e-7

@@ -20,6 +20,8 @@ from .duality import MOST_REPAIRS, beyond_rounding, charges, shrinking
 _OPTIONS = {
     "output_flag": False,
     # The rows come scaled, and each solve starts from the last basis.
+    "solver": "choose",
+    "simplex_strategy": 1,
     "presolve": "off",
     "simplex_scale_strategy": 0,
     # Steepest-edge weights would be computed afresh after every change of the matrix.
@@ -35,7 +37,6 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"simplex_scale_strategy": 2, "simplex_strategy": 4},
     {"solver": "ipm", "simplex_scale_strategy": 2},
 )
-_DEFAULTS = _OPTIONS | {"simplex_strategy": 1, "solver": "choose"}
 # What a proof may lose to the dual's residual, relative to the optimum.
 _RESIDUAL_COST = 1e-9
 # A ray that does not hold for all points is tried for those below this cost.
@@ -100,7 +101,12 @@ class LinearProgram:
     """
 
     def __init__(
-        self, cost: Array, lower: Array, upper: Array, sublevel: Sublevel | None = None
+        self,
+        cost: Array,
+        lower: Array,
+        upper: Array,
+        sublevel: Sublevel | None = None,
+        options: dict[str, Any] | None = None,
     ) -> None:
         self.cost, self.lower, self.upper = cost.copy(), lower.copy(), upper.copy()
         self._sublevel = sublevel or (lambda _: (np.inf, np.array([self.lower, self.upper])))
@@ -109,7 +115,8 @@ class LinearProgram:
         self._rows = self._columns = np.zeros(0, dtype=np.intp)
         self._values = np.zeros(0)
         self._highs: Any = highspy.Highs()
-        self._set_options(_OPTIONS)
+        self._options = _OPTIONS | (options or {})
+        self._set_options(self._options)
         self._highs.addVars(len(cost), lower, upper)
         self.set_cost(cost)
 
@@ -210,7 +217,7 @@ class LinearProgram:
             try:
                 again = self._run(cutoff, deadline, threshold)
             finally:
-                self._set_options(_DEFAULTS)
+                self._set_options(self._options)
             if again.status != "unknown" or again.lower_bound > solution.lower_bound:
                 solution = again
         return solution
@@ -225,7 +232,8 @@ class LinearProgram:
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
         highs.setOptionValue("objective_bound", cutoff if may_stop else np.inf)
         highs.run()
-        self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        validity, pivots = highs.getInfoValue("simplex_iteration_count")
+        self.pivots += max(pivots, 0) if validity == highspy.HighsStatus.kOk else 0
         status = highs.getModelStatus()
         if status == _Model.kTimeLimit:
             raise OutOfTimeError

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..._problem.arrays import Array, Indices
 from ..core import Core, Region
-from ..cuts import CutPool
+from ..cuts import ConeCuts, CutPool
 from ..linear import LinearProgram, RowBlock, Solution
 from .inspection import Inspector, Point, Proof, Separation
+from .multicut import SampleEpigraphs
 
 # The artificial bound: signals this many times their typical size mean a cost with no minimum.
 _BIG_M = 1e6
@@ -19,27 +20,56 @@ _BIG_M = 1e6
 _STEP, _SLOW_ROUNDS, _TRIAL_STEPS = 0.45, 15, (0.04, 0.1, 0.25, 0.55)
 # After a restart, the same steps would lead to the same cuts.
 _RESTART_STEP = 0.3
+# Its rounds take thousands of pivots, so steepest edge pays. A single sample's share of the cost is
+# so small that undoing HiGHS's usual perturbation can take ten times the pivots of the solve.
+_MULTICUT_OPTIONS = {
+    "simplex_dual_edge_weight_strategy": 2,
+    "dual_simplex_cost_perturbation_multiplier": 0.01,
+}
 
 
 class CuttingPlanes:
-    """Cuts stand for the averages and the cones, and envelopes for the products."""
+    """Cuts stand for the averages and the cones, and envelopes for the products.
 
-    def __init__(self, core: Core, inspector: Inspector, *, is_restart: bool = False) -> None:
+    With ``multicut``, each sample of an average has its own variable and cuts.
+    """
+
+    def __init__(
+        self, core: Core, inspector: Inspector, *, is_restart: bool = False, multicut: bool = False
+    ) -> None:
         self._core, self._inspector, self._is_restart = core, inspector, is_restart
-        shares = np.zeros(len(inspector.cones.shares))
+        self.multicut = multicut
+        self._samples: list[SampleEpigraphs] = []
+        self._is_aggregated = np.ones(len(core.averages.columns), dtype=bool)
+        lower, cones = core.lower, core.cones
+        for batch in core.averages.batches:
+            if multicut and len(batch.spans) == 1:
+                self._samples.append(own := SampleEpigraphs(core, batch, len(lower)))
+                self._is_aggregated[batch.members] = False
+                lower, cones = np.append(lower, own.lower), cones + own.cones
+        self._cones = ConeCuts(cones, len(lower))
+        # For each cone, the core's column that it bounds.
+        self._cone_values = np.concatenate(
+            [inspector.cones.axes, *(x.values for x in self._samples if x.cones)]
+        )
+        lower = np.append(lower, np.zeros(len(self._cones.shares)))
+        added = np.zeros(len(lower) - len(core.cost))
         self.lp = LinearProgram(
-            np.concatenate([core.cost, shares]),
-            np.concatenate([core.lower, shares]),
-            np.concatenate([core.upper, shares + np.inf]),
+            np.append(core.cost, added),
+            lower,
+            np.append(core.upper, added + np.inf),
             self._sublevel,
+            _MULTICUT_OPTIONS if multicut else None,
         )
         program = core.program
         self._envelope_rows = self.lp.add_rows(core.envelopes.rows(core.root))
         self._rows = self.lp.add_rows(
             RowBlock.of(core.matrix, program.row_lower, program.row_upper)
         )
-        self.lp.add_rows(inspector.cones.budgets())
-        self._pool = CutPool(self.lp)
+        self.lp.add_rows(
+            RowBlock.join([self._cones.budgets(), *(x for own in self._samples for x in own.rows)])
+        )
+        self._pool = CutPool(self.lp, patience=3 if multicut else 15)
         everything = np.ones(len(core.averages.columns), dtype=bool)
         self._pool.add(core.averages.first_cuts(everything), permanent=True)
         self._region = Region(core.root, core.root)
@@ -102,19 +132,21 @@ class CuttingPlanes:
 
     def _sublevel(self, cost: float) -> tuple[float, Array]:
         level, bounds = self._inspector.sublevel(cost)
-        return level, self._inspector.cones.with_shares(bounds)
+        return level, self._cones.with_shares(
+            np.hstack([bounds, *(x.bounds(bounds) for x in self._samples)])
+        )
 
     def _prepare_cuts(self, x: Array, separation: Separation) -> None:
-        lazy, averages, cones = self._core.lazy, self._core.averages, self._inspector.cones
-        blocks = []
+        lazy, averages, cones = self._core.lazy, self._core.averages, self._cones
+        blocks = [own.cuts(x, separation.columns) for own in self._samples if not own.cones]
         if (rows := separation.lazy_rows).any():
             blocks.append(
                 RowBlock.of(lazy.linear[rows], lazy.row_lower[rows], lazy.row_upper[rows])
             )
-        if (wanted := separation.columns[cones.axes]).any():
+        if (wanted := separation.columns[self._cone_values]).any():
             blocks.append(cones.cuts(x, wanted))
         self._pending += [(block, np.full(len(block.upper), -1)) for block in blocks]
-        if (wanted := separation.columns[averages.columns]).any():
+        if (wanted := separation.columns[averages.columns] & self._is_aggregated).any():
             self._pending += averages.cuts(separation.evaluation, wanted)
             if self._centre is None:
                 self._centre = x

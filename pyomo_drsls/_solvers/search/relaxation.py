@@ -16,6 +16,7 @@ from ..compiler import Compiled
 from ..core import Core, Region
 from .cutting_planes import CuttingPlanes
 from .inspection import Inspector, Point, Proof
+from .multicut import multicut_size
 from .newton.engine import NewtonSteps
 from .tightening import BoundTightening, SublevelBounds
 
@@ -29,6 +30,9 @@ _BOX_PER_CUBE, _TIGHTENING = 1.5e-4, 8000.0
 # The steps that a box takes, warm and cold, and the boxes' worth of work that the first cuts take.
 # Cuts hand over once a box has cost them as much as Newton steps from cold.
 _STEPS_PER_BOX, _STEPS_FROM_COLD, _BOXES_FROM_COLD = 10, 30, 10
+
+# The work on one box after which cuts go to single samples: about a fifth of what that will take.
+_MULTICUT, _MULTICUT_PER_SQUARE = 2e5, 0.5
 
 _MOST_PROOFS = 50
 # A Φ whose free entries are all below this, relative to typical ones, is as good as no feedback.
@@ -64,6 +68,7 @@ class Relaxation:
         box_work *= compiled.metadata.formulation.cut_work
         self.prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
         self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
+        self._multicut_work = _MULTICUT + _MULTICUT_PER_SQUARE * multicut_size(core) ** 2
 
     @property
     def sublevel(self) -> SublevelBounds:
@@ -74,6 +79,8 @@ class Relaxation:
         self.core.update(bool(averages))
         self._inspector, self._tightening = Inspector(self.core), None
         self.proofs.clear()
+        if self._cuts is not None and self._cuts.multicut and averages:
+            self._cuts = None
         if self._cuts is not None:
             self._cuts.update(self._inspector, np.searchsorted(self.core.rows, rows), averages)
         if self._newton is not None:
@@ -162,4 +169,6 @@ class Relaxation:
         self._work += _ROUND + (cuts.lp.pivots - before) * pivot_work
         if self._work > _STEPS_FROM_COLD * self._step_work:
             self.prefers_newton = True
+        if self._newton_failed and not cuts.multicut and self._work > self._multicut_work:
+            self._cuts = CuttingPlanes(self.core, self._inspector, multicut=True)
         return point
