@@ -38,6 +38,12 @@ class ConeCuts:
             np.zeros(count),
         )
 
+    def first_cuts(self) -> RowBlock:
+        """Two opposite tangents for each side, which together say ‖s‖₁/√n ≤ t."""
+        x, everything = np.zeros(self.shares.max(initial=0) + 1), np.ones(len(self.axes), bool)
+        x[self._sides] = 1 / self._stretch
+        return RowBlock.join([self.cuts(x, everything), self.cuts(-x, everything)])
+
     def with_shares(self, bounds: Array) -> Array:
         """Bounds on the core's columns, followed by those that they imply for the shares."""
         upper = bounds[1, self.axes[self._owners]]

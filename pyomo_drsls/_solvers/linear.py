@@ -37,6 +37,9 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"simplex_scale_strategy": 2, "simplex_strategy": 4},
     {"solver": "ipm", "simplex_scale_strategy": 2},
 )
+# A slope within HiGHS's tolerance can spoil a proof, if its variable's range is huge. Multiplying
+# the cost by these in turn tightens that tolerance.
+_COST_SCALES = (2.0**10, 2.0**20)
 # What a proof may lose to the dual's residual, relative to the optimum.
 _RESIDUAL_COST = 1e-9
 # A ray that does not hold for all points is tried for those below this cost.
@@ -130,7 +133,11 @@ class LinearProgram:
 
     def set_cost(self, cost: Array) -> None:
         self.cost = cost.copy()
-        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        self._scale_cost(1.0)
+
+    def _scale_cost(self, scale: float) -> None:
+        self._scale, count = scale, len(self.cost)
+        self._highs.changeColsCost(count, np.arange(count, dtype=np.int32), scale * self.cost)
 
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower[columns], self.upper[columns] = lower, upper
@@ -220,6 +227,16 @@ class LinearProgram:
                 self._set_options(self._options)
             if again.status != "unknown" or again.lower_bound > solution.lower_bound:
                 solution = again
+        for scale in _COST_SCALES:
+            if solution.status != "solved" or solution.claim < cutoff:
+                break
+            self._scale_cost(scale)
+            try:
+                again = self._run(cutoff, deadline, threshold)
+            finally:
+                self._scale_cost(1.0)
+            if again.status in ("solved", "cut_off"):
+                solution = replace(again, lower_bound=max(again.lower_bound, solution.lower_bound))
         return solution
 
     def _run(
@@ -246,7 +263,7 @@ class LinearProgram:
         if status not in (_Model.kOptimal, _Model.kObjectiveBound):
             return Solution("unknown")
         answer = highs.getSolution()
-        x, duals = np.array(answer.col_value), np.array(answer.row_dual)
+        x, duals = np.array(answer.col_value), np.array(answer.row_dual) / self._scale
         if (claim := float(self.cost @ x)) < threshold:
             return Solution("solved", x=x, duals=duals, claim=claim)
         wanted = claim if cutoff == np.inf else cutoff

@@ -73,9 +73,5 @@ def _outer_approximation(program: ConeProgram) -> tuple[LinearProgram, ConeCuts]
     upper = -program.constant
     upper[program.equalities : linear] = np.inf
     lp.add_rows(RowBlock.of(matrix, -program.constant, upper))
-    lp.add_rows(cones.budgets())
-    on_sides = np.r_[np.ones(count - linear), np.zeros(len(cones.shares))]
-    on_sides[cones.axes] = 0.0
-    for sign in (1, -1):
-        lp.add_rows(cones.cuts(sign * on_sides, np.ones(len(places), dtype=bool)))
+    lp.add_rows(RowBlock.join([cones.budgets(), cones.first_cuts()]))
     return lp, cones
