@@ -59,7 +59,10 @@ class ConeCuts:
         slopes = sides / np.maximum(self.lengths(x), 1e-150)[self._owners]
         columns: Indices = np.column_stack([self._sides, self.axes[self._owners], self.shares])
         values = np.column_stack([2 * slopes * self._stretch, -(slopes**2), -np.ones(len(sides))])
-        broken = wanted[self._owners] & ((values * x[columns]).sum(axis=1) > 2e-9)
+        excess = np.maximum((values * x[columns]).sum(axis=1), 0.0)
+        # Each cut costs pivots, so a side that is far less broken than the others waits.
+        means = sums_at(self._owners, excess, len(self.axes)) / self._counts
+        broken = wanted[self._owners] & (excess > np.maximum(means / 2, 2e-9)[self._owners])
         return RowBlock.at_most(columns[broken], values[broken], np.zeros(broken.sum()))
 
 

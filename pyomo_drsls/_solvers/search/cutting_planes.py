@@ -23,6 +23,7 @@ _RESTART_STEP = 0.3
 # Its rounds take thousands of pivots, so steepest edge pays. A single sample's share of the cost is
 # so small that undoing HiGHS's usual perturbation can take ten times the pivots of the solve.
 _MULTICUT_OPTIONS = {
+    "simplex_scale_strategy": 2,
     "simplex_dual_edge_weight_strategy": 2,
     "dual_simplex_cost_perturbation_multiplier": 0.01,
 }

@@ -68,7 +68,9 @@ class Relaxation:
         box_work *= compiled.metadata.formulation.cut_work
         self.prefers_newton = engine == "newton" or box_work > _STEPS_PER_BOX * self._step_work
         self._starts_by_newton = _BOXES_FROM_COLD * box_work > _STEPS_FROM_COLD * self._step_work
-        self._multicut_work = _MULTICUT + _MULTICUT_PER_SQUARE * multicut_size(core) ** 2
+        # With cones in the core, a round on the averages is already nearly as dear.
+        per_square = _MULTICUT_PER_SQUARE / (5 if core.cones else 1)
+        self._multicut_work = _MULTICUT + per_square * multicut_size(core) ** 2
 
     @property
     def sublevel(self) -> SublevelBounds:
