@@ -17,6 +17,8 @@ from .program import Program
 _WAY_OUT = 'use solver="scip" or "gurobi" in joint mode, or export the model'
 # A corner beyond this would only harm the LP's conditioning.
 _FARTHEST = 1e9
+# The lower corner makes a fixed factor exact, so it stays for as long as HiGHS takes it.
+_FARTHEST_LOWER = 1e15
 
 
 class Core:
@@ -194,7 +196,8 @@ class Envelopes:
         """The rows for ``box[0] ≤ factors ≤ box[1]``. Their pattern is the same for every box."""
         places = self.places[self._products]
         corners = box[self._corners, places]
-        usable = (np.abs(corners) < _FARTHEST).all(axis=1) | (self._corners == 0).all(axis=1)
+        farthest = np.where(self._corners.any(axis=1), _FARTHEST, _FARTHEST_LOWER)
+        usable = np.abs(corners).max(axis=1, initial=0.0) < farthest
         a, b = np.where(usable[:, None], corners, 0.0).T
         return RowBlock(
             np.full(len(a), 3),

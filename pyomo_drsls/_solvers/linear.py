@@ -29,6 +29,7 @@ _OPTIONS = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
+    "infinite_bound": np.inf,
 }
 # Tried in turn, each from no basis, when a solve ends with nothing that can be checked.
 _RETRIES: tuple[dict[str, Any], ...] = (
@@ -40,6 +41,9 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 # A slope within HiGHS's tolerance can spoil a proof, if its variable's range is huge. Multiplying
 # the cost by these in turn tightens that tolerance.
 _COST_SCALES = (2.0**10, 2.0**20)
+# A vertex on a limit that was written for "none" has no correct digits left. So HiGHS does not see
+# a row's bound beyond this, until the LP is unbounded without it or a row's value gets that far.
+_FAR = 1e9
 # What a proof may lose to the dual's residual, relative to the optimum.
 _RESIDUAL_COST = 1e-9
 # A ray that does not hold for all points is tried for those below this cost.
@@ -114,13 +118,13 @@ class LinearProgram:
         self.cost, self.lower, self.upper = cost.copy(), lower.copy(), upper.copy()
         self._sublevel = sublevel or (lambda _: (np.inf, np.array([self.lower, self.upper])))
         self.row_lower, self.row_upper = np.zeros(0), np.zeros(0)
-        self.pivots = 0
+        self.pivots, self._hides_far_rows = 0, True
         self._rows = self._columns = np.zeros(0, dtype=np.intp)
         self._values = np.zeros(0)
         self._highs: Any = highspy.Highs()
         self._options = _OPTIONS | (options or {})
         self._set_options(self._options)
-        self._highs.addVars(len(cost), lower, upper)
+        _accepted(self._highs.addVars(len(cost), lower, upper))
         self.set_cost(cost)
 
     @property
@@ -141,9 +145,8 @@ class LinearProgram:
 
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower[columns], self.upper[columns] = lower, upper
-        self._highs.changeColsBounds(
-            len(columns), columns.astype(np.int32), self.lower[columns], self.upper[columns]
-        )
+        ends = self.lower[columns], self.upper[columns]
+        _accepted(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends))
 
     def confine(self, columns: Indices, reach: float) -> None:
         """Keep HiGHS within ±``reach``. No proof rests on these bounds."""
@@ -153,13 +156,14 @@ class LinearProgram:
     def set_row_bounds(self, rows: Indices, lower: Array, upper: Array) -> None:
         changed = (self.row_lower[rows] != lower) | (self.row_upper[rows] != upper)
         self.row_lower[rows], self.row_upper[rows] = lower, upper
-        for row in rows[changed].tolist():
-            self._highs.changeRowBounds(row, self.row_lower[row], self.row_upper[row])
+        self._send_row_bounds(rows[changed])
 
     def set_first_entries(self, values: Array) -> None:
         """New values for the matrix entries that were added first."""
         for entry in np.flatnonzero(self._values[: len(values)] != values).tolist():
-            self._highs.changeCoeff(self._rows[entry], self._columns[entry], values[entry])
+            _accepted(
+                self._highs.changeCoeff(self._rows[entry], self._columns[entry], values[entry])
+            )
         self._values[: len(values)] = values
 
     def add_rows(self, block: RowBlock) -> Indices:
@@ -167,14 +171,8 @@ class LinearProgram:
         rows = self.n_rows + np.arange(count)
         starts = (np.cumsum(block.counts) - block.counts).astype(np.int32)
         columns = block.columns.astype(np.int32)
-        status = self._highs.addRows(
-            count, block.lower, block.upper, len(columns), starts, columns, block.values
-        )
-        if status == highspy.HighsStatus.kError:
-            raise InputError(
-                "the problem's numbers span more than double precision can hold; shorten the "
-                "horizon, or scale the channels"
-            )
+        ends = self._for_highs(block.lower, block.upper)
+        _accepted(self._highs.addRows(count, *ends, len(columns), starts, columns, block.values))
         self.row_lower = np.concatenate([self.row_lower, block.lower])
         self.row_upper = np.concatenate([self.row_upper, block.upper])
         self._append(rows, block)
@@ -189,7 +187,7 @@ class LinearProgram:
         after = dict(self._entries(slice(len(self._rows) - len(block.values), None)))
         for key, value in (dict.fromkeys(before, 0.0) | after).items():
             if before.get(key) != value:
-                self._highs.changeCoeff(*key, value)
+                _accepted(self._highs.changeCoeff(*key, value))
         self.set_row_bounds(rows, block.lower, block.upper)
 
     def delete_rows(self, rows: Indices) -> None:
@@ -254,7 +252,15 @@ class LinearProgram:
         status = highs.getModelStatus()
         if status == _Model.kTimeLimit:
             raise OutOfTimeError
-        if status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
+        is_unbounded = status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible)
+        if self._hides_far_rows and len(far := self._far_rows()):
+            self._hides_far_rows = (
+                not is_unbounded and np.abs(highs.getSolution().row_value).max(initial=0) <= _FAR
+            )
+            if not self._hides_far_rows:
+                self._send_row_bounds(far)
+                return self._run(cutoff, deadline, threshold, may_stop=may_stop)
+        if is_unbounded:
             # HiGHS also says so of a cost that has a floor, where the optimum is far away.
             ends = np.where(self.cost > 0, *self._sublevel(0.0)[1])[self.cost != 0]
             return Solution("unknown" if np.isfinite(ends).all() else "unbounded")
@@ -327,6 +333,22 @@ class LinearProgram:
             duals = duals * shrinking(rows, columns, terms, unwanted, len(duals))
         return best
 
+    def _for_highs(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Rows' bounds as HiGHS gets them: far ones left out, or moved in by their rounding."""
+        factor = np.where(lower == upper, 1.0, np.inf if self._hides_far_rows else 1 - 1e-12)
+        ends = np.array([lower, upper])
+        np.multiply(ends, factor, out=ends, where=[lower < -_FAR, upper > _FAR])
+        return ends[0], ends[1]
+
+    def _far_rows(self) -> Indices:
+        sides = np.array([-self.row_lower, self.row_upper])
+        return np.flatnonzero(((sides > _FAR) & (sides < np.inf)).any(axis=0))
+
+    def _send_row_bounds(self, rows: Indices) -> None:
+        ends = self._for_highs(self.row_lower[rows], self.row_upper[rows])
+        for row, lower, upper in zip(rows.tolist(), *ends, strict=True):
+            _accepted(self._highs.changeRowBounds(row, lower, upper))
+
     def _entries(self, which: Any) -> list[tuple[tuple[int, int], float]]:
         keys = zip(self._rows[which].tolist(), self._columns[which].tolist(), strict=True)
         return list(zip(keys, self._values[which].tolist(), strict=True))
@@ -343,3 +365,12 @@ class LinearProgram:
     def _set_options(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
+
+
+def _accepted(status: highspy.HighsStatus) -> None:
+    """HiGHS refuses a change by its return value alone, and would go on to solve another LP."""
+    if status == highspy.HighsStatus.kError:
+        raise InputError(
+            "the problem's numbers span more than double precision can hold; shorten the "
+            "horizon, or scale the channels"
+        )

@@ -282,7 +282,9 @@ class Search(Generic[Found]):
                 last_error = error
                 if self._try_incumbent(point) and not is_node and error <= tolerance:
                     break
-            if not point.can_improve or point.lower_bound >= self.cutoff:
+            # Given the new cutoff, the LP can tighten a proof that falls short of it.
+            can_prove = is_node and self.cutoff < cutoff and self.cutoff <= point.claim
+            if not (point.can_improve or can_prove) or point.lower_bound >= self.cutoff:
                 break
         return point
 
