@@ -1,6 +1,7 @@
 """Time this installation beside another one, such as the last release, on the same solves.
 
     python benchmarks/side_by_side.py OTHER/.venv/bin/python
+    python benchmarks/side_by_side.py OTHER        a checkout, run with this interpreter
 
 The two take turns, and the least processor time of each counts. Both get their fastest engines. A
 row that is more than 15% slower here, or whose objectives disagree, is exit code 1.
@@ -89,19 +90,25 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("python", help="the other installation's interpreter")
+    parser.add_argument("other", type=Path, help="the other interpreter, or the other checkout")
     parser.add_argument("--match", default="", help="only the rows whose names have this text")
     arguments = parser.parse_args()
     table, failures = [], 0
     options = {"cwd": Path(__file__).parent, "text": True}
     options |= {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    options["env"] = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": ""}
+    other = arguments.other.absolute()
+    sides = [(sys.executable, Path(drsls.__file__).parents[1])]
+    sides.append((sys.executable, other) if other.is_dir() else (other, ""))
     with ExitStack() as stack:
         servers = [
             stack.enter_context(
-                subprocess.Popen([python, "-c", "import side_by_side as x; x.serve()"], **options)
+                subprocess.Popen(
+                    [python, "-c", "import side_by_side as x; x.serve()"],
+                    env=os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(path)},
+                    **options,
+                )
             )
-            for python in (sys.executable, Path(arguments.python).absolute())
+            for python, path in sides
         ]
         for name in (name for name in rows() if arguments.match in name):
             runs: list[list[tuple[float, float, str]]] = []

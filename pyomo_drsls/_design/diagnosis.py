@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._bounds import BOUNDS
-from .._bounds.certificate import certificate_of
+from .._bounds.certificate import certificate_of, choose_bound
 from .._bounds.guarantee import certify
 from .._errors import InputError
 from .._problem.arrays import Array
@@ -74,6 +75,7 @@ class Diagnosis:
         margin_shares: the share of each radius.
         feasible_scale: the largest factor on all radii for which a policy was found, to 1%.
         sharp_feasible: whether the sharp bound is feasible at the full radii.
+        feasible_with: another ``bound``, ``grouping`` or both, with which a policy was found.
     """
 
     cause: str
@@ -82,6 +84,7 @@ class Diagnosis:
     margin_shares: Mapping[str, float] | None = None
     feasible_scale: float | None = None
     sharp_feasible: bool | None = None
+    feasible_with: Mapping[str, str] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes, and the words as ``summary``, for JSON."""
@@ -115,6 +118,8 @@ class Diagnosis:
                 if self.sharp_feasible
                 else "The sharp bound is infeasible here."
             )
+        if self.feasible_with:
+            lines.append(f"It is feasible with {in_words(self.feasible_with, 'and')}.")
         return "\n".join(lines)
 
 
@@ -139,10 +144,11 @@ def diagnose(problem: Problem, bound: str, solve: Circumstances) -> Diagnosis:
     shortfalls, shares = _least_relaxation(problem, bound, held, budget)
     if feasible:
         return Diagnosis(cause="tuning", shortfalls=shortfalls)
+    cure = _feasible_with(problem, bound, budget)
     exact = _is_feasible(_scaled_by(problem, 0.0), bound, {}, budget)
     if not exact or feasible is None:
         cause = "limits" if exact is False else "unknown"
-        return Diagnosis(cause=cause, shortfalls=shortfalls)
+        return Diagnosis(cause=cause, shortfalls=shortfalls, feasible_with=cure)
     entry = BOUNDS[bound]
     sharp = entry.tighter is not None and _is_feasible(problem, entry.tighter, {}, budget)
     return Diagnosis(
@@ -152,7 +158,36 @@ def diagnose(problem: Problem, bound: str, solve: Circumstances) -> Diagnosis:
         margin_shares=shares or None,
         sharp_feasible=None if entry.uses_calibration else sharp,
         feasible_scale=_largest_scale(problem, bound, budget),
+        feasible_with=cure,
     )
+
+
+def other_settings(problem: Problem, bound: str) -> dict[str, str]:
+    """What may ask less of a policy: a bound that uses the calibration, and ungrouped limits."""
+    found = {}
+    for name, entry in BOUNDS.items():
+        if entry.uses_calibration and name != bound and problem.calibration is not None:
+            with suppress(InputError):
+                found["bound"] = choose_bound(problem, name)
+    if problem.grouping != "each" and any(len(x.members) > 1 for x in problem._scaled.groups):
+        found["grouping"] = "each"
+    return found
+
+
+def in_words(settings: Mapping[str, str], conjunction: str) -> str:
+    places = {"bound": "--bound {}", "grouping": "under [constraints] in a problem file"}
+    named = (f'{key}="{x}" ({places[key].format(x)})' for key, x in settings.items())
+    return f" {conjunction} ".join(named)
+
+
+def _feasible_with(problem: Problem, bound: str, budget: Budget) -> dict[str, str] | None:
+    settings = other_settings(problem, bound)
+    singles = [{key: value} for key, value in settings.items()]
+    for trial in singles + [settings] * (len(settings) > 1):
+        regrouped = problem.replace(grouping=trial.get("grouping", problem.grouping))
+        if _is_feasible(regrouped, trial.get("bound", bound), {}, budget):
+            return trial
+    return None
 
 
 def _is_feasible(

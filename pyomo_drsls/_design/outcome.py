@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from .._solvers.compiler import Compiled
 from .budget import Budget
 from .conic import ConicSearch
-from .diagnosis import Circumstances
+from .diagnosis import Circumstances, in_words, other_settings
 from .models import Outcome
 from .persistent_model import Checked
 from .result import GridPoint, Result
@@ -58,10 +58,13 @@ def make_result(
     policy = guarantee = None
     if best is not None:
         policy, guarantee = recorded(best.policy, best.guarantee), best.guarantee
+    problem, bound = compiled.metadata.problem, compiled.metadata.bound
+    if status == "infeasible" and (settings := other_settings(problem, bound)):
+        message = "; ".join(filter(None, [message, f"try {in_words(settings, 'or')}"]))
     result = Result(
-        problem=compiled.metadata.problem,
+        problem=problem,
         status=status,
-        bound=compiled.metadata.bound,
+        bound=bound,
         solver=solver,
         engines=(solver,) if engines is None else engines,
         seconds=budget.seconds,

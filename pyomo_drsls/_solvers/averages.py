@@ -46,9 +46,6 @@ class SampleAverages:
     def n_samples(self) -> int:
         return self.spread.shape[1]
 
-    def largest_mean(self, x: Array) -> float:
-        return float(np.abs(x[self._mean]).max())
-
     def restate(self) -> None:
         """Read the functions that the metadata holds now."""
         alike = defaultdict(list)

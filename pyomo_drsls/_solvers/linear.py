@@ -19,9 +19,9 @@ from .duality import MOST_REPAIRS, beyond_rounding, charges, shrinking
 
 _OPTIONS = {
     "output_flag": False,
-    # The rows come scaled, and each solve starts from the last basis.
     "solver": "choose",
     "simplex_strategy": 1,
+    # The rows come scaled, and each solve starts from the last basis.
     "presolve": "off",
     "simplex_scale_strategy": 0,
     # Steepest-edge weights would be computed afresh after every change of the matrix.
@@ -161,9 +161,8 @@ class LinearProgram:
     def set_first_entries(self, values: Array) -> None:
         """New values for the matrix entries that were added first."""
         for entry in np.flatnonzero(self._values[: len(values)] != values).tolist():
-            _accepted(
-                self._highs.changeCoeff(self._rows[entry], self._columns[entry], values[entry])
-            )
+            row, column = self._rows[entry], self._columns[entry]
+            _accepted(self._highs.changeCoeff(row, column, values[entry]))
         self._values[: len(values)] = values
 
     def add_rows(self, block: RowBlock) -> Indices:
@@ -253,13 +252,13 @@ class LinearProgram:
         if status == _Model.kTimeLimit:
             raise OutOfTimeError
         is_unbounded = status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible)
-        if self._hides_far_rows and len(far := self._far_rows()):
-            self._hides_far_rows = (
-                not is_unbounded and np.abs(highs.getSolution().row_value).max(initial=0) <= _FAR
-            )
-            if not self._hides_far_rows:
-                self._send_row_bounds(far)
-                return self._run(cutoff, deadline, threshold, may_stop=may_stop)
+        has_hidden = self._hides_far_rows and len(self._far_rows())
+        if has_hidden and (
+            is_unbounded or np.abs([0, *highs.getSolution().row_value]).max() > _FAR
+        ):
+            self._hides_far_rows = False
+            self._send_row_bounds(self._far_rows())
+            return self._run(cutoff, deadline, threshold, may_stop=may_stop)
         if is_unbounded:
             # HiGHS also says so of a cost that has a floor, where the optimum is far away.
             ends = np.where(self.cost > 0, *self._sublevel(0.0)[1])[self.cost != 0]

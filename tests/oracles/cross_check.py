@@ -14,6 +14,7 @@ from __future__ import annotations
 import argparse
 import math
 import sys
+import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -46,6 +47,7 @@ class Findings:
     failures: list[str] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     largest: dict[str, float] = field(default_factory=dict)
+    times: list[tuple[float, str, str]] = field(default_factory=list)
 
     def record(self, name: str, difference: float) -> None:
         self.largest[name] = max(self.largest.get(name, -math.inf), difference)
@@ -53,6 +55,7 @@ class Findings:
     def absorb(self, other: Findings) -> None:
         self.failures += other.failures
         self.counts += other.counts
+        self.times += other.times
         for name, difference in other.largest.items():
             self.record(name, difference)
 
@@ -68,9 +71,8 @@ class BoundCheck:
         self.peer = Peer(self.problem, bound)
         self.extensive = ExtensiveOracle(self.problem, bound)
         self.tolerance = CONE_TOLERANCE if "2-norm" in features(self.problem) else LINEAR_TOLERANCE
-        # Cuts alone can take minutes on a 2-norm.
         self.fixed_options = self.options | {
-            "solver": "auto" if self.tolerance == CONE_TOLERANCE else None
+            "solver": "highs" if self.tolerance == CONE_TOLERANCE else None
         }
         self.fitted = drsls.evaluate_policy(self.problem, fitted, bound=bound)
         # The least guaranteed cost of any policy seen so far, and where that policy came from.
@@ -119,7 +121,9 @@ class BoundCheck:
 
     def _check_fixed(self, point: Point) -> None:
         name = f"fixed at {point}"
+        started = time.process_time()
         result = drsls.solve_fixed(self.problem, **self.fixed_options, **point)
+        self.findings.times.append((time.process_time() - started, self.label, result.solver))
         self._check_result(result, name)
         self.findings.counts[f"fixed solves, {result.status}"] += 1
         try:
@@ -253,6 +257,8 @@ def main() -> int:
         print(f"{count:9d}  {name}")
     for name, difference in sorted(total.largest.items()):
         print(f"{difference:9.1e}  largest relative {name}")
+    for seconds, label, solver in sorted(total.times)[-5:]:
+        print(f"{seconds:9.1f}  processor seconds for a fixed solve on {solver} ({label})")
     print(f"{len(total.failures)} failure(s) on {len(seeds)} problem(s)")
     return 1 if total.failures else 0
 

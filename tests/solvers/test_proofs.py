@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hard_problems import hard_case
 from random_problems import random_problem
 from references import reference
 from scipy import sparse
@@ -13,6 +14,8 @@ import pyomo_drsls as drsls
 from pyomo_drsls._design.budget import Budget
 from pyomo_drsls._design.result_checks import checked_result
 from pyomo_drsls._solvers import duality
+from pyomo_drsls._solvers.conic.cone_program import ConeProgram
+from pyomo_drsls._solvers.conic.highs_cuts import HighsCuts
 from pyomo_drsls._solvers.linear import LinearProgram, RowBlock
 from pyomo_drsls._solvers.search.tightening import implied_bounds
 
@@ -53,7 +56,7 @@ def test_limits_that_only_huge_inputs_meet_are_not_infeasible(engine):
 
 @ignore_warnings
 def test_inputs_beyond_the_solvers_reach_leave_the_gap_open_with_the_reason(engine):
-    problem, witness = with_unstable_zero(30, 9, 0.0)
+    problem, witness = with_unstable_zero(30, 10, 0.0)
     result = engine.solve_joint(problem)
     assert result.status == "feasible" and "huge inputs" in result.message
     assert result.objective > 1.5 * witness.cost
@@ -154,6 +157,44 @@ def test_a_ray_that_ignores_a_slope_is_no_proof():
     lp = LinearProgram(np.zeros(2), np.array([-np.inf, 0]), np.array([0, np.inf]))
     lp.add_rows(RowBlock.of(sparse.csr_array([[1, 1e-13]]), np.ones(1), np.full(1, np.inf)))
     assert lp.solve(np.inf, np.inf).status == "unknown"
+
+
+def test_a_slope_within_highs_tolerance_is_followed_where_it_spoils_a_proof():
+    # Minimise x − 1e-10·y with x ≥ 1 and y ≤ 1e8. HiGHS alone stops at y = 0.
+    known = np.array([[0, 0], [np.inf, 1e12]])
+    lp = LinearProgram(np.array([1, -1e-10]), np.zeros(2), np.full(2, np.inf), lambda _: (9, known))
+    lp.add_rows(
+        RowBlock.of(sparse.csr_array([[-1.0, 0], [0, 1]]), np.full(2, -np.inf), np.array([-1, 1e8]))
+    )
+    assert lp.solve(np.inf, np.inf).claim == 1
+    assert lp.solve(0.995, np.inf).lower_bound == pytest.approx(0.99)
+
+
+@ignore_warnings
+@pytest.mark.parametrize(("seed", "bound"), [(489, "theorem"), (679, "sharp"), (1369, "sharp")])
+def test_an_input_that_costs_nothing_does_not_leave_an_ordinary_plant_undecided(seed, bound):
+    _, problem, witnesses = hard_case(seed, bound)
+    result = drsls.solve_joint(problem, bound=bound)
+    known = [drsls.evaluate_policy(problem, x, bound=bound) for x in witnesses]
+    assert result.status == "optimal"
+    assert result.lower_bound <= min(x.cost for x in known if x.holds)
+
+
+def test_a_row_that_highs_refuses_is_an_error_in_both_cut_loops():
+    with pytest.raises(drsls.InputError, match="double precision"):
+        small_lp(5).add_rows(RowBlock.at_most(np.array([[0]]), np.array([[1e16]]), np.ones(1)))
+    matrix = sparse.csc_array([[1e16]])
+    program = ConeProgram(np.ones(1), np.zeros(1), matrix, -np.ones(1), 0, 1, [])
+    with pytest.raises(drsls.InputError, match="double precision"):
+        HighsCuts()(program, np.inf, 1e-6)
+
+
+def test_a_far_row_is_left_out_only_until_a_point_breaks_it():
+    # Maximise x with x ≤ 1e14 as a bound, and x ≤ 1e12 as a row.
+    lp = LinearProgram(-np.ones(1), np.zeros(1), np.full(1, 1e14))
+    lp.add_rows(RowBlock.at_most(np.array([[0]]), np.ones((1, 1)), np.full(1, 1e12)))
+    solution = lp.solve(np.inf, np.inf)
+    assert solution.lower_bound <= -1e12 <= -solution.x[0] < -0.999999e12
 
 
 def test_implied_bounds_follow_rows_products_and_parts():

@@ -5,6 +5,8 @@ from dataclasses import replace
 import highspy
 import numpy as np
 import pytest
+from extensive_oracle import ExtensiveOracle
+from random_problems import random_case, random_problem
 from references import expected, reference
 
 import pyomo_drsls as drsls
@@ -26,6 +28,63 @@ def test_each_engine_alone_proves_the_optimum(name, bound, engine, monkeypatch):
     best = expected(name)["joint" if bound == "theorem" else "sharp"]["objective"]
     assert result.status == "optimal"
     assert result.lower_bound - 5e-6 <= best <= result.objective + 5e-6
+
+
+@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+@pytest.mark.parametrize("seed", [36, 46, 86, 128])
+def test_cuts_on_single_samples_reach_the_extensive_models_optimum(seed, bound, monkeypatch):
+    monkeypatch.setattr(relaxation, "_MULTICUT", -np.inf)
+    problem, witness = random_case(seed, horizon=3)
+    fitted = drsls.evaluate_policy(problem, witness, bound=bound)
+    point = {
+        x: 1.01 * getattr(fitted, x) for x in (["delta"] if bound == "sharp" else ["rho", "sigma"])
+    }
+    model = PersistentModel(compile_source(problem, bound), "highs")
+    search, scale = model.search(point, 1e-5, Budget()), model.compiled.objective_scale
+    optimum = ExtensiveOracle(problem, bound).solve(**point)
+    assert model.relaxation._cuts.multicut and search.is_closed
+    assert search.lower_bound * scale <= optimum + 1e-6 * abs(optimum)
+    assert search.value * scale == pytest.approx(optimum, rel=2e-5)
+
+
+@pytest.mark.filterwarnings("ignore::pyomo_drsls.DRSLSWarning")
+def test_highs_alone_needs_few_rounds_for_a_2_norm_on_few_samples():
+    # Cuts on the average alone take hundreds.
+    model, rounds = PersistentModel(compile_source(random_problem(33), "theorem"), "highs"), []
+    search = model.search(
+        {"rho": 0.00024872, "sigma": 4.4797}, 1e-5, Budget(), report=rounds.append
+    )
+    assert search.is_closed and model.engines == ("highs",) and len(rounds) < 80
+
+
+@pytest.mark.parametrize("bound", ["theorem", "sharp"])
+@pytest.mark.parametrize("grouping", ["each", "step"])
+def test_a_limit_written_for_none_changes_nothing(bound, grouping, engine):
+    def cost(far):
+        limits = [drsls.BoxLimits(output_min=-1, output_max=far, input_min=-far, input_max=2)]
+        if far < np.inf:
+            limits.append(drsls.CostLimit(cost=drsls.NormCost(input_weights=1), bound=far))
+        problem = reference("tiny").replace(limits=limits, grouping=grouping)
+        result = engine.solve_joint(problem, bound=bound)
+        assert result.status == "optimal"
+        return result.objective
+
+    assert [cost(far) for far in (1e12, 1e17, 1e20)] == pytest.approx([cost(np.inf)] * 3, rel=1e-4)
+
+
+@pytest.mark.parametrize("bound", ["theorem", "sharp", "calibrated"])
+@pytest.mark.parametrize("far", [1e12, 1e20])
+@pytest.mark.filterwarnings("ignore::pyomo_drsls.DRSLSWarning")
+def test_a_huge_limit_that_binds_gives_the_cost_a_minimum(bound, far):
+    problem = reference("tiny").replace(
+        cost=drsls.LinearCost(input_weights=-1.0),
+        limits=drsls.BoxLimits(input_max=far),
+        uncertainty=drsls.Uncertainty(kappa=0.01),
+        calibration=drsls.Calibration(kappa=0.1),
+    )
+    result = drsls.solve_joint(problem, "highs", bound=bound)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(-(problem.horizon + 1) * far)
 
 
 def test_each_engine_alone_proves_infeasibility(engine, monkeypatch):

@@ -89,3 +89,46 @@ def test_a_users_constraint_is_blamed_on_the_model():
     model = drsls.build_model(reference("tiny"))
     model.mine = pyo.Constraint(expr=model.response.bias_u[0] >= 50)
     assert drsls.solve_joint(model).diagnosis.cause == "model"
+
+
+def shut_off(**changes):
+    """An input that is held at zero, beside limits on a noisy output."""
+    limits = drsls.BoxLimits(output_min=-5, output_max=5, input_min=0, input_max=0)
+    return reference("tiny").replace(limits=limits, **changes)
+
+
+CALIBRATION = drsls.Calibration(kappa=0.1)
+
+
+@pytest.mark.parametrize(
+    ("make", "bound", "cure"),
+    [
+        (
+            lambda: with_radii("tiny", kappa=0.7).replace(calibration=CALIBRATION),
+            None,
+            {"bound": "calibrated"},
+        ),
+        (lambda: shut_off(calibration=CALIBRATION), "calibrated", {"grouping": "each"}),
+        (lambda: shut_off(), "sharp", {"grouping": "each"}),
+        (
+            lambda: shut_off(calibration=CALIBRATION),
+            None,
+            {"bound": "calibrated", "grouping": "each"},
+        ),
+    ],
+)
+def test_a_default_that_is_to_blame_is_named_with_a_cure_that_works(make, bound, cure):
+    problem = make()
+    result = drsls.solve_joint(problem, bound=bound)
+    assert result.status == "infeasible" and result.diagnosis.feasible_with == cure
+    for key, value in cure.items():
+        assert f'{key}="{value}"' in result.message and f'{key}="{value}"' in str(result.diagnosis)
+    cured = problem.replace(grouping=cure.get("grouping", "step"))
+    assert drsls.solve_joint(cured, bound=cure.get("bound", bound)).guarantee.holds
+
+
+def test_no_cure_is_claimed_for_limits_that_are_out_of_reach():
+    limits = drsls.BoxLimits(output_max=-9, input_min=0)
+    problem = reference("tiny").replace(limits=limits, calibration=CALIBRATION)
+    diagnosis = drsls.solve_joint(problem).diagnosis
+    assert (diagnosis.cause, diagnosis.feasible_with) == ("limits", None)

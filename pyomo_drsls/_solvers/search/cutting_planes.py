@@ -55,21 +55,16 @@ class CuttingPlanes:
         )
         lower = np.append(lower, np.zeros(len(self._cones.shares)))
         added = np.zeros(len(lower) - len(core.cost))
-        self.lp = LinearProgram(
-            np.append(core.cost, added),
-            lower,
-            np.append(core.upper, added + np.inf),
-            self._sublevel,
-            _MULTICUT_OPTIONS if multicut else None,
-        )
+        cost, upper = np.append(core.cost, added), np.append(core.upper, added + np.inf)
+        options = _MULTICUT_OPTIONS if multicut else None
+        self.lp = LinearProgram(cost, lower, upper, self._sublevel, options)
         program = core.program
         self._envelope_rows = self.lp.add_rows(core.envelopes.rows(core.root))
         self._rows = self.lp.add_rows(
             RowBlock.of(core.matrix, program.row_lower, program.row_upper)
         )
-        self.lp.add_rows(
-            RowBlock.join([self._cones.budgets(), *(x for own in self._samples for x in own.rows)])
-        )
+        on_samples = [block for own in self._samples for block in own.rows]
+        self.lp.add_rows(RowBlock.join([self._cones.budgets(), *on_samples]))
         self._pool = CutPool(self.lp, patience=3 if multicut else 15)
         everything = np.ones(len(core.averages.columns), dtype=bool)
         self._pool.add(core.averages.first_cuts(everything), permanent=True)
@@ -133,9 +128,8 @@ class CuttingPlanes:
 
     def _sublevel(self, cost: float) -> tuple[float, Array]:
         level, bounds = self._inspector.sublevel(cost)
-        return level, self._cones.with_shares(
-            np.hstack([bounds, *(x.bounds(bounds) for x in self._samples)])
-        )
+        bounds = np.hstack([bounds, *(x.bounds(bounds) for x in self._samples)])
+        return level, self._cones.with_shares(bounds)
 
     def _prepare_cuts(self, x: Array, separation: Separation) -> None:
         lazy, averages, cones = self._core.lazy, self._core.averages, self._cones

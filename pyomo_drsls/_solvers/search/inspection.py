@@ -12,7 +12,6 @@ from ..._problem.arrays import Array
 from ..averages import Evaluation
 from ..core import Core, Region
 from ..cuts import ConeCuts
-from ..duality import ROUNDING
 from .tightening import SublevelBounds
 
 # Less than this is within the LP's own tolerance, so a cut would not move the point.
@@ -119,9 +118,7 @@ class Inspector:
 
         rise, excess = repaired - own, self._excess(repaired)
         worth = tolerance / (2 * len(values) + 1)
-        # Where a huge limit binds, no cut can remove the rounding in the trajectory.
-        least = _NEGLIGIBLE + ROUNDING * averages.largest_mean(x)
-        wanted = (rise > least) & (self._violating(repaired, excess) | (cost * rise > worth))
+        wanted = (rise > _NEGLIGIBLE) & (self._violating(repaired, excess) | (cost * rise > worth))
         lazy_rows = wanted[caps] & (lazy_excess > _NEGLIGIBLE)
         if core.cones and lazy_rows.any():
             beneath = core.lazy.linear[lazy_rows].indices

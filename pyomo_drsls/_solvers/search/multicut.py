@@ -1,4 +1,4 @@
-"""Cuts on each sample, and not on their average: the multicut method (Birge and Louveaux, 1988).
+"""Cuts on each sample, and not on their average: the multicut L-shaped method.
 
 With few samples an average is far from smooth, and its cuts take hundreds of rounds. Those of
 single samples take about twenty, on a larger LP.
