@@ -57,7 +57,7 @@ class SampleEpigraphs:
         if self._atom.kind == "norm2":
             sides = self._columns(t.size, pieces)
             self.lower = np.append(self.lower, np.full(sides.size, -np.inf))
-            self.cones = [Cone(*x, np.ones(pieces)) for x in zip(t.ravel(), sides, strict=True)]
+            self.cones = [Cone(int(t.flat[i]), x, np.ones(pieces)) for i, x in enumerate(sides)]
             matrix = self._less(self._pieces, sides.ravel())
             self.rows.append(RowBlock.of(matrix, -self._constant, -self._constant))
         elif not self._atom.is_even:
