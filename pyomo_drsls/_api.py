@@ -12,12 +12,13 @@ from ._analysis.studies.reproduce import Reproduction, reproduce
 from ._analysis.studies.sweep import Sweep, sweep
 from ._analysis.worst_case.verify import Verification, verify
 from ._bounds.guarantee import Guarantee, LimitValue, evaluate_policy
+from ._control.adaptive.margins import Violations
 from ._control.closed_loop.loop import run_closed_loop
 from ._control.closed_loop.record import ClosedLoop
 from ._control.controller import RecedingHorizonController
 from ._control.coverage_monitor import Watch
 from ._control.python_control import plant_from_control, to_control
-from ._control.step import ControlStep
+from ._control.step import ControlStep, Plan
 from ._design.compare import Comparison, compare
 from ._design.diagnosis import Diagnosis, Shortfall
 from ._design.result import GridPoint, Result

@@ -37,9 +37,15 @@ class House:
         at_home = (clock >= 17) | (clock < 8)
         self._occupants = random.gamma(2.0, np.where(at_home, 0.15, 0.08))
         self._temperatures, self.hour = np.array([40.0, 20.0, 18.5]), 0
+        self._reading = None
+
+    def read(self):
+        if self._reading is None:
+            self._reading = round(self._temperatures[1] + self._random.normal(0, SENSOR), 2)
+        return self._reading
 
     def step(self, heat):
-        measured = self._temperatures[1] + self._random.normal(0, SENSOR)
+        measured, self._reading = self.read(), None
         (outdoor, sun), wind = self.weather[self.hour], self._wind[self.hour]
         for _ in range(SUBSTEPS):
             radiator, room, walls = self._temperatures
@@ -53,7 +59,7 @@ class House:
             ]
             self._temperatures = self._temperatures + flows / CAPACITIES / SUBSTEPS
         self.hour += 1
-        return round(measured, 2)
+        return measured
 
 
 def record(house, hours, seed):

@@ -9,6 +9,11 @@ house = data["House"](0, FIRST + HOURS)
 data["record"](house, FIRST, 1)
 
 
+def read(disturbances):
+    """The room's temperature now, for a controller with current readings."""
+    return house.read()
+
+
 def step(inputs, disturbances):
     """The room's temperature now. Then an hour passes, with this heat and this weather."""
     # Wind and occupants repeat after two weeks.

@@ -20,7 +20,7 @@ from .._plots.design import plot_trajectories
 from .._plots.notebook import summary_html
 from .._policy.policy import Policy, check_policy_fits, run_in_time, run_stacked
 from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, describe_shape, read_only
-from .._problem.forecast import held_schedule
+from .._problem.forecast import as_schedule, first_rows
 from .._problem.functions import tail_weights
 from .._problem.labels import as_dataframe, channel_columns
 from .._problem.plant import Plant, StackedPlant
@@ -328,7 +328,7 @@ def _forecast_errors(problem: Problem, disturbances: ArrayLike | None, runs: int
         raise InputError("expected none: the plant has no measured disturbances", "disturbances")
     given = as_array(disturbances, "disturbances")
     if given.ndim < 3:
-        given = held_schedule(disturbances, "disturbances", *shape[1:])
+        given = first_rows(as_schedule(disturbances, "disturbances", shape[2]), shape[1])
     elif given.shape != shape:
         raise InputError(
             f"expected a schedule, or {describe_shape(shape)} as there are {runs:,} noise "

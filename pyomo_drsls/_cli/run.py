@@ -12,16 +12,28 @@ from typing import TYPE_CHECKING, Any
 from .._bounds import BOUNDS, CALIBRATED
 from .._errors import InputError
 from .._io.examples import SCHEDULE_FILE
-from .options import EXIT_INTERRUPTED, add_plot, add_problem, add_seed
+from .options import EXIT_INTERRUPTED, add_plot, add_problem, add_seed, keywords
 from .output import check_csv, check_plot, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
     from .._control.closed_loop.record import ClosedLoop
 
-_FLAGS = {"cvar_tail": "--tail"} | {
-    key: "--" + key.replace("_", "-")
-    for key in ("steps", "plant", "only_prices", "seed", "time_budget", "schedule")
+_SETTINGS = ("margins", "readings", "gap", "prove", "time_budget", "offset_steps")
+_OTHERS = (
+    "terminal",
+    "moves",
+    "plausible",
+    "clip",
+    "bound",
+    "steps",
+    "plant",
+    "only_prices",
+    "seed",
+)
+_FLAGS = {"cvar_tail": "--tail", "schedule": "--schedule"} | {
+    key: "--" + key.replace("_", "-") for key in _SETTINGS + _OTHERS
 }
+_TERMINAL = {"auto": "auto", "true": True, "false": False, "on": True, "off": False}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,23 +55,80 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plant",
         metavar="FILE",
         help="what to control: another problem's model, or a .py file, which is run, that defines "
-        "step(inputs, disturbances) -> outputs (default: the problem's own model and samples)",
+        "step(inputs, disturbances) -> outputs, and read(disturbances) for current readings "
+        "(default: the problem's own model and samples)",
     )
+    parser.add_argument(
+        "--margins",
+        choices=("certified", "adaptive"),
+        default="certified",
+        help="a guarantee over each horizon (the default), or a rate of violations in the long run",
+    )
+    parser.add_argument(
+        "--readings",
+        choices=("previous", "current"),
+        default="previous",
+        help="which reading each input acts on (default: previous)",
+    )
+    parser.add_argument(
+        "--terminal",
+        nargs="?",
+        type=str.lower,
+        choices=_TERMINAL,
+        const="true",
+        default="auto",
+        help="whether to add the cost after the horizon (default: auto)",
+    )
+    parser.add_argument(
+        "--moves",
+        nargs="+",
+        type=int,
+        metavar="K",
+        help="change the input at the first K steps only or, for several, once in each such block",
+    )
+    for flag, meaning in (
+        ("--plausible", "take a reading outside this range as missed"),
+        ("--clip", "hard actuator limits"),
+    ):
+        parser.add_argument(
+            flag,
+            nargs=2,
+            type=numbers,
+            metavar=("LOW", "HIGH"),
+            help=f"{meaning}; each is a number, or one per channel with commas between",
+        )
     parser.add_argument(
         "--bound",
         choices=BOUNDS,
         help="default: calibrated for a problem with a calibration, and else as for joint",
     )
     parser.add_argument(
-        "--tail", type=float, metavar="A", help="hold limits in CVaR over this worst share"
+        "--tail",
+        type=float,
+        metavar="A",
+        help="hold limits in CVaR over this worst share or, with adaptive margins, break each at "
+        "this rate",
     )
-    parser.add_argument(
+    load = parser.add_mutually_exclusive_group()
+    load.add_argument(
         "--offset-free", action="store_true", help="estimate a steady load, and plan with it"
     )
+    load.add_argument(
+        "--no-offset-free", action="store_true", help="not even with adaptive margins"
+    )
+    parser.add_argument(
+        "--offset-steps", type=float, default=8.0, metavar="N", help="that estimate's time constant"
+    )
+    parser.add_argument("--prove", action="store_true", help="prove each certified step optimal")
+    parser.add_argument("--gap", type=float, default=1e-4, help="to within this relative gap")
     parser.add_argument("--time-budget", type=float, metavar="S", help="seconds for each step")
     add_plot(parser, "the run")
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="write one row per step")
     add_seed(parser)
+
+
+def numbers(text: str) -> float | list[float]:
+    return [float(x) for x in text.split(",")] if "," in text else float(text)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -80,10 +149,12 @@ def run(arguments: argparse.Namespace) -> int:
         controller = RecedingHorizonController(
             problem,
             bound=arguments.bound or (None if problem.calibration is None else CALIBRATED),
-            time_budget=arguments.time_budget,
-            offset_free=arguments.offset_free,
+            terminal=_TERMINAL[arguments.terminal],  # type: ignore[arg-type]
+            moves=moves[0] if (moves := arguments.moves) and len(moves) == 1 else moves,
+            offset_free=False if arguments.no_offset_free else arguments.offset_free or None,
+            **keywords(arguments, "plausible", "clip", *_SETTINGS),
         )
-        options = {key: getattr(arguments, key) for key in ("steps", "only_prices", "seed")}
+        options = keywords(arguments, "steps", "only_prices", "seed")
         plant = _load_plant(arguments.plant)
         with _progress_bar() as progress:
             loop = run_closed_loop(controller, schedule, plant=plant, progress=progress, **options)
@@ -121,10 +192,13 @@ def _load_plant(name: str | None) -> Any:
     if not Path(name).is_file():
         raise InputError(f"{name}: no such file", "plant")
     with _blaming(name):
-        step = runpy.run_path(name).get("step")
-    if not callable(step):
+        defined = runpy.run_path(name)
+    if not callable(defined.get("step")):
         raise InputError(f"{name} defines no function step(inputs, disturbances)", "plant")
-    return _blaming(name)(step)
+    step: Any = _blaming(name)(defined["step"])
+    if callable(defined.get("read")):
+        step.read = _blaming(name)(defined["read"])
+    return step
 
 
 @contextmanager
@@ -159,7 +233,9 @@ def _print_report(
     loop: ClosedLoop, arguments: argparse.Namespace, schedule: str | None, tail: float | None
 ) -> None:
     plant = arguments.plant or "the problem's own model"
-    title = f"Simulated: {len(loop.steps):,} steps on {plant}, under the {loop.bound} bound"
+    is_adaptive = arguments.margins == "adaptive"
+    title = f"Simulated: {len(loop.steps):,} steps on {plant}, "
+    title += "with adaptive margins" if is_adaptive else f"under the {loop.bound} bound"
     title += " (ended by Ctrl-C)" * loop.interrupted
     if schedule is not None:
         title += f"\nSchedule: {schedule}"
@@ -168,10 +244,13 @@ def _print_report(
     print_table(["figure", "value"], loop._facts().items(), title)
     print()
     print_table(*loop._by_output())
-    unsure = [(index, x.message) for index, x in enumerate(loop.steps) if not x.guaranteed]
-    for index, message in unsure[:1]:
-        print(f"\nThe first step with no guarantee is {index}: {message}")
-    if tail is None and loop.broken.any():
+    notable = [
+        k for k, x in enumerate(loop.steps) if x.message and (is_adaptive or not x.guaranteed)
+    ]
+    for index in notable[:1]:
+        kind = "something to say" if is_adaptive else "no guarantee"
+        print(f"\nThe first step with {kind} is {index}: {loop.steps[index].message}")
+    if tail is None and not is_adaptive and loop.broken.any():
         print("\nThe limits hold only in expectation. --tail 0.05 holds them in the worst 5%.")
     for path in filter(None, (arguments.plot, arguments.output)):
         print(f"Wrote {path}")

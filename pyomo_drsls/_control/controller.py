@@ -1,72 +1,88 @@
-"""A controller that solves again at every step, on a model that stays loaded."""
+"""A controller that plans again at every step."""
 
 from __future__ import annotations
 
 import copy
-import math
+import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._bounds import BOUNDS
-from .._bounds.certificate import TOLERANCE, certificate_of, choose_bound
-from .._design.budget import Budget, as_gap, as_time_limit
-from .._errors import DRSLSWarning, InputError, SolverError
-from .._policy.policy import PolicyRunner, as_measurement
-from .._policy.responses import Responses
-from .._problem.arrays import Array, as_flag, as_instance, as_number
+from .._design.budget import as_gap, as_time_limit
+from .._errors import DRSLSWarning, InputError
+from .._problem.arrays import Array, as_choice, as_flag, as_instance, as_number
 from .._problem.costs import Cost
-from .._problem.forecast import as_forecast, held_schedule
+from .._problem.forecast import as_schedule, first_rows
 from .._problem.labels import by_name
 from .._problem.limits import Limits
-from .._problem.plant import Plant
+from .._problem.plant import InitialState, PastWindow
 from .._problem.problem import Problem
-from .coverage_monitor import PredictionInterval, Watch, new_watch, predict_interval
-from .estimator import Estimate, starting_point
-from .planners import Plan, Planner
-from .step import ControlStep, as_applied, as_range, as_reading
-from .task import Task, advanced
+from .adaptive.margins import Tally, Violations
+from .adaptive.planner import AdaptivePlanner
+from .construction import Options, Setup, as_blocks
+from .coverage_monitor import Coverage, Watch
+from .estimator import History, window_of
+from .prediction import Start
+from .readings import Observation, observe
+from .stability import Growth
+from .step import ControlStep, Excess, as_range, as_signals
+from .task import Task, varying_schedules, with_reference
+
+_STALE = (
+    "varies over the horizon, and starts anew at every step. That suits a terminal limit. For a "
+    "schedule that moves with the clock, use step(reference=...), or update(cost=..., limits=...) "
+    "before each step"
+)
+_RUNAWAY = (
+    "the inputs are running away, so this loop may be unstable; use a quadratic cost with "
+    'terminal="auto", weigh the inputs\' changes more, or lengthen the horizon'
+)
 
 
-@dataclass(frozen=True, eq=False)
-class _Given:
+class _Given(NamedTuple):
     """A step that was given out, as the next one needs it."""
 
-    problem: Problem
-    limits: tuple[Limits, ...]
-    shift: Array | float
-    input: Array
-    interval: PredictionInterval
-    runner: PolicyRunner
-    is_policy_sound: bool
+    start: Start
+    task: Task
+    band: list[list[float]] | None
+    excess: Excess | None
 
 
 class RecedingHorizonController:
-    """``step()`` gives u₀, and ``step(yₜ)`` gives uₜ₊₁, for as long as you like.
+    """Model predictive control, with margins that are certified or that adapt.
 
-    The guarantee covers one horizon from each step. Recursive feasibility is not proved. A
-    controller can be copied and pickled at any step; the copy builds its solver's model anew.
+    ``step()`` gives u₀, and ``step(yₜ)`` gives uₜ₊₁, for as long as you like. With
+    ``readings="current"``, ``step(yₜ)`` gives uₜ. A controller can be copied and pickled.
 
     Args:
         problem: with a state-space plant. Its past window slides, or its state is updated by
             the predictor.
+        margins: ``"certified"`` makes each input the first of a policy whose guarantee over the
+            horizon is checked. ``"adaptive"`` plans on the mean prediction, with a back-off that
+            holds the long-run rate of violations at the problem's ``cvar_tail``, or else at 0.05.
+        readings: ``"previous"`` or ``"current"``: which output a step is given.
+        terminal: whether to add the cost after the horizon, which needs a quadratic cost.
+            ``"auto"`` does so under adaptive margins, and under certified ones where the loop is
+            unstable or far worse without it.
+        moves: the input changes at the first ``moves`` steps only or, for a list of lengths, once
+            in each block. It needs adaptive margins or the calibrated bound.
+        plausible: ``(low, high)``, each a number or one per output. A reading outside is missed.
         bound: as for :func:`solve_joint`.
         gap: the relative gap within which a step counts as optimal.
-        prove: whether every step proves its optimum. By default later steps descend from the
-            last one's answer, which is several times faster. Either way each policy's guarantee
-            is checked.
-        time_budget: seconds for each step. A step with no policy to fall back on, such as the
+        prove: whether every certified step proves its optimum. By default later steps start from
+            the last one's answer, which is far faster. Either way each guarantee is checked.
+        time_budget: seconds for each step. A step with no plan to fall back on, such as the
             first, takes the time that it needs.
         clip: hard actuator limits ``(lower, upper)``, each a number or one per input.
-        offset_free: whether to estimate a steady unmeasured load, and plan with it. The
-            guarantee is then one about the errors that the estimate leaves.
+        offset_free: whether to estimate a steady unmeasured load, and plan with it. By default
+            only adaptive margins do. A guarantee is then about the errors that the estimate leaves.
         offset_steps: the time constant of that estimate, in steps. At least 1.
 
     Raises:
-        InputError: if an argument is wrong, or the bound cannot price the problem.
+        InputError: if an argument is wrong, or the margins do not support the problem.
 
     Example:
         >>> import pyomo_drsls as drsls
@@ -81,91 +97,133 @@ class RecedingHorizonController:
         self,
         problem: Problem,
         *,
+        margins: str = "certified",
+        readings: str = "previous",
+        terminal: bool | str = "auto",
+        moves: int | Sequence[int] | None = None,
+        plausible: tuple[ArrayLike, ArrayLike] | None = None,
         bound: str | None = None,
         gap: float = 1e-4,
         prove: bool = False,
         time_budget: float | None = None,
         clip: tuple[ArrayLike, ArrayLike] | None = None,
-        offset_free: bool = False,
+        offset_free: bool | None = None,
         offset_steps: float = 8.0,
     ) -> None:
         as_instance(problem, "problem", Problem)
-        if not isinstance(problem.plant, Plant):
-            raise InputError(
-                "expected a state-space plant: (G, Θ, y₀) does not say how y₀ moves on", "problem"
-            )
-        self._first, self._plant = problem, problem.plant
+        is_adaptive = as_choice(margins, "margins", ("certified", "adaptive")) == "adaptive"
+        is_offset_free = is_adaptive if offset_free is None else as_flag(offset_free, "offset_free")
+        is_auto = isinstance(terminal, str) and bool(as_choice(terminal, "terminal", ["auto"]))
+        self._options = Options(
+            is_adaptive=is_adaptive,
+            is_current=as_choice(readings, "readings", ("previous", "current")) == "current",
+            terminal=None if is_auto else as_flag(terminal, "terminal"),
+            blocks=as_blocks(moves, problem.horizon + 1),
+            bound=bound,
+            gap=as_gap(gap),
+            prove=as_flag(prove, "prove"),
+            clip=as_range(clip, problem.channels.inputs, "clip"),
+            plausible=as_range(plausible, problem.channels.outputs, "plausible"),
+            load_gain=is_offset_free / as_number(offset_steps, "offset_steps", minimum=1),
+        )
         self._time_budget = as_time_limit(time_budget, "time_budget")
-        self._clip = as_range(clip, problem.channels.inputs)
-        self._settings = as_gap(gap), as_flag(prove, "prove")
-        gain = 1 / as_number(offset_steps, "offset_steps", minimum=1)
-        self._load_gain = gain if as_flag(offset_free, "offset_free") else 0.0
-        self._wanted_bound, self._bound, self._has_warned = bound, "", False
-        self.reset()
-        calibration = problem.calibration if BOUNDS[self._bound].uses_calibration else None
-        if calibration is not None and calibration.on_state is not None:
-            warnings.warn(
-                "this calibration takes the state as known, but a controller only estimates it, "
-                "and that error is not covered; start the problem from a PastWindow and "
-                "calibrate again",
-                DRSLSWarning,
-                stacklevel=2,
-            )
+        self._first, self._warned = problem, frozenset[str]()
+        self._restart(problem)
+
+    def _restart(self, problem: Problem) -> None:
+        setup = Setup(problem, self._options)
+        self._warn(setup.warnings())
+        self._setup, self._planner, self._task = setup, setup.planner(), setup.task
+        self._seen = Observation.before(setup, History.of(setup.problem.initial))
+        previous = setup.model.layout.previous_input
+        self._input: Any = None if previous is None else previous.tolist()
+        self._last: _Given | None = None
+        self._forecast: Array = setup.first_forecast
+        self._reference: Array | None = None
+        self._tallies: dict[Any, Tally] = {}
+        self._growth, self._steps, self._cost_age, self._limits_age = Growth(), 0, 0, 0
 
     @property
     def problem(self) -> Problem:
         """The problem of the latest step, with the past window or state that it started from."""
-        if self._last is None:
-            return self._first
-        return _restated(self._last.problem, self._last.shift, limits=self._last.limits)
+        problem, last = self._setup.problem, self._last
+        if last is None:
+            return self._setup.given
+        initial = self._setup.estimator.initial(last.start.estimate)
+        if isinstance(problem.initial, PastWindow):
+            initial = window_of(self._seen.history.rows()[-len(problem.initial.inputs) :], problem)
+        return self._setup.model.moved(
+            problem, last.start, last.task.cost, last.task.limits, initial
+        )
 
     @property
     def bound(self) -> str:
-        """The name of the bound in use."""
-        return self._bound
+        """The name of the bound in use. Adaptive margins use the calibrated one's errors."""
+        return self._setup.bound
 
     @property
     def watch(self) -> Watch:
         """How the measurements so far compare with their predicted bands."""
-        return self._watch
+        return self._setup.monitor.watch(self._seen.coverage)
+
+    @property
+    def violations(self) -> Violations:
+        """How often each output limit was broken, and how often adaptive margins allow."""
+        return self._task.margins.report(self._tallies, self._seen.estimate)
 
     @property
     def load(self) -> Array:
         """The steady part of the q one-step prediction errors; zero unless ``offset_free``."""
-        return self._estimate.load.copy()
+        return np.array(self._seen.estimate.load)
 
-    def reset(self) -> None:
-        """Go back to the first problem's initial condition, cost and limits, and a new watch."""
-        first = self._first
-        self._use_bound(choose_bound(first, self._wanted_bound))
-        self._task, self._base = Task.of(first), first
-        load = self._mean_errors[: first.n_outputs] * (self._load_gain > 0)
-        self._estimate = Estimate(starting_point(first), load, self._load_gain)
-        self._watch = new_watch(first.n_outputs, first.cvar_tail)
-        self._last: _Given | None = None
+    def reset(self, *, initial: PastWindow | InitialState | None = None) -> None:
+        """Start again, with the first problem's cost and limits, a new watch and new margins.
+
+        Args:
+            initial: the plant as it is now, for the latest model. A longer window than the model
+                needs is fine. By default, the first problem's model and initial condition.
+
+        Raises:
+            InputError: if ``initial`` does not fit the model. Nothing is changed then.
+        """
+        problem = first = self._first
+        if initial is not None:
+            kept = {"cost": first.cost, "limits": first.limits, "previous_input": None}
+            problem = self._setup.given.replace(initial=initial, forecast=None, **kept)
+        self._restart(problem)
 
     def update(
-        self, *, cost: Cost | None = None, limits: Limits | Sequence[Limits] | None = None
+        self,
+        *,
+        cost: Cost | None = None,
+        limits: Limits | Sequence[Limits] | None = None,
+        problem: Problem | None = None,
     ) -> None:
-        """Replace the cost, the limits or both, from the next step on.
+        """Replace the cost, the limits or the model, from the next step on.
 
-        Their schedules start at that step, and stay relative to the horizon. For one that moves
-        with the clock, such as a price, update before every step.
+        Schedules start at that step, and stay relative to the horizon. For one that moves with
+        the clock, such as a price, update before every step.
 
         Args:
             cost: the new cost. Its own reference replaces one that was given to :meth:`step`.
             limits: all of the new limits; ``()`` for none.
+            problem: one with the same channels and horizon, for its model and calibration. The
+                cost, the limits, the margins and the past readings stay. The watch starts anew.
 
         Raises:
-            InputError: if they do not fit the problem or the bound. Nothing is changed then.
+            InputError: if they do not fit the problem or the margins. Nothing is changed then.
         """
-        task = self._task.updated(self._base, cost, limits)
-        base = _restated(self._base, cost=task.cost, limits=task.split)
-        try:
-            self._certificate.check(base)
-        except InputError:
-            self._use_bound(choose_bound(base, self._wanted_bound))
-        self._task, self._base = task, base
+        task = None if problem is not None else self._setup.updated(self._task, cost, limits)
+        if task is None:
+            self._change_model(problem, cost, limits)
+        else:
+            if task.terms.key != self._task.terms.key:
+                self._warn(self._setup.instability(task))
+            self._task = task
+        if cost is not None:
+            self._reference, self._cost_age = None, 0
+        if limits is not None:
+            self._limits_age = 0
 
     def step(
         self,
@@ -175,14 +233,15 @@ class RecedingHorizonController:
         reference: ArrayLike | None = None,
         applied: ArrayLike | None = None,
     ) -> ControlStep:
-        """The next input, given the output that was measured with the previous one.
+        """The next input, given the output that was measured with the previous one, or just now.
 
         Signals are in their own units. A pandas object or a dict is matched to the channels by
-        name. A schedule starts at this step: a value per channel, or up to T+1 rows, of which
+        name. A schedule starts at this step: a value per channel, or any number of rows, of which
         the last is held. If it is left out, the last one that was given moves on by a step.
 
         Args:
-            measurement: q outputs, with NaN for a missed reading. None at the first step.
+            measurement: q outputs, with NaN for a missed reading. Unless readings are current,
+                None at the first step.
             forecast: the schedule of the d measured disturbances. Its first row is their present
                 value, which enters the past window.
             reference: the schedule of the q outputs' reference, in place of the cost's own.
@@ -193,219 +252,161 @@ class RecedingHorizonController:
 
         Raises:
             InputError: if an argument is wrong. Nothing is changed then.
-            SolverError: if there is no policy, even with the limits relaxed.
+            SolverError: if there is no plan, even with the limits relaxed.
         """
-        budget, last, channels = Budget(self._time_budget), self._last, self._first.channels
-        measured = (
-            as_measurement(measurement, len(channels.outputs), first=last is None)
-            if last is None or measurement is None
-            else as_reading(measurement, channels.outputs)
-        )
-        acted = None if applied is None else as_applied(applied, channels.inputs)
-        forecast, reference = self._schedules(forecast, reference)
-        estimate, watch, outputs = self._estimate, self._watch, None
-        if last is None:
-            estimate = estimate if acted is None else estimate.with_last_input(acted)
-            acted = self._first.previous_input if acted is None else acted
-        else:
-            assert measured is not None
-            acted = last.input if acted is None else acted
-            if estimate.covariance is None:
-                planned = measured - self._plant.D @ (acted - last.input)
-                watch = watch._after(planned, last.interval.lower, last.interval.upper)
-            estimate, outputs = estimate.after(last.problem, acted, measured)
+        started, setup, last, seen = time.perf_counter(), self._setup, self._last, self._seen
+        channels, is_current = setup.model.channels, self._options.is_current
+        measured = self._reading(measurement)
+        acted = self._input if applied is None else as_signals(applied, channels.inputs, "applied")
+        forecast, reference, task = self._schedules(forecast, reference)
+        ahead = first_rows(forecast, setup.model.layout.steps) if forecast.size else forecast
+        band, earlier, tallies = None, None, self._tallies
+        if last is not None:
+            band, earlier = last.band, acted + last.start.forecast[0].tolist()
+            if applied is not None and band is not None:
+                band = setup.shifted_band(band, self._input, acted)
+        elif applied is not None and setup.estimator.n_rows:
+            history = seen.history.with_last_input(acted, len(channels.outputs))
+            seen = Observation.before(setup, history)
+        if measured is not None:
+            present: Any = setup.rest_input + ahead[0].tolist() if is_current else earlier
+            seen = observe(setup, seen, measured, band, earlier, present)
+            tallies = self._tallied(task, measured, acted)
+        if self._cost_age == 1 or self._limits_age == 1:
+            self._warn_of_schedules(task, reference is not None)
 
-        task, shift = self._task.at_step(self._base, reference, acted), self._shift(estimate)
-        problem = self._base._moved(
-            estimate.initial,
-            previous_input=acted,
-            forecast=forecast if channels.disturbances else None,
-            output_shift=shift,
-            cost=task.cost,
-            limits=task.split,
-        )
-        self._warn_once(task.stale)
-        plan, notes = self._plan(problem, budget)
-        if plan is None:
-            assert last is not None and acted is not None
-            runner = copy.deepcopy(last.runner)
-            is_sound = (
-                last.is_policy_sound
-                and not _differs(acted, last.input, problem).any()
-                and task.limits is last.limits
-                and np.array_equal(forecast, advanced(last.problem._forecast))
+        start = Start(seen.estimate, acted, ahead)
+        seconds = self._time_budget - (time.perf_counter() - started)
+        if isinstance(self._planner, AdaptivePlanner):
+            plan = self._planner.plan(task, start, task.margins.in_use(tallies, start[0]), seconds)
+            notes = plan.notes + task.margins.remarks(tallies, task.table, channels) + seen.notes
+        else:
+            last_outputs = self._seen.outputs if is_current else seen.outputs
+            plan = self._planner.plan(task, start, last_outputs, seconds)
+            notes = plan.notes + seen.notes
+        given, band, clipped = task.input_limits.nearest(plan.input, acted), plan.band, []
+        if given != plan.input:
+            clipped, band = (
+                setup.differing(given, plan.input),
+                setup.shifted_band(band, plan.input, given),
             )
-        else:
-            runner, outputs = plan.policy.runner(), None
-            is_sound = plan.status != "recovery" and estimate.covariance is None
-        wanted = runner.step(outputs)
-        given = np.clip(wanted, *self._clip)
-        clipped = _named(channels.inputs, _differs(given, wanted, problem))
-        missed = () if measured is None else _named(channels.outputs, np.isnan(measured))
-        is_sound = is_sound and not clipped and not missed
-        responses = _held(problem, given) if plan is None or clipped else plan.guarantee.responses
-        interval = predict_interval(
-            problem, self._certificate, responses, task.split[0].unreachable, watch.tail
-        )
+        doubts = [f"{', '.join(clipped)} was clipped"] if clipped else []
+        doubts += seen.doubts + setup.failed_assumptions(start)
+        growth = self._growth.after(setup.input_size(given), self._steps)
+        if growth is not self._growth and growth.runs_away:
+            self._warn({"growth": _RUNAWAY})
 
-        self._last = _Given(problem, task.limits, shift, given, interval, runner, is_sound)
-        self._task, self._base, self._estimate, self._watch = task.used(), problem, estimate, watch
-        return ControlStep(
-            input=given.copy(),
-            status="late" if plan is None else plan.status,
-            guaranteed=is_sound and not watch.left_calibration,
+        self._last, self._seen, self._input = _Given(start, task, band, plan.excess), seen, given
+        self._task, self._forecast, self._reference = task, forecast, reference
+        self._tallies, self._growth, self._steps = tallies, growth, self._steps + 1
+        self._cost_age, self._limits_age = self._cost_age + 1, self._limits_age + 1
+        # A frozen dataclass takes five times as long to fill through its constructor.
+        step = object.__new__(ControlStep)
+        vars(step).update(
+            input=np.array(given),
+            status=plan.status,
+            guaranteed=plan.is_sound and not doubts,
             clipped=bool(clipped),
-            objective=None if plan is None else plan.objective,
-            seconds=budget.seconds,
-            message="; ".join(notes + self._remarks(clipped, missed, interval)),
-            lower=interval.lower.copy(),
-            upper=interval.upper.copy(),
-            out_of_reach=interval.at_risk,
-            missed=missed,
-            left_calibration=watch.left_calibration,
+            objective=plan.objective,
+            message="; ".join(notes + [x + setup.consequence for x in doubts]),
+            lower=np.array(band[0]),
+            upper=np.array(band[1]),
+            out_of_reach=plan.out_of_reach,
+            missed=seen.missed,
+            left_calibration=bool(doubts) and any(x.alarms for x in seen.coverage),
+            _make_plan=plan.make_plan,
+            seconds=time.perf_counter() - started,
         )
+        return step
 
     def __copy__(self) -> RecedingHorizonController:
-        """Two controllers cannot share a solver. All else is replaced, never changed in place."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _planner=copy.deepcopy(self._planner))
+        """Two controllers cannot share a planner. All else is replaced, never changed in place."""
+        twin, task = object.__new__(type(self)), self._task
+        shared = {id(x): x for x in (self._setup.model, task, task.nominal, task.table)}
+        vars(twin).update(vars(self), _planner=copy.deepcopy(self._planner, shared))
         return twin
 
-    def _use_bound(self, bound: str) -> None:
-        if bound != self._bound:
-            self._bound, self._certificate = bound, certificate_of(bound)
-            self._planner = _planner_for(bound, *self._settings)
-            scaled = self._certificate.scaled(self._first)
-            scale = scaled.layout.scale[: scaled.layout.output_size]
-            self._mean_errors = scale * (scaled.mean_disturbance - scaled.y0)
+    def _change_model(
+        self, problem: Problem | None, cost: Cost | None, limits: Limits | Sequence[Limits] | None
+    ) -> None:
+        """For a new problem, or for a cost or limits that only another bound supports."""
+        given, task, seen, last = self._setup.given, self._task, self._seen, self._last
+        given = given if problem is None else self._setup.with_model_of(problem)
+        cost, limits = (
+            task.cost if cost is None else cost,
+            task.limits if limits is None else limits,
+        )
+        setup = Setup(given.replace(cost=cost, limits=limits), self._options)
+        self._warn(setup.warnings())
+        if problem is not None:
+            present = None if last is None else setup.rest_input + last.start.forecast[0].tolist()
+            found = setup.estimator.taken_over(seen.estimate, seen.history, seen.outputs, present)
+            self._seen = seen._replace(
+                estimate=found[0], history=found[1], coverage=[Coverage()] * given.n_outputs
+            )
+            if last is not None:
+                self._last = last._replace(start=last.start._replace(estimate=found[0]), band=None)
+        self._setup, self._planner, self._task = setup, setup.planner(), setup.task
+
+    def _reading(self, measurement: ArrayLike | None) -> list[float] | None:
+        is_due, names = (
+            self._options.is_current or self._last is not None,
+            self._first.channels.outputs,
+        )
+        if is_due is (measurement is not None):
+            return as_signals(measurement, names, "measurement", allow_nan=True) if is_due else None
+        reason = 'none: the first input comes before any output, unless readings="current"'
+        if is_due:
+            when = "now" if self._options.is_current else "with the previous input"
+            reason = f"the output measured {when}, or NaN"
+        raise InputError(f"expected {reason}", "measurement")
 
     def _schedules(
         self, forecast: ArrayLike | None, reference: ArrayLike | None
-    ) -> tuple[Array, Array | None]:
-        """This step's forecast and reference, a row per step."""
-        channels, steps = self._first.channels, self._first.horizon + 1
-        ahead, target = self._base._forecast, self._task.reference
+    ) -> tuple[Array, Array | None, Task]:
+        """The forecast and the reference from this step on, and the task with that reference."""
+        ahead, target, task, channels = (
+            self._forecast,
+            self._reference,
+            self._task,
+            self._first.channels,
+        )
         if self._last is not None:
-            ahead, target = advanced(ahead), None if target is None else advanced(target)
+            ahead = ahead[1:] if len(ahead) > 1 else ahead
+            target = target[1:] if target is not None and len(target) > 1 else target
         if forecast is not None:
             names = channels.disturbances
-            ahead = as_forecast(
-                by_name(forecast, names, "forecast") if names else forecast, steps, len(names)
-            )
+            rows = by_name(forecast, names, "forecast") if names else forecast
+            ahead = as_schedule(rows, "forecast", len(names))
         if reference is not None:
             rows = by_name(reference, channels.outputs, "reference")
-            target = held_schedule(rows, "reference", steps, len(channels.outputs))
-        return ahead, target
+            target = as_schedule(rows, "reference", len(channels.outputs))
+        if target is not None and target is not self._reference:
+            cost = with_reference(task.cost, first_rows(target, self._first.horizon + 1))
+            task = self._setup.updated(task, cost, None) or task
+        return ahead, target, task
 
-    def _shift(self, estimate: Estimate) -> Array | float:
-        """What a steady load adds to the outputs. It takes the place of the samples' own mean."""
-        if not estimate.gain:
-            return 0.0
-        steps = self._first.horizon + 1
-        response = self._first.stacked.Theta @ np.tile(estimate.load, steps)
-        return (response - self._mean_errors).reshape(steps, -1)
+    def _tallied(self, task: Task, values: list[float], acted: list[float]) -> dict[Any, Tally]:
+        """Each output meets the limits of its own step. A polytope waits for that step's inputs."""
+        last, is_current, q = self._last, self._options.is_current, len(values)
+        then, excess = (task, None) if last is None else (last.task, last.excess)
+        bounds = (task if is_current else then).input_limits.bounds
+        if then.margins.has_polytopes:
+            outputs = self._seen.measured if is_current else values
+            values = then.margins.polytope_values(values, outputs, acted)
+            bounds = [x[:q] + y[q:] for x, y in zip(bounds, then.input_limits.bounds, strict=True)]
+        return then.margins.after(self._tallies, values, bounds, excess)
 
-    def _plan(self, problem: Problem, budget: Budget) -> tuple[Plan | None, list[str]]:
-        """A new plan or, if the last policy can go on, perhaps none; and what to say of it."""
-        last, notes = self._last, []
-        plan = self._plan_or_recover(problem, Budget() if last is None else budget, None)
-        if plan is None and (last is None or not last.runner.steps_left):
-            plan = self._plan_or_recover(problem, Budget(), math.inf)
-            notes.append("the step overran its budget, since the last policy had ended")
-            if plan is None:
-                raise SolverError("no policy was found, even with the limits relaxed")
-        if plan is None:
-            cause = "time ran out" if budget.stop else "the solver found no new policy"
-            notes.append(f"{cause}, so the last checked policy goes on")
-        elif plan.message:
-            notes.append(plan.message)
-        return plan, notes
+    def _warn_of_schedules(self, task: Task, has_reference: bool) -> None:
+        """Of those that are about to serve a second step without having moved."""
+        items: Any = (task.cost,) * (self._cost_age == 1) + task.limits * (self._limits_age == 1)
+        names = [x for item in items for x in varying_schedules(item, self._first)]
+        if stale := dict.fromkeys(x for x in names if x != "output_reference" or not has_reference):
+            self._warn({"schedule": f"{', '.join(stale)} {_STALE}"})
 
-    def _plan_or_recover(self, problem: Problem, budget: Budget, gap: float | None) -> Plan | None:
-        if not budget.seconds_left:
-            budget.note("the time limit")
-            return None
-        plan = self._planner.plan(problem, budget, gap)
-        if plan is None and not budget.stop and problem._scaled.groups:
-            return self._planner.recover(problem, budget)
-        return plan
-
-    def _remarks(
-        self, clipped: tuple[str, ...], missed: tuple[str, ...], interval: PredictionInterval
-    ) -> list[str]:
-        causes = []
-        if clipped:
-            causes.append(f"{', '.join(clipped)} was clipped")
-        if missed:
-            causes.append(f"the reading of {', '.join(missed)} was missed and predicted through")
-        elif self._estimate.covariance is not None:
-            causes.append("the estimate still rests on an earlier prediction")
-        if alarms := _named(self._first.channels.outputs, self._watch.alarms):
-            causes.append(
-                f"the plant has left its calibration: {', '.join(alarms)} is outside its band "
-                "too often"
-            )
-        remarks = [f"{cause}, so the guarantee is off" for cause in causes]
-        if at_risk := interval.at_risk:
-            more = f" and {len(at_risk) - 1} more" * (len(at_risk) > 1)
-            remarks.append(f"{at_risk[0]}{more} may be broken, and no input can reach it any more")
-        return remarks
-
-    def _warn_once(self, stale: list[str]) -> None:
-        if stale and not self._has_warned:
-            warnings.warn(
-                f"{', '.join(stale)} varies over the horizon, and starts anew at every step. That "
-                "suits a terminal limit. For a schedule that moves with the clock, use "
-                "step(reference=...), or update(cost=..., limits=...) before each step",
-                DRSLSWarning,
-                stacklevel=3,
-            )
-            self._has_warned = True
-
-
-def _planner_for(bound: str, gap: float, prove: bool) -> Planner:
-    # Imported here, so that a controller loads only the solver that it uses.
-    if BOUNDS[bound].uses_calibration:
-        from .calibrated_planner import CalibratedPlanner
-
-        return CalibratedPlanner(gap, prove)
-    from .search_planner import SearchPlanner
-
-    return SearchPlanner(bound, gap, prove)
-
-
-def _restated(
-    problem: Problem,
-    shift: Array | float = 0.0,
-    *,
-    cost: Cost | None = None,
-    limits: tuple[Limits, ...],
-) -> Problem:
-    assert problem.initial is not None
-    return problem._moved(
-        problem.initial,
-        previous_input=problem.previous_input,
-        forecast=problem.forecast,
-        output_shift=shift,
-        cost=cost,
-        limits=limits,
-    )
-
-
-def _held(problem: Problem, inputs: Array) -> Responses:
-    """The responses of a policy that holds these inputs."""
-    G, channels = problem._scaled.G, problem.channels
-    bias = np.tile((inputs - channels.input_offset) / channels.input_scale, problem.horizon + 1)
-    return Responses(np.eye(len(G)), np.zeros(G.T.shape), G @ bias, bias)
-
-
-def _differs(inputs: Array, wanted: Array, problem: Problem) -> np.ndarray:
-    """By more than a limit's own tolerance, which an input that sits on one may pass it by."""
-    if np.array_equal(inputs, wanted):
-        return np.zeros(len(inputs), dtype=bool)
-    typical = problem._scaled.typical_signals[-len(inputs) :] * problem.channels.input_scale
-    return np.abs(inputs - wanted) > TOLERANCE * np.maximum(np.abs(wanted), typical)
-
-
-def _named(names: tuple[str, ...], chosen: np.ndarray) -> tuple[str, ...]:
-    return tuple(name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
+    def _warn(self, messages: dict[str, str]) -> None:
+        """Each kind of warning is given once."""
+        for kind, message in messages.items():
+            if kind not in self._warned:
+                warnings.warn(message, DRSLSWarning, stacklevel=4)
+                self._warned |= {kind}

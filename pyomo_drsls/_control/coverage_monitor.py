@@ -1,20 +1,14 @@
-"""The prediction interval of the next measurement, and a test of its coverage."""
+"""Each measurement against the band that was predicted for it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._bounds.certificate import TOLERANCE, Caps, Certificate
-from .._policy.responses import Responses
 from .._problem.arrays import Array, Indices, Mask
-from .._problem.atoms import Maximum
-from .._problem.functions import ConvexFunction
-from .._problem.limits import Inequality, LimitGroup, group_limits
-from .._problem.problem import Problem
 
 USUAL_TAIL = 0.05
 # A band at this tail or more may miss half of all readings, which no count can refute.
@@ -68,76 +62,34 @@ class Watch:
         """Whether the alarm of any output is on."""
         return bool(self.alarms.any())
 
-    def _after(self, measured: Array, lower: Array, upper: Array) -> Watch:
-        """NaN in a reading or in its band leaves that output as it was."""
-        is_read = ~np.isnan(measured + np.sign(lower))
-        rounding = 1e-9 * (1 + np.abs(measured))
-        below, above = measured < lower - rounding, measured > upper + rounding
+
+class Coverage(NamedTuple):
+    """One output's entries of a :class:`Watch`."""
+
+    readings: int = 0
+    below: int = 0
+    above: int = 0
+    evidence: float = 0.0
+    alarms: bool = False
+
+
+class CoverageMonitor:
+    """The CUSUM test, for any of ``outputs`` outputs."""
+
+    def __init__(self, outputs: int, cvar_tail: float | None) -> None:
+        self.tail = cvar_tail if cvar_tail is not None and cvar_tail < _WIDEST_TAIL else USUAL_TAIL
         # The log of the likelihood ratio, whose exponential has a mean of at most 1 by chance.
-        score = (below | above) * math.log(_ODDS) - math.log1p(2 * self.tail * (_ODDS - 1))
-        threshold = math.log(STEPS_TO_FALSE_ALARM * len(measured))
-        evidence = np.clip(self.evidence + is_read * score / threshold, 0.0, 1.0)
-        return replace(
-            self,
-            readings=self.readings + is_read,
-            below=self.below + below,
-            above=self.above + above,
-            evidence=evidence,
-            alarms=(evidence == 1) | (self.alarms & (evidence > 0)),
+        threshold = math.log(STEPS_TO_FALSE_ALARM * outputs)
+        inside = -math.log1p(2 * self.tail * (_ODDS - 1))
+        self._scores = inside / threshold, (inside + math.log(_ODDS)) / threshold
+
+    def after(self, old: Coverage, is_below: bool, is_above: bool) -> Coverage:
+        evidence = min(max(old.evidence + self._scores[is_below or is_above], 0.0), 1.0)
+        alarm = evidence == 1 or (old.alarms and evidence > 0)
+        return Coverage(
+            old.readings + 1, old.below + is_below, old.above + is_above, evidence, alarm
         )
 
-
-def new_watch(outputs: int, cvar_tail: float | None) -> Watch:
-    none = np.zeros(outputs, dtype=np.intp)
-    return Watch(
-        tail=cvar_tail if cvar_tail is not None and cvar_tail < _WIDEST_TAIL else USUAL_TAIL,
-        readings=none,
-        below=none,
-        above=none,
-        evidence=np.zeros(outputs),
-        alarms=np.zeros(outputs, dtype=bool),
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class PredictionInterval:
-    """The band of the next measurement, and the limits out of reach that are not guaranteed."""
-
-    lower: Array
-    upper: Array
-    at_risk: tuple[str, ...]
-
-
-def predict_interval(
-    problem: Problem,
-    certificate: Certificate,
-    responses: Responses,
-    unreachable: Sequence[Inequality],
-    band_tail: float,
-) -> PredictionInterval:
-    """Bands and limits go through the certificate, so that they are the guarantee's own."""
-    scaled, q = certificate.scaled(problem), problem.n_outputs
-    trajectories = responses.trajectories(scaled.disturbances)
-
-    def bounds(groups: tuple[LimitGroup, ...], tail: float) -> Array:
-        found = certificate.assess(scaled.probe(groups, tail), responses, trajectories, Caps())
-        return np.array(found.limit_values)
-
-    sides = tuple(_side(row, sign) for sign in (-1.0, 1.0) for row in range(q))
-    limits = group_limits(unreachable, "each", scaled.layout)
-    if limits and band_tail != scaled.tail:
-        values = np.concatenate([bounds(sides, band_tail), bounds(limits, scaled.tail)])
-    else:
-        values = bounds(sides + limits, band_tail)
-    offset, scale = problem.channels.output_offset, problem.channels.output_scale
-    at_risk = (
-        x.name for x, value in zip(limits, values[2 * q :], strict=True) if value > TOLERANCE
-    )
-    return PredictionInterval(
-        offset - scale * values[:q], offset + scale * values[q : 2 * q], tuple(at_risk)
-    )
-
-
-def _side(row: int, sign: float) -> LimitGroup:
-    atom = Maximum(np.array([[sign]]), np.zeros(1), np.array([row]))
-    return LimitGroup("band", ConvexFunction((atom,)), (), np.ones(1))
+    def watch(self, outputs: list[Coverage]) -> Watch:
+        columns = map(np.array, zip(*outputs, strict=True))
+        return Watch(tail=self.tail, **dict(zip(Coverage._fields, columns, strict=True)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -78,7 +79,8 @@ def to_control(
     """A discrete python-control system from the plant's outputs to its inputs.
 
     Signals are absolute and named after the channels, and the sign is included, so close the loop
-    with ``sign=+1``. Start it from the zero state. It has no feedthrough.
+    with ``sign=+1``. Start it from the zero state. It has no feedthrough, unless a controller's
+    readings are current.
 
     Args:
         controller: a policy, which runs for horizon + 1 steps, or a receding-horizon controller,
@@ -168,38 +170,50 @@ class _RecedingSystem:
         self._input = np.zeros(0)
         self._measured: Array | None = None
         self._has_warned = False
+        self._is_current = controller._options.is_current
 
     def update(self, time: float, state: Array, measured: Array, params: Any) -> Array:
+        if self._is_current:
+            self._restart_at(state)
+            self._report(self._controller.step(measured), int(state[0]))
+            return state + 1.0
         self.output(time, state, measured, params)
         self._measured = np.array(measured, dtype=float)
         return np.array([self._step + 1.0])
 
-    def output(self, _time: float, state: Array, _measured: Array, _params: Any) -> Array:
-        if state[0] == self._step >= 0:
-            return self._input
+    def output(self, _time: float, state: Array, measured: Array, _params: Any) -> Array:
+        if self._is_current:
+            # The simulator tries other readings before it settles, so only a copy is stepped.
+            self._restart_at(state)
+            return copy.copy(self._controller).step(measured).input
+        if state[0] != self._step or self._step < 0:
+            self._restart_at(state)
+            self._report(self._controller.step(self._measured if state[0] else None), int(state[0]))
+        return self._input
+
+    def _restart_at(self, state: Array) -> None:
+        """Reset the controller at step 0, and refuse any other step than the next."""
         if state[0] == 0:
             self._controller.reset()
             self._has_warned = False
-            taken = self._controller.step()
-        elif state[0] == self._step + 1 and self._measured is not None:
-            taken = self._controller.step(self._measured)
-        else:
+        elif state[0] != self._step + 1 or (self._measured is None and not self._is_current):
             raise InputError(
                 "a receding-horizon controller runs one step after another from the zero state, "
                 f"but its state is {state[0]:g}"
             )
-        self._step, self._input, self._measured = int(state[0]), taken.input, None
-        self._report(taken)
-        return self._input
 
-    def _report(self, taken: ControlStep) -> None:
+    def _report(self, taken: ControlStep, step: int) -> None:
+        self._step, self._input, self._measured = step, taken.input, None
+        is_adaptive = self._controller._options.is_adaptive
         if self._on_step is not None:
             self._on_step(taken)
-        elif not taken.guaranteed and not self._has_warned:
+        elif not self._has_warned and (
+            taken.status != "feasible" if is_adaptive else not taken.guaranteed
+        ):
             self._has_warned = True
             warnings.warn(
-                f"step {self._step} is not guaranteed ({taken.message or taken.status}); give "
-                "on_step to follow every step",
+                f"step {step} is {taken.status if is_adaptive else 'not guaranteed'} "
+                f"({taken.message or taken.status}); give on_step to follow every step",
                 DRSLSWarning,
                 stacklevel=2,
             )

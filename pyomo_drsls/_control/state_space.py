@@ -113,12 +113,18 @@ def kalman_gain(
     on_outputs = (
         _as_covariance(measurement_noise, "measurement_noise", len(c)) + d @ on_inputs @ d.T
     )
-    cross = b @ on_inputs @ d.T
+    # SciPy loses covariances that are far from 1, so each output is measured in its own noise,
+    # and the states in theirs.
+    units = np.sqrt(np.diag(on_outputs) + np.diag(c @ on_states @ c.T))
+    units[units == 0] = units.max() or 1.0
+    unit = 1 / (np.abs(c / units[:, None]).max() or 1.0)
+    c, cross = c * unit / units[:, None], b @ on_inputs @ d.T / units / unit
+    on_states, on_outputs = on_states / unit**2, on_outputs / np.outer(units, units)
     try:
         error = linalg.solve_discrete_are(a.T, c.T, on_states, on_outputs, s=cross)
         gain = np.linalg.solve(c @ error @ c.T + on_outputs, (a @ error @ c.T + cross).T).T
         if spectral_radius(a - gain @ c) < 1 - 1e-12:
-            return gain * sizes[:, None]
+            return gain * unit / units * sizes[:, None]
     except (ValueError, np.linalg.LinAlgError):
         pass
     raise InputError(

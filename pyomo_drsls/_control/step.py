@@ -2,14 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._problem.arrays import Array, as_array, per_channel
+from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, per_channel
 from .._problem.labels import by_name
+
+# How far a plan passes each margin, 2 × columns: at the worst of its steps, and at the last.
+Excess = tuple[list[list[float]], list[list[float]]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """The trajectory that a controller expects over steps 0 to T, in the signals' own units.
+
+    Attributes:
+        inputs: (T+1) × m, the mean inputs.
+        outputs: (T+1) × q, the mean outputs.
+        lower: (T+1) × q, the lower edge of the outputs' band, at the tail of the :class:`Watch`.
+            Under certified margins it is the guarantee's, for the policy with its feedback. Under
+            adaptive ones it is that of the noise alone, if the inputs are applied as planned.
+        upper: the same for its upper edge.
+    """
+
+    inputs: Array
+    outputs: Array
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,12 +47,12 @@ class ControlStep:
             that is neither; ``"late"`` if an earlier policy goes on instead; ``"recovery"`` if
             the limits cannot be met, so that the input steers back with the least violation.
         guaranteed: whether the input belongs to a policy whose guarantee holds, for the cost and
-            for every limit that an input can still reach.
-        clipped: whether the actuator limits changed it.
+            for every limit that an input can still reach. Adaptive margins never set it.
+        clipped: whether ``clip`` or an input limit changed it.
         objective: the guaranteed cost of the horizon that starts now, if a new one was found.
         seconds: how long the step took.
         message: in words, whatever is out of the ordinary; empty otherwise.
-        lower: the lower edge of the band for the q outputs that are measured with this input.
+        lower: the lower edge of the band for the q outputs that are read next.
         upper: its upper edge. See :class:`Watch`.
         out_of_reach: the limits that no input can reach any more and that are not guaranteed.
         missed: the outputs that had no reading, and were predicted through.
@@ -47,35 +72,63 @@ class ControlStep:
     missed: tuple[str, ...] = ()
     left_calibration: bool = False
 
-
-def as_reading(value: ArrayLike, names: tuple[str, ...]) -> Array:
-    """The outputs of one step. NaN is a missed reading, and a single one stands for all."""
-    measured = as_array(by_name(value, names, "measurement"), "measurement", allow_nan=True)
-    if measured.ndim == 0 and np.isnan(measured):
-        return np.full(len(names), np.nan)
-    return _counted(measured, names, "measurement")
+    @cached_property
+    def plan(self) -> Plan:
+        """The trajectory that was planned from this step on. It is worked out when asked for."""
+        return vars(self)["_make_plan"]()
 
 
-def as_applied(value: ArrayLike, names: tuple[str, ...]) -> Array:
-    return _counted(as_array(by_name(value, names, "applied"), "applied"), names, "applied")
+class Decision(NamedTuple):
+    """What a planner hands to the controller. Most of it goes into a :class:`ControlStep`.
+
+    Attributes:
+        band: the lower and the upper edge for the next reading.
+    """
+
+    input: list[float]
+    status: str
+    notes: list[str]
+    band: list[list[float]]
+    make_plan: Callable[[], Plan]
+    is_sound: bool = False
+    objective: float | None = None
+    out_of_reach: tuple[str, ...] = ()
+    excess: Excess | None = None
 
 
-def _counted(values: Array, names: tuple[str, ...], key: str) -> Array:
+def as_signals(
+    value: Any, names: tuple[str, ...], key: str, *, allow_nan: bool = False
+) -> list[float]:
+    """A value for each channel. Where NaN is allowed, a single one stands for all."""
+    plain = value.tolist() if type(value) is np.ndarray else value
+    plain = [float(plain)] if isinstance(plain, float) else plain
+    # The usual case takes a twentieth of the time of the checks below.
+    if type(plain) is list and len(plain) == len(names):
+        numbers = [float(x) for x in plain if isinstance(x, float) and abs(x) <= LARGEST_MAGNITUDE]
+        if len(numbers) == len(names):
+            return numbers
+    values = as_array(by_name(value, names, key), key, allow_nan=allow_nan)
+    if values.ndim == 0 and np.isnan(values):
+        return [np.nan] * len(names)
     if values.size != len(names):
         raise InputError(f"expected {len(names)} value(s), got {values.size}", key)
-    return values.ravel()
+    return values.ravel().tolist()
 
 
 def as_range(
-    clip: tuple[ArrayLike, ArrayLike] | None, names: tuple[str, ...]
-) -> tuple[Array, Array]:
-    if clip is None:
-        clip = -np.inf, np.inf
-    if not isinstance(clip, tuple | list | np.ndarray) or len(clip) != 2:
-        raise InputError("expected a pair (lower, upper)", "clip")
+    pair: tuple[ArrayLike, ArrayLike] | None, names: tuple[str, ...], key: str
+) -> list[list[float]]:
+    if pair is None:
+        pair = -np.inf, np.inf
+    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+        raise InputError("expected a pair (lower, upper)", key)
     lower, upper = (
-        per_channel(by_name(end, names, "clip"), "clip", len(names), allow_inf=True) for end in clip
+        per_channel(by_name(end, names, key), key, len(names), allow_inf=True) for end in pair
     )
     if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
-        raise InputError(f"expected lower ≤ upper, got {lower} and {upper}", "clip")
-    return lower, upper
+        raise InputError(f"expected lower ≤ upper, got {lower} and {upper}", key)
+    return [lower.tolist(), upper.tolist()]
+
+
+def first_and_more(names: list[str] | tuple[str, ...]) -> str:
+    return names[0] + f" and {len(names) - 1} more" * (len(names) > 1)

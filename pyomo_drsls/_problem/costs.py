@@ -394,7 +394,7 @@ class QuadraticCost(Cost):
         freeze_arrays(self, *_WEIGHTS, "output_reference", "input_reference")
         for key in _WEIGHTS:
             if (weights := getattr(self, key)) is not None:
-                _factor(weights, key, len(np.atleast_1d(weights)))
+                weight_factor(weights, key, len(np.atleast_1d(weights)))
 
     def _has_rates(self) -> bool:
         return self.input_rate_weights is not None
@@ -402,7 +402,7 @@ class QuadraticCost(Cost):
     def _function(self, layout: Layout) -> ConvexFunction:
         steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
         Q, R, terminal, W = (
-            _factor(getattr(self, key), key, count)
+            weight_factor(getattr(self, key), key, count)
             for key, count in zip(_WEIGHTS, (q, m, q, m), strict=True)
         )
         r = per_step(np.asarray(self.output_reference), "output_reference", steps, q)
@@ -426,7 +426,7 @@ def _spread(over_steps: Array, factor: Array) -> Array:
     return np.kron(over_steps, factor).astype(float, copy=False)
 
 
-def _factor(value: Array | None, key: str, count: int) -> Array:
+def weight_factor(value: Array | None, key: str, count: int) -> Array:
     """F with FᵀF = the weights, and no row of zeros."""
     weights = np.zeros(()) if value is None else value
     if weights.ndim < 2:

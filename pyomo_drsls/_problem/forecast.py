@@ -16,23 +16,32 @@ def as_forecast(value: ArrayLike, steps: int, count: int) -> Array:
         if np.size(value):
             raise InputError(_NO_DISTURBANCES, "forecast")
         return np.zeros((steps, 0))
-    return held_schedule(value, "forecast", steps, count)
+    return first_rows(as_schedule(value, "forecast", count), steps)
 
 
-def held_schedule(value: ArrayLike, key: str, steps: int, count: int) -> Array:
-    """``steps`` rows, from a value per channel or from some first rows, whose last is held."""
+def as_schedule(value: ArrayLike, key: str, count: int) -> Array:
+    """A row for each of the next steps, from those or from a value per channel."""
+    if not count:
+        return as_forecast(value, 1, count)
     array = rows = as_array(value, key)
     if array.ndim == 0:
         rows = np.full((1, count), array)
     elif array.ndim == 1:
         rows = array[:, None] if count == 1 else array[None]
-    if rows.ndim != 2 or rows.shape[1] != count or not 1 <= len(rows) <= steps:
+    if rows.ndim != 2 or rows.shape[1] != count or not len(rows):
         raise InputError(
-            f"expected {count} value(s), one per channel, or up to {steps} rows of them, "
+            f"expected {count} value(s), one per channel, or rows of them, "
             f"got {describe_shape(array.shape)}",
             key,
         )
-    return read_only(rows[np.minimum(np.arange(steps), len(rows) - 1)])
+    return rows
+
+
+def first_rows(schedule: Array, steps: int) -> Array:
+    """The first ``steps`` rows. If there are fewer, the last is held."""
+    if len(schedule) >= steps:
+        return schedule[:steps]
+    return read_only(schedule.take(np.arange(steps), axis=0, mode="clip"))
 
 
 def as_forecast_errors(value: ArrayLike | None, steps: int, count: int) -> Array | None:

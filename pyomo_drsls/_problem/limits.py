@@ -171,7 +171,7 @@ class PolytopeLimits(Limits):
         for index, row in enumerate(np.hstack([on_y, on_u])):
             if not row.any():
                 raise InputError(f"expected a nonzero coefficient in row {index}", key)
-            names.append(_describe_sum(row, channels))
+            names.append(describe_sum(row, channels))
         upper = per_step(np.asarray(self.bounds), "bounds", layout.steps, len(names))
         lower = np.full(upper.shape, -np.inf)
         for step in chosen:
@@ -241,7 +241,7 @@ def _between(
                 yield Inequality(name, sign > 0, float(bound), step, ConvexFunction((atom,)))
 
 
-def _describe_sum(coefficients: Array, names: Sequence[str]) -> str:
+def describe_sum(coefficients: Array, names: Sequence[str]) -> str:
     text = ""
     for value, name in zip(coefficients, names, strict=True):
         if value:

@@ -122,7 +122,7 @@ def test_schedules_that_are_kept_moving_or_are_constant_give_no_warning():
 def test_bad_arguments_are_named_and_change_nothing():
     one, other = (Controller(with_weather(), bound="sharp") for _ in range(2))
     one.step(), other.step()
-    for key, value in [("forecast", [1] * 5), ("forecast", np.nan), ("applied", [1, 2])]:
+    for key, value in [("forecast", [[1, 2]] * 5), ("forecast", np.nan), ("applied", [1, 2])]:
         with pytest.raises(drsls.InputError, match=key):
             one.step(0.3, reference=5, **{key: value})
     with pytest.raises(drsls.InputError, match=r"limits\[0\].output_max"):

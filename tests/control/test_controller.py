@@ -138,7 +138,7 @@ def test_over_200_steps_it_violates_less_than_n_sls_and_its_memory_stays_flat():
     growth = used() - before
     tracemalloc.stop()
     assert growth < 150_000
-    assert robust.controller._planner._model.relaxation._cuts.lp.n_rows < 400
+    assert robust.controller._planner._planners[0]._model.relaxation._cuts.lp.n_rows < 400
     assert 3 * count < violations(naive, 200)
 
 

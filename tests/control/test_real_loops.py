@@ -9,7 +9,7 @@ import pytest
 from loops import Loop, first_order
 
 import pyomo_drsls as drsls
-from pyomo_drsls._control.coverage_monitor import STEPS_TO_FALSE_ALARM, new_watch
+from pyomo_drsls._control.coverage_monitor import STEPS_TO_FALSE_ALARM, Coverage, CoverageMonitor
 
 Controller = drsls.RecedingHorizonController
 
@@ -149,11 +149,14 @@ def test_the_watch_notices_a_changed_plant_and_its_return():
 def test_false_alarms_are_rarer_than_promised_even_at_the_most_misses_that_are_allowed():
     """Many outputs at once. The threshold grows with their number, so this is the whole rate."""
     random, outputs, steps = np.random.default_rng(0), 4, 12_000
-    watch, edge, alarms = new_watch(outputs, 0.05), np.full(outputs, 0.45), 0
-    for reading in random.uniform(-0.5, 0.5, (steps, outputs)):
-        before, watch = watch.left_calibration, watch._after(reading, -edge, edge)
-        alarms += watch.left_calibration and not before
-    assert watch.coverage == pytest.approx(0.9, abs=0.01)
+    monitor, coverage, alarms = CoverageMonitor(outputs, 0.05), [Coverage()] * outputs, 0
+    for reading in random.uniform(-0.5, 0.5, (steps, outputs)).tolist():
+        before = any(x.alarms for x in coverage)
+        coverage = [
+            monitor.after(x, y < -0.45, y > 0.45) for x, y in zip(coverage, reading, strict=True)
+        ]
+        alarms += any(x.alarms for x in coverage) and not before
+    assert monitor.watch(coverage).coverage == pytest.approx(0.9, abs=0.01)
     assert alarms <= steps / STEPS_TO_FALSE_ALARM
 
 

@@ -12,8 +12,6 @@ from references import reference
 
 import pyomo_drsls as drsls
 from pyomo_drsls import Feedback
-from pyomo_drsls._control.controller import _planner_for
-from pyomo_drsls._design.budget import Budget
 
 POINTS = {"theorem": {"rho": 0.01, "sigma": 2.5}, "sharp": {"delta": 0.05}}
 STRUCTURES = {
@@ -68,8 +66,9 @@ def test_the_calibrated_bound_keeps_a_structure():
     result = drsls.solve_fixed(problem, delta=0.3)
     assert result.objective == pytest.approx(CalibratedPeer(problem).solve(delta=0.3), rel=1e-5)
     assert result.objective > 1.001 * drsls.solve_fixed(free, delta=0.3).objective
-    plan = _planner_for("calibrated", 1e-3, False).plan(problem, Budget())
-    for phi_u in (result.responses.phi_u, plan.guarantee.responses.phi_u):
+    controller = drsls.RecedingHorizonController(problem, bound="calibrated")
+    controller.step()
+    for phi_u in (result.responses.phi_u, controller._planner._running.solution.phi_u):
         assert np.abs(phi_u[~allowed_feedback(problem)]).max() < 1e-12 < 0.01 < np.abs(phi_u).max()
 
 

@@ -190,7 +190,7 @@ def test_the_quick_plan_is_the_model_with_its_feedback_held(seed):
         model.response.phi_u[key].fix(phi_u[key])
     expected = d.solve_joint(model).objective
     scaled = problem._calibrated
-    _, guarantee = best_plan(scaled, phi_u, scaled.typical_signals, Budget())
+    guarantee = best_plan(scaled, phi_u, Budget()).guarantee
     assert guarantee.holds
     # Only a piecewise linear cost is approximated, by chords between 12 of its samples.
     allowed = 1e-5 if isinstance(problem.cost, d.QuadraticCost) else 1e-3

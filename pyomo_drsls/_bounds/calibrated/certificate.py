@@ -93,6 +93,14 @@ def noise_margins(scaled: CalibratedProblem, loadings: Array, tail: float) -> Ar
     return scaled.errors.kappa * spread / math.sqrt(tail)
 
 
+def noise_band(scaled: ScaledProblem, tail: float) -> Array:
+    """2 × outputs: the band around their means with no feedback and no model error."""
+    assert isinstance(scaled, CalibratedProblem)
+    sides = np.multiply.outer([-1, 1], scaled.errors.deviations)
+    margins = noise_margins(scaled, np.eye(len(scaled.y0)), tail)
+    return np.array([[-1], [1]]) * ((tail_weights(sides, tail) * sides).sum(axis=2) + margins)
+
+
 def bound_functions(scalars: Scalars, samples: Array, margins: Array, tail: float) -> Array:
     """The bound on the CVaR of each function, from each scalar's ``samples`` and margin."""
     totals = scalars.constants.copy()

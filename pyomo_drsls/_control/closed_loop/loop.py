@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import DRSLSWarning, InputError
 from ..._problem.arrays import Array, as_flag, as_instance, as_integer, per_step
 from ..._problem.costs import Cost
 from ..._problem.plant import Plant
 from ..._problem.problem import Problem
 from ..controller import RecedingHorizonController
-from ..step import ControlStep, as_reading
+from ..quadratic_program import NO_LIMIT
+from ..step import ControlStep, as_signals
 from ..task import tracks
 from .plants import PlantStep, as_plant_step
 from .record import ClosedLoop
@@ -22,8 +24,6 @@ from .schedule_table import Schedule, read_schedule
 
 USUAL_STEPS = 100
 _MOST_STEPS = 1_000_000
-# An input that sits on its limit passes it by the solver's tolerance, in the signal's scale.
-_ROUNDING = 1e-5
 
 
 def run_closed_loop(
@@ -50,6 +50,7 @@ def run_closed_loop(
         plant: by default the problem's own model, with its samples as noise. Or another
             :class:`Plant`; a :class:`Problem`, for its model, start and samples; or a function
             ``(inputs, disturbances) -> outputs`` that takes one step, in the signals' own units.
+            For current readings, its attribute ``read(disturbances)`` gives those outputs first.
         only_prices: whether the schedule's prices are the whole cost.
         seed: of the order in which the samples are drawn.
         progress: called after each step with the steps done and their total.
@@ -78,6 +79,15 @@ def run_closed_loop(
     if as_flag(only_prices, "only_prices") and not table.has("price"):
         raise InputError('expected a schedule with a column "NAME price"', "only_prices")
     simulated = as_plant_step(plant, problem, as_integer(seed, "seed", minimum=0))
+    if controller._options.is_current and not hasattr(simulated, "read"):
+        warnings.warn(
+            "this plant gives its outputs only after it has taken the input, so the run uses "
+            'readings="previous"; give it a function read(disturbances) for current readings',
+            DRSLSWarning,
+            stacklevel=2,
+        )
+        controller._options = controller._options._replace(is_current=False)
+        controller._change_model(None, None, None)
     run = _Run(controller, table, None if only_prices else controller._task.cost, simulated)
     try:
         while len(run.rows) < total:
@@ -93,6 +103,8 @@ def run_closed_loop(
         bound=controller.bound,
         steps=tuple(columns.pop("step")),
         watch=controller.watch,
+        violations=controller.violations,
+        readings="current" if controller._options.is_current else "previous",
         unused_columns=table.unused,
         interrupted=len(run.rows) < total,
         **{key: np.array(values) for key, values in columns.items()},
@@ -113,7 +125,7 @@ class _Run:
 
     def advance(self) -> None:
         problem, table, now = self._problem, self._table, len(self.rows)
-        count, channels = problem.horizon + 1, problem.channels
+        count = problem.horizon + 1
         cost = table.cost(self._cost, now, count) if table.has("reference", "price") else None
         limits = table.limits(self._limits, now, count) if table.has("min", "max") else None
         if cost is not None or limits is not None:
@@ -121,15 +133,14 @@ class _Run:
         own = problem._forecast[np.minimum(np.arange(now, now + count), count - 1)]
         truth = self._filled("disturbance", "", own)
         forecast = np.vstack([truth[0], self._filled("disturbance", "forecast", truth)[1:]])
-        step = self._controller.step(
-            self.rows[-1]["outputs"] if now else None, forecast=forecast if own.size else None
-        )
+        is_current, previous = self._controller._options.is_current, self._controller._input
+        outputs = self.rows[-1]["outputs"] if now else None
+        if is_current:
+            outputs = self._checked(self._plant.read(truth[0].copy()))  # type: ignore[attr-defined]
+        step = self._controller.step(outputs, forecast=forecast if own.size else None)
         load = self._filled("input", "load", np.zeros((1, problem.n_inputs)))[0]
         answer = self._plant(step.input + load, truth[0].copy())
-        try:
-            outputs = as_reading(answer, channels.outputs)
-        except InputError as error:
-            raise InputError(f"its outputs at step {now}: {error.reason}", "plant") from None
+        outputs = outputs if is_current else self._checked(answer)
         prices = [
             self._filled(kind, "price", np.full((1, width), np.nan))[0]
             for kind, width in (("output", problem.n_outputs), ("input", problem.n_inputs))
@@ -137,8 +148,15 @@ class _Run:
         self.rows.append(
             {"step": step, "outputs": outputs, "inputs": step.input, "disturbances": truth[0]}
             | {"prices": np.concatenate(prices), "references": self._references()}
-            | self._against_limits(step, outputs)
+            | self._against_limits(step, outputs, previous)
         )
+
+    def _checked(self, outputs: Any) -> Any:
+        try:
+            return np.array(as_signals(outputs, self._problem.channels.outputs, "", allow_nan=True))
+        except InputError as error:
+            where = f"its outputs at step {len(self.rows)}"
+            raise InputError(f"{where}: {error.reason}", "plant") from None
 
     def _filled(self, kind: str, word: str, default: Array) -> Array:
         rows = self._table.window(kind, word, len(self.rows), len(default))
@@ -154,17 +172,19 @@ class _Run:
         inputs = self._filled("input", "reference", np.full((1, problem.n_inputs), np.nan))[0]
         return np.concatenate([outputs, inputs])
 
-    def _against_limits(self, step: ControlStep, outputs: Array) -> dict[str, Any]:
-        layout, (split,) = self._problem._scaled.layout, self._controller._task.split
-        names = layout.channels.outputs + layout.channels.inputs
-        edges = np.outer([-np.inf, np.inf], np.ones(len(names)))
-        trajectory, broken = layout.spread(outputs, step.input)[:, None], False
-        slack = _ROUNDING * layout.spread(0 * layout.channels.output_scale, 1 + np.abs(step.input))
-        for limit in split.reachable + split.unreachable:
-            if limit.step != 0:
-                continue
-            broken |= limit.function(trajectory)[0] > limit.function.atoms[0].piece_scales(slack)[0]
-            if limit.subject in names:
-                place = int(limit.upper), names.index(limit.subject)
-                edges[place] = (min if limit.upper else max)(edges[place], limit.bound)
-        return {"lower_limits": edges[0], "upper_limits": edges[1], "broken": broken}
+    def _against_limits(self, step: ControlStep, outputs: Any, previous: Any) -> dict[str, Any]:
+        controller, q, count = self._controller, len(outputs), len(outputs) + len(step.input)
+        rows, (lower, upper) = controller._task.table.rows, controller._task.table.bounds[:, 0]
+        change = step.input - (np.nan if previous is None else previous)
+        values = np.where(rows != 0, rows * np.r_[outputs, step.input, change], 0.0).sum(axis=1)
+        slack = np.abs(rows[:, q:]) @ np.tile(controller._setup.rounding(step.input.tolist()), 2)
+        # A polytope row that is one signal alone is drawn as that signal's limit.
+        is_own = (rows[:, None] == np.eye(count, rows.shape[1])).all(axis=2)
+        edges = np.array([lower[:count], np.where(is_own, upper[:, None], np.inf).min(axis=0)])
+        edges = np.where(np.abs(edges) < NO_LIMIT, edges, np.copysign(np.inf, edges))
+        return {
+            "lower_limits": edges[0],
+            "upper_limits": edges[1],
+            "broken": bool(((values < lower - slack) | (values > upper + slack)).any()),
+            "margins": controller.violations.margin,
+        }

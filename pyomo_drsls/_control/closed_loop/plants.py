@@ -25,14 +25,21 @@ class LinearPlant:
         self._random = np.random.default_rng(seed)
         self._noise: list[Array] = []
 
-    def __call__(self, inputs: Array, disturbances: Array) -> Array:
+    def read(self, disturbances: Array) -> Array:
+        """The present outputs, before any feedthrough of the inputs."""
         problem, plant, channels = self._problem, self._plant, self._problem.channels
         if not self._noise:
             self._noise = list(self._random.choice(problem.samples).reshape(-1, plant.n_outputs))
+        v = disturbances - channels.disturbance_offset
+        return plant.C @ self._state + plant.F @ v + self._noise[0] + channels.output_offset
+
+    def __call__(self, inputs: Array, disturbances: Array) -> Array:
+        plant, channels = self._plant, self._problem.channels
         u, v = inputs - channels.input_offset, disturbances - channels.disturbance_offset
-        outputs = plant.C @ self._state + plant.D @ u + plant.F @ v + self._noise.pop(0)
-        self._state = plant.next_state(self._state, u, outputs, v)
-        return outputs + channels.output_offset
+        outputs = self.read(disturbances) + plant.D @ u
+        self._noise.pop(0)
+        self._state = plant.next_state(self._state, u, outputs - channels.output_offset, v)
+        return outputs
 
 
 def as_plant_step(plant: Any, problem: Problem, seed: int) -> PlantStep:

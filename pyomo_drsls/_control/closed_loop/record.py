@@ -15,6 +15,7 @@ from ..._plots.notebook import summary_html
 from ..._problem.arrays import Array, Mask
 from ..._problem.channels import Channels
 from ..._problem.labels import as_dataframe
+from ..adaptive.margins import Violations
 from ..coverage_monitor import Watch
 from ..step import ControlStep
 
@@ -44,6 +45,9 @@ class ClosedLoop:
         watch: the controller's, at the end.
         unused_columns: those of the schedule that name no channel.
         interrupted: whether Ctrl-C ended the run early.
+        violations: the controller's, at the end.
+        margins: n × 2 × q, the adaptive margin of each lower and upper limit; else zero.
+        readings: ``"previous"`` or ``"current"``, as the controller was given them.
     """
 
     channels: Channels
@@ -60,6 +64,9 @@ class ClosedLoop:
     watch: Watch
     unused_columns: tuple[str, ...]
     interrupted: bool
+    violations: Violations | None = None
+    margins: Array | None = None
+    readings: str = "previous"
 
     @property
     def violation_rate(self) -> float:
@@ -78,7 +85,7 @@ class ClosedLoop:
         alarms = [index for index, step in enumerate(self.steps) if step.left_calibration]
         seconds = [step.seconds for step in self.steps]
         beyond = np.fmax(self.lower_limits - self._signals, self._signals - self.upper_limits)
-        outputs = {}
+        outputs: dict[str, Any] = {}
         for index, name in enumerate(self.channels.outputs):
             errors = self.outputs[:, index] - self.references[:, index]
             errors = errors[~np.isnan(errors)]
@@ -87,9 +94,16 @@ class ClosedLoop:
                 "worst_violation": float(np.nanmax(beyond[:, index], initial=0.0)),
                 "rms_error": float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
             }
+            if self.violations is not None:
+                counts, bounds = self.violations.count[:, index], self.violations.bound[:, index]
+                outputs[name]["violations"] = counts.tolist()
+                outputs[name]["violation_bounds"] = list(map(finite_or_none, bounds))
         return {
             "format_version": FORMAT_VERSION,
             "bound": self.bound,
+            "margins": "certified" if self._rate is None else "adaptive",
+            "readings": self.readings,
+            "target_rate": self._rate,
             "steps": len(self.steps),
             "statuses": dict(Counter(step.status for step in self.steps)),
             "guaranteed_rate": float(np.mean([step.guaranteed for step in self.steps])),
@@ -147,9 +161,12 @@ class ClosedLoop:
     def _facts(self) -> dict[str, str]:
         figures = self.to_dict()
         alarm, milliseconds = figures["left_calibration_at"], 1e3 * figures["median_seconds"]
+        promise = {"steps with a guarantee": f"{figures['guaranteed_rate']:.1%}"}
+        if self._rate is not None:
+            promise = {"rate that each limit may be broken at": f"{self._rate:.1%}"}
         return {
             "statuses": ", ".join(f"{n:,} {status}" for status, n in figures["statuses"].items()),
-            "steps with a guarantee": f"{figures['guaranteed_rate']:.1%}",
+            **promise,
             "steps that broke a limit": f"{self.violation_rate:.1%}",
             **({} if self.bill is None else {"bill": f"{self.bill:.6g}"}),
             "left its calibration": "no" if alarm is None else f"first at step {alarm}",
@@ -166,15 +183,36 @@ class ClosedLoop:
             ]
             for name, x in self.to_dict()["outputs"].items()
         ]
-        return ["output", promised, "furthest past a limit", "RMS from reference"], rows
+        headers = ["output", promised, "furthest past a limit", "RMS from reference"]
+        if self.violations is not None and self._rate is not None:
+            headers[1:2] = ["violations (bound)", "inside its band"]
+            totals = self.violations.count.sum(axis=0), self.violations.bound.sum(axis=0)
+            for row, count, bound in zip(rows, *totals, strict=True):
+                row.insert(1, f"{count} ({bound:.1f})")
+        return headers, rows
+
+    @property
+    def _rate(self) -> float | None:
+        return None if self.violations is None else self.violations.rate
 
     @property
     def _signals(self) -> Array:
         return np.hstack([self.outputs, self.inputs])
 
     @property
-    def _bands(self) -> tuple[Array, Array]:
-        return np.array([x.lower for x in self.steps]), np.array([x.upper for x in self.steps])
+    def _bands(self) -> Array:
+        """2 × n × q. A current reading was predicted by the step before."""
+        bands = np.array([[x.lower for x in self.steps], [x.upper for x in self.steps]])
+        if self.readings == "current":
+            bands = np.concatenate([np.nan * bands[:, :1], bands[:, :-1]], axis=1)
+        return bands
+
+    @property
+    def _margins(self) -> Array:
+        """2 × n × q, with NaN where there is no limit or no adaptive margin."""
+        limits = np.array([self.lower_limits, self.upper_limits])[..., : self.outputs.shape[1]]
+        margins = np.nan if self._rate is None else np.moveaxis(np.asarray(self.margins), 1, 0)
+        return np.where(np.isfinite(limits), margins, np.nan)
 
     def _columns(self) -> dict[str, Any]:
         """Limits, references and prices have a schedule's names, so the table can serve as one."""
@@ -183,6 +221,9 @@ class ClosedLoop:
         for word, own, values in (
             ("", names + channels.disturbances, np.hstack([self._signals, self.disturbances])),
             *zip((" band lower", " band upper"), [channels.outputs] * 2, self._bands, strict=True),
+            *zip(
+                (" min margin", " max margin"), [channels.outputs] * 2, self._margins, strict=True
+            ),
             (" min", names, self.lower_limits),
             (" max", names, self.upper_limits),
             (" reference", names, self.references),

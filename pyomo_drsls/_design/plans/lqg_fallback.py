@@ -11,7 +11,7 @@ from ..budget import Budget
 from ..persistent_model import one_blas_thread
 from ..result import Result
 from ..result_checks import COST_ROUNDING, checked_result, recorded
-from .lqg_family import best_of_family, is_quick_to_optimise
+from .lqg_family import best_of_family, family, is_quick_to_optimise
 
 _AS_GOOD = 1e-4
 _CLOSED_FORM = "the feedback is the best of a few LQG laws, and only the plan was optimised"
@@ -28,7 +28,7 @@ def solve_or_shorten(source: Any, budget: Budget, solve: Callable[[], Result]) -
     scaled = source._calibrated
     # It comes first, so that a time limit or Ctrl-C leaves a policy.
     with one_blas_thread():
-        quick = best_of_family(scaled, budget)
+        quick = best_of_family(scaled, budget, family(scaled))
     if quick is None:
         return solve()
     if is_quick_to_optimise(scaled):

@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..._bounds.guarantee import Guarantee
-from ..._policy.policy import Policy
 from ..._problem.arrays import Array
 from ..._problem.calibrated import CalibratedProblem
 from ..budget import Budget
-from .program import best_plan
+from .program import Choice, PlanShape, best_plan
 
 # Weights on the inputs against the outputs, with each signal in its typical size.
 _INPUT_WEIGHTS = (100.0, 10.0, 1.0, 0.1, 0.01)
-FAMILY_SIZE = 2 + len(_INPUT_WEIGHTS)
 
 
 def is_quick_to_optimise(scaled: CalibratedProblem) -> bool:
@@ -25,40 +21,27 @@ def is_quick_to_optimise(scaled: CalibratedProblem) -> bool:
     return bool(scaled.feedback_mask.sum() <= 350)
 
 
-class Choice(NamedTuple):
-    policy: Policy
-    guarantee: Guarantee
-    phi_u: Array
-
-
 def best_of_family(
     scaled: CalibratedProblem,
     budget: Budget,
-    members: Iterable[int] = range(FAMILY_SIZE),
-    *,
-    best: Choice | None = None,
+    feedbacks: Iterable[Array],
+    shape: PlanShape | None = None,
 ) -> Choice | None:
-    """The cheapest policy that meets the limits with one of these members, or else ``best``."""
-    for index in members:
-        if budget.stop or (phi_u := _member(scaled, index)) is None:
-            continue
-        found = best_plan(scaled, phi_u, scaled.typical_signals, budget)
-        if found is not None and (best is None or found[1].cost < best.guarantee.cost):
-            best = Choice(*found, phi_u)
-    return best
+    """The cheapest policy that meets the limits with one of these ``feedbacks``."""
+    found = (best_plan(scaled, phi_u, budget, shape) for phi_u in feedbacks if not budget.stop)
+    return min(filter(None, found), key=lambda choice: choice.value, default=None)
 
 
-def _member(scaled: CalibratedProblem, index: int) -> Array | None:
-    """Φu of member ``index``: the open loop, the cost's own LQG law if it has one, then others."""
-    sizes, split = scaled.typical_signals, scaled.layout.output_size
-    if index == 0:
-        return np.zeros(scaled.feedback_mask.shape)
-    if index > 1:
-        weights = np.where(np.arange(len(sizes)) < split, 1.0, _INPUT_WEIGHTS[index - 2])
-        return _least_squares_feedback(scaled, np.diag(np.sqrt(weights) / sizes))
-    scalars = scaled.cost_scalars
-    rows = [x.slopes[:, None] * scalars.directions[x.directions] for x in scalars.squares]
-    return _least_squares_feedback(scaled, np.vstack(rows)) if rows else None
+def family(scaled: CalibratedProblem) -> list[Array]:
+    """Each member's Φu: the open loop, the cost's own LQG law if it has one, and then others."""
+    sizes, scalars = scaled.typical_signals, scaled.cost_scalars
+    own = [x.slopes[:, None] * scalars.directions[x.directions] for x in scalars.squares]
+    is_output = np.arange(len(sizes)) < scaled.layout.output_size
+    weighted = [np.diag(np.sqrt(np.where(is_output, 1.0, x)) / sizes) for x in _INPUT_WEIGHTS]
+    laws = [
+        _least_squares_feedback(scaled, x) for x in ([np.vstack(own)] if own else []) + weighted
+    ]
+    return [np.zeros(scaled.feedback_mask.shape), *laws]
 
 
 def _least_squares_feedback(scaled: CalibratedProblem, rows: Array) -> Array:

@@ -6,8 +6,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._bounds.calibrated.certificate import model_error_recursion, noise_margins, solve_recursion
 from ..._bounds.guarantee import Guarantee, certify
@@ -28,28 +30,61 @@ _COST_IN_RECOVERY = 1e-4
 _ATTEMPTS = ((1e-6, 0.0), (1e-9, 1e-6))
 
 
+class PlanShape(NamedTuple):
+    """What a controller asks of ū besides.
+
+    Attributes:
+        held: the entries that equal the same input a step earlier.
+        terminal: rows on (1, ū), whose squares are added to the cost.
+    """
+
+    held: Indices
+    terminal: Array
+
+
+class Choice(NamedTuple):
+    """A checked policy. ``value`` is its guaranteed cost, plus any terminal cost."""
+
+    policy: Policy
+    guarantee: Guarantee
+    phi_u: Array
+    value: float
+
+
 def best_plan(
-    scaled: CalibratedProblem, phi_u: Array, sizes: Array, budget: Budget, *, elastic: bool = False
-) -> tuple[Policy, Guarantee] | None:
+    scaled: CalibratedProblem,
+    phi_u: Array,
+    budget: Budget,
+    shape: PlanShape | None = None,
+    *,
+    elastic: bool = False,
+) -> Choice | None:
     """The checked policy with this feedback, or None if it cannot meet the limits in time.
 
-    ``sizes`` are typical magnitudes of the signals. With ``elastic``, the limits are relaxed by as
-    little as possible, and the guarantee need not hold.
+    With ``elastic``, the limits are relaxed as little as possible, so the guarantee need not hold.
     """
-    plan = _PlanProgram(scaled, phi_u, sizes, elastic)
+    sizes, count = scaled.typical_signals, len(phi_u)
+    held, terminal = shape or (np.zeros(0, dtype=np.intp), np.zeros((0, 1 + count)))
+    plan = _PlanProgram(scaled, phi_u, terminal * np.r_[1, sizes[-count:]], elastic)
     for accuracy, back_off in _ATTEMPTS:
         constant = plan.program.constant.copy()
         constant[: len(scaled.groups)] -= back_off
         program = replace(plan.program, constant=constant)
+        if len(held):
+            columns = sparse.eye_array(len(program.cost), format="csr")
+            equal = columns[held] - columns[held - scaled.layout.n_inputs]
+            matrix, constant = sparse.vstack([equal, program.matrix]), np.r_[0 * held, constant]
+            program = replace(program, matrix=matrix, constant=constant, equalities=len(held))
         # The program comes scaled, and scaling it again costs half as many steps more.
         found = solve_with_clarabel(program, budget.seconds_left, accuracy, rescale=back_off > 0)
         budget.note(found.outcome)
         if found.outcome == "solved":
-            mean_input = found.x[: len(phi_u)] * sizes[-len(phi_u) :]
+            mean_input = found.x[:count] * sizes[-count:]
             policy = policy_of(scaled, phi_u, mean_input - phi_u @ scaled.mean_disturbance)
             guarantee = certify(scaled, policy, "calibrated", {})
             if guarantee.holds or elastic:
-                return policy, guarantee
+                after = np.square(terminal @ np.r_[1, mean_input]).sum()
+                return Choice(policy, guarantee, phi_u, guarantee.cost + after)
         elif found.outcome != "failed":
             break
     return None
@@ -59,8 +94,9 @@ class _PlanProgram:
     """Its first columns are ū and the cones' axes, and its first rows are the groups of limits."""
 
     def __init__(
-        self, scaled: CalibratedProblem, phi_u: Array, sizes: Array, elastic: bool
+        self, scaled: CalibratedProblem, phi_u: Array, terminal: Array, elastic: bool
     ) -> None:
+        sizes = scaled.typical_signals
         self._scaled, self._sizes, self._builder = scaled, sizes, ConeBuilder()
         self._prices: list[tuple[Indices, Array]] = []
         totals = self._builder.not_negative(len(scaled.groups))
@@ -70,7 +106,7 @@ class _PlanProgram:
         self._delta = solve_recursion(coupling, at_mean)
         self._phi = np.eye(len(sizes), len(scaled.y0)) + scaled.through_inputs @ phi_u
         self._add_limits(totals, elastic)
-        squares = self._add_cost(_COST_IN_RECOVERY if elastic else 1.0)
+        squares = self._add_cost(_COST_IN_RECOVERY if elastic else 1.0, terminal)
         columns, prices = map(np.concatenate, zip(*self._prices, strict=True))
         self.program = self._builder.program((columns, prices), squares)
 
@@ -134,7 +170,7 @@ class _PlanProgram:
         self._prices.append((columns, prices))
         return columns
 
-    def _add_cost(self, weight: float) -> tuple[Indices, Array]:
+    def _add_cost(self, weight: float, terminal: Array) -> tuple[Indices, Array]:
         """Add its linear part to the prices, and return its squares."""
         builder, scalars = self._builder, self._scaled.cost_scalars
         terms, nothing = self._terms(scalars, 1.0), (np.zeros(0, dtype=np.intp), np.zeros(0))
@@ -143,7 +179,17 @@ class _PlanProgram:
         builder.add(rows, tops)
         if count:
             terms.subtract_maxima(rows, 1 / terms.maximum_scales, is_cost=True)
-        linear, curved = [(tops, terms.maximum_scales)], [nothing]
+        # The terminal cost is the square of one more norm.
+        size, linear, curved = (
+            np.abs(terminal[:, 1:]).max(initial=0.0),
+            [(tops, terms.maximum_scales)],
+            [nothing],
+        )
+        if size:
+            root, cone = builder.variables(1), builder.cones([1 + len(terminal)])
+            builder.add(cone[0], root)
+            builder.add_forms(cone[1:], terminal / size)
+            curved.append((root, np.array([size**2])))
         for squares in scalars.squares:
             if squares.is_root:
                 column, size = terms.total(squares)

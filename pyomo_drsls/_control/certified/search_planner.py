@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._bounds import BOUNDS
-from .._design.budget import Budget
-from .._design.elastic import compile_elastic, relax_limits, relaxations_at
-from .._design.persistent_model import Checked, PersistentModel, compile_source
-from .._model.model import build_core
-from .._problem.atoms import Atom
-from .._problem.layout import Layout
-from .._problem.limits import INPUT_RELAXATION_PRICE
-from .._problem.problem import Problem
-from .._problem.scaled import ScaledProblem
-from .._solvers.compiler import Compiled
-from .planners import Plan
+from ..._bounds import BOUNDS
+from ..._design.budget import Budget
+from ..._design.elastic import compile_elastic, relax_limits, relaxations_at
+from ..._design.persistent_model import Checked, PersistentModel, compile_source
+from ..._model.model import build_core
+from ..._problem.atoms import Atom
+from ..._problem.layout import Layout
+from ..._problem.limits import INPUT_RELAXATION_PRICE
+from ..._problem.problem import Problem
+from ..._problem.scaled import ScaledProblem
+from ..._solvers.compiler import Compiled
+from ..step import first_and_more
+from .horizon import Horizon, Solution, solution_of
 
 _RECOVERY_GAP = 1e-2
 _RECOVERY_NODES = 200
@@ -38,11 +39,12 @@ class SearchPlanner:
         """HiGHS cannot be copied, so a copy starts with no model."""
         return type(self), (self._bound, self._gap, self._prove)
 
-    def plan(self, problem: Problem, budget: Budget, gap: float | None = None) -> Plan | None:
+    def plan(self, horizon: Horizon, budget: Budget, gap: float | None) -> Solution | None:
+        problem = horizon.problem
         kept = self._held.plan(problem, budget) if gap is None else None
         self._pass_on_interrupt(budget)
         if kept is not None:
-            return Plan(kept.policy, kept.guarantee, "feasible", kept.guarantee.cost, "")
+            return solution_of(problem._scaled, kept.guarantee, "feasible")
         model = restarted(self._model, problem)
         if model is None:
             model = PersistentModel(compile_source(problem, self._bound))
@@ -59,15 +61,16 @@ class SearchPlanner:
         if is_tightest and model.relaxation.prefers_newton and not self._prove:
             self._held.review(problem, search.best, budget)
             self._pass_on_interrupt(budget)
-        found, cost = (search.best.policy, search.best.guarantee), search.best.guarantee.cost
+        found = problem._scaled, search.best.guarantee
         if search.is_closed and gap is None:
-            return Plan(*found, "optimal", cost, "")
+            return solution_of(*found, "optimal")
         if search.is_stationary and gap is None and not self._prove:
-            return Plan(*found, "locally_optimal", cost, "")
-        return Plan(*found, "feasible", cost, "the policy is checked, but not proved optimal")
+            return solution_of(*found, "locally_optimal")
+        return solution_of(*found, "feasible", "the policy is checked, but not proved optimal")
 
-    def recover(self, problem: Problem, budget: Budget) -> Plan | None:
+    def recover(self, horizon: Horizon, budget: Budget) -> Solution | None:
         """Relax the limits as little as possible, then minimise the cost within them."""
+        problem = horizon.problem
         elastic = self._elastic = restarted(self._elastic, problem) or PersistentModel(
             compile_elastic(problem, self._bound, input_price=INPUT_RELAXATION_PRICE)
         )
@@ -87,11 +90,10 @@ class SearchPlanner:
             for group, own in zip(problem._scaled.groups, amounts, strict=True)
             for member in np.flatnonzero(own)
         ]
-        which = "the limits" if not names else names[0]
-        which += f" and {len(names) - 1} more" if len(names) > 1 else ""
+        which = first_and_more(names or ["the limits"])
         message = f"{which} cannot be met: steering back with the least violation"
         message += "; the guarantee is off"
-        return Plan(best.policy, best.guarantee, "recovery", None, message)
+        return solution_of(problem._scaled, best.guarantee, "recovery", message)
 
     def _pass_on_interrupt(self, budget: Budget) -> None:
         if budget.interrupted:
