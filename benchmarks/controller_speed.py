@@ -1,23 +1,23 @@
-"""The time of a controller's step beside do-mpc's, on simulated plants that ride a limit.
+"""The time of a controller's step beside bare nominal MPC, on simulated plants that ride a limit.
 
-Times are the process's CPU time, the mean over a closed loop after its first step. Steps of the
-controllers that are compared alternate, so that they share the machine's state. It needs
-``pip install do-mpc``.
+Whole calls are timed, after the first. The controllers take turns, fifty steps at a time, so that
+they share the machine's state. The peer is the fastest of DAQP and OSQP, each with a warm start.
 """
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import cProfile
 import pstats
-import resource
 import time
-from collections import Counter
+import tracemalloc
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-from closed_loop_scenarios import TAIL, Task
-from mpc_peers import MultiStageMPC
+from closed_loop_scenarios import TAIL
+from mpc_peers import NominalMPC
 
 import pyomo_drsls as drsls
 from pyomo_drsls._cli.output import print_table
@@ -39,20 +39,7 @@ def weather(plant: drsls.Plant, first: int, count: int) -> np.ndarray:
     return 0.5 * np.sin(steps * np.array([0.13, 0.31]))[:, : plant.n_disturbances]
 
 
-def with_radii(horizon: int) -> drsls.Problem:
-    """For the bounds that need a Lipschitz cost."""
-    return drsls.Problem(
-        horizon=horizon,
-        plant=FIRST_ORDER,
-        initial=drsls.InitialState(0),
-        samples=np.random.default_rng(0).normal(0, NOISE, (100, horizon + 1)),
-        uncertainty=drsls.Uncertainty(gamma1=1e-3, gamma2=1e-3, gamma3=1e-3, kappa=1e-3),
-        cost=drsls.NormCost(output_weights=1, output_reference=REFERENCE, input_weights=0.01),
-        limits=LIMITS,
-        cvar_tail=TAIL,
-    )
-
-
+@cache
 def identified(plant: drsls.Plant, horizon: int, rows: int = 3000) -> drsls.Problem:
     """A quadratic cost, and the calibration that ``identify`` gives for a log of the plant."""
     random = np.random.default_rng(0)
@@ -73,107 +60,122 @@ class SimulatedPlant:
     def __init__(self, plant: drsls.Plant, seed: int) -> None:
         self._plant, self._random = plant, np.random.default_rng(seed)
         self._state = np.zeros(plant.n_states)
+        self._noise = self._random.normal(0, NOISE, plant.n_outputs)
+
+    def read(self) -> np.ndarray:
+        return self._plant.C @ self._state + self._noise
 
     def step(self, inputs: np.ndarray, disturbances: np.ndarray) -> np.ndarray:
-        plant = self._plant
-        outputs = plant.C @ self._state + self._random.normal(0, NOISE, plant.n_outputs)
+        plant, outputs = self._plant, self.read()
+        self._noise = self._random.normal(0, NOISE, plant.n_outputs)
         self._state = plant.next_state(self._state, inputs, outputs, disturbances)
         return outputs
 
 
-Step = Callable[[np.ndarray | None, np.ndarray], tuple[np.ndarray, str]]
+# It is given the step's number, and returns the call to time. That takes a reading and a forecast.
+Step = Callable[[int], Callable[[np.ndarray, np.ndarray], np.ndarray]]
 
 
-def ours(problem: drsls.Problem, bound: str) -> Step:
-    controller = drsls.RecedingHorizonController(problem, bound=bound)
+def ours(problem: drsls.Problem, margins: str, *, updates: bool = False) -> Step:
+    controller = drsls.RecedingHorizonController(problem, margins=margins, readings="current")
 
-    def step(measured: np.ndarray | None, forecast: np.ndarray) -> tuple[np.ndarray, str]:
-        taken = controller.step(measured, forecast=forecast if forecast.size else None)
-        return taken.input, taken.status
+    def step(measured: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+        return controller.step(measured, forecast=forecast if forecast.size else None).input
 
-    return step
+    def updated(number: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        wave = np.sin(0.2 * (number + np.indices((problem.horizon + 1, problem.n_inputs))[0]))
+        cost = problem.cost + drsls.LinearCost(input_weights=0.02 + 0.01 * wave)
+        limits = drsls.BoxLimits(output_max=LIMIT + 0.05 * wave, input_min=0, input_max=MOST_INPUT)
+        return lambda *given: controller.update(cost=cost, limits=limits) or step(*given)
 
-
-def do_mpc(horizon: int) -> Step:
-    level = np.ones(horizon + 1)
-    task = Task(
-        -np.inf * level, LIMIT * level, REFERENCE * level, 0 * level, 1.0, SMOOTHING, MOST_INPUT
-    )
-    peer = MultiStageMPC(with_radii(horizon), task)
-
-    def step(measured: np.ndarray | None, forecast: np.ndarray) -> tuple[np.ndarray, str]:
-        return np.array([peer.step(measured and measured[0], forecast, task)]), "solved"
-
-    return step
+    return updated if updates else lambda _: step
 
 
-# Each row: its plant, horizon and controller, the row that it is set against, and the target.
-ROWS: dict[str, tuple[drsls.Plant, int, Callable[[], Step], str, float | None]] = {
-    "do-mpc": (FIRST_ORDER, 15, lambda: do_mpc(15), "do-mpc", None),
-    "theorem": (FIRST_ORDER, 15, lambda: ours(with_radii(15), "theorem"), "do-mpc", None),
-    "sharp": (FIRST_ORDER, 15, lambda: ours(with_radii(15), "sharp"), "do-mpc", 5),
-    "calibrated": (
-        *(FIRST_ORDER, 15, lambda: ours(identified(FIRST_ORDER, 15), "calibrated")),
-        *("do-mpc", 1),
-    ),
-    "day": (
-        *(FIRST_ORDER, 96, lambda: ours(identified(FIRST_ORDER, 96), "calibrated")),
-        *("calibrated", 100),
-    ),
-    "2x2": (
-        *(TWO_BY_TWO, 48, lambda: ours(identified(TWO_BY_TWO, 48), "calibrated")),
-        *("calibrated", 100),
-    ),
+def peer(problem: drsls.Problem, solver: str) -> Step:
+    controller = NominalMPC(problem, 1.0, SMOOTHING, solver=solver)
+    controller.aim(REFERENCE, 0.0, -np.inf, LIMIT, 0.0, MOST_INPUT)
+    return lambda _: controller.step
+
+
+CASES = {"15": (FIRST_ORDER, 15), "96": (FIRST_ORDER, 96), "2x2": (TWO_BY_TWO, 48)}
+PEERS = ("daqp", "osqp", "daqp, cold")
+ROWS: dict[str, Callable[[drsls.Problem], Step]] = {
+    **{name: lambda problem, x=name: peer(problem, x) for name in PEERS},
+    "adaptive": lambda problem: ours(problem, "adaptive"),
+    "adaptive, updated": lambda problem: ours(problem, "adaptive", updates=True),
+    "certified": lambda problem: ours(problem, "certified"),
+    "certified, updated": lambda problem: ours(problem, "certified", updates=True),
 }
 
 
 class TimedLoop:
-    def __init__(self, name: str) -> None:
-        self._plant, self._horizon, make = ROWS[name][:3]
-        self._step, self._simulated = make(), SimulatedPlant(self._plant, seed=2)
-        self.seconds: list[float] = []
-        self.outputs: list[np.ndarray] = []
-        self.statuses: Counter[str] = Counter()
+    def __init__(self, case: str, name: str) -> None:
+        self._plant, self._horizon = CASES[case]
+        self._step = ROWS[name](identified(*CASES[case]))
+        self._simulated, self._steps = SimulatedPlant(self._plant, seed=2), 0
 
-    def advance(self) -> None:
-        forecast = weather(self._plant, len(self.seconds), self._horizon + 1)
-        started = time.process_time()
-        inputs, status = self._step(self.outputs[-1] if self.outputs else None, forecast)
-        self.seconds.append(time.process_time() - started)
-        self.statuses[status] += 1
-        self.outputs.append(self._simulated.step(inputs, forecast[0]))
+    def advance(self) -> float:
+        """The seconds that the controller took."""
+        forecast = weather(self._plant, self._steps, self._horizon + 1)
+        call, measured = self._step(self._steps), self._simulated.read()
+        started = time.perf_counter()
+        inputs = call(measured, forecast)
+        seconds = time.perf_counter() - started
+        self._simulated.step(inputs, forecast[0])
+        self._steps += 1
+        return seconds
+
+
+def timed(case: str, names: list[str], steps: int, profile: cProfile.Profile | None) -> None:
+    loops = {name: TimedLoop(case, name) for name in names}
+    seconds = {name: [loop.advance()] for name, loop in loops.items()}
+    for _ in range(steps // 50):
+        for name, loop in loops.items():
+            with profile or contextlib.nullcontext():
+                seconds[name] += [loop.advance() for _ in range(50)]
+    medians = {name: np.median(x[1:]) for name, x in seconds.items()}
+    fastest = min(medians.get(name, np.inf) for name in PEERS)
+    rows = [
+        [
+            name,
+            *(round(1e3 * float(x), 3) for x in (medians[name], max(times[1:]), times[0])),
+            *(
+                round(medians[name] / x, 1)
+                for x in (fastest, medians.get(name.split(",")[0], np.nan))
+            ),
+        ]
+        for name, times in seconds.items()
+    ]
+    headers = "controller", "median, ms", "slowest, ms", "first, ms", "over the peer", "over plain"
+    print_table(headers, rows, f"{case}: T = {CASES[case][1]}, {steps:,} steps")
+
+
+def memory(name: str, steps: int) -> None:
+    loop, held = TimedLoop("15", name), []
+    tracemalloc.start()
+    for _ in range(10):
+        for _ in range(steps // 10):
+            loop.advance()
+        held.append(round(tracemalloc.get_traced_memory()[0] / 1e3))
+    print(f"{name}: kB held after each tenth of {steps:,} steps: {held}")
+    tracemalloc.stop()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--only", nargs="+", choices=ROWS, default=list(ROWS))
-    parser.add_argument("--steps", type=int, default=40, help="after the first (default 40)")
+    parser.add_argument("--steps", type=int, default=1000, help="after the first")
     parser.add_argument("--profile", action="store_true", help="profile the later steps")
+    parser.add_argument("--memory", action="store_true", help="trace memory in place of time")
     arguments = parser.parse_args()
-    loops = {name: TimedLoop(name) for name in arguments.only}
-    profile = cProfile.Profile()
-    for step in range(arguments.steps + 1):
-        if step == 1 and arguments.profile:
-            profile.enable()
-        for loop in loops.values():
-            loop.advance()
-    profile.disable()
-    means = {name: float(np.mean(loop.seconds[1:])) for name, loop in loops.items()}
-    rows = []
-    for name, loop in loops.items():
-        _, horizon, _, against, target = ROWS[name]
-        ratio = f"{means[name] / means[against]:.2f} × {against}" if against in means else None
-        times = (loop.seconds[0], means[name], np.median(loop.seconds[1:]), max(loop.seconds[1:]))
-        riding = round(float(np.mean(loop.outputs[len(loop.outputs) // 2 :])), 3)
-        statuses = ", ".join(f"{count} {status}" for status, count in loop.statuses.items())
-        figures = (round(1e3 * float(x), 1) for x in times)
-        rows.append([name, horizon, *figures, ratio, target, riding, statuses])
-    headers = ("controller", "T", "first, ms", "mean, ms", "median, ms", "worst, ms", "mean over")
-    print_table((*headers, "target", f"mean y (limit {LIMIT:g})", "statuses"), rows)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"Peak memory of all rows together: {peak:.0f} MB")
-    if arguments.profile:
-        pstats.Stats(profile).sort_stats("cumulative").print_stats(45)
+    profile = cProfile.Profile() if arguments.profile else None
+    for name in arguments.only if arguments.memory else ():
+        memory(name, arguments.steps)
+    for case in () if arguments.memory else arguments.cases:
+        timed(case, arguments.only, arguments.steps, profile)
+    if profile is not None:
+        pstats.Stats(profile).sort_stats("tottime").print_stats(30)
 
 
 if __name__ == "__main__":
