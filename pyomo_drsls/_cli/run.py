@@ -17,6 +17,8 @@ from .output import check_csv, check_plot, print_json, print_table, progress_lin
 
 if TYPE_CHECKING:
     from .._control.closed_loop.record import ClosedLoop
+    from .._control.controller import RecedingHorizonController
+    from .._problem.problem import Problem
 
 _SETTINGS = ("margins", "readings", "gap", "prove", "time_budget", "offset_steps")
 _OTHERS = (
@@ -64,6 +66,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="certified",
         help="a guarantee over each horizon (the default), or a rate of violations in the long run",
     )
+    add_controller(parser)
+    parser.add_argument(
+        "--bound",
+        choices=BOUNDS,
+        help="default: calibrated for a problem with a calibration, and else as for joint",
+    )
+    parser.add_argument("--prove", action="store_true", help="prove each certified step optimal")
+    parser.add_argument("--gap", type=float, default=1e-4, help="to within this relative gap")
+    parser.add_argument("--time-budget", type=float, metavar="S", help="seconds for each step")
+    add_plot(parser, "the run")
+    parser.add_argument("-o", "--output", metavar="FILE.csv", help="write one row per step")
+    add_seed(parser)
+
+
+def add_controller(parser: argparse.ArgumentParser) -> None:
+    """The flags that :func:`make_controller` reads."""
     parser.add_argument(
         "--readings",
         choices=("previous", "current"),
@@ -98,11 +116,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             help=f"{meaning}; each is a number, or one per channel with commas between",
         )
     parser.add_argument(
-        "--bound",
-        choices=BOUNDS,
-        help="default: calibrated for a problem with a calibration, and else as for joint",
-    )
-    parser.add_argument(
         "--tail",
         type=float,
         metavar="A",
@@ -119,16 +132,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--offset-steps", type=float, default=8.0, metavar="N", help="that estimate's time constant"
     )
-    parser.add_argument("--prove", action="store_true", help="prove each certified step optimal")
-    parser.add_argument("--gap", type=float, default=1e-4, help="to within this relative gap")
-    parser.add_argument("--time-budget", type=float, metavar="S", help="seconds for each step")
-    add_plot(parser, "the run")
-    parser.add_argument("-o", "--output", metavar="FILE.csv", help="write one row per step")
-    add_seed(parser)
 
 
 def numbers(text: str) -> float | list[float]:
     return [float(x) for x in text.split(",")] if "," in text else float(text)
+
+
+def make_controller(
+    problem: Problem, arguments: argparse.Namespace, **settings: Any
+) -> RecedingHorizonController:
+    from .._control.controller import RecedingHorizonController
+
+    return RecedingHorizonController(
+        problem if arguments.tail is None else problem.replace(cvar_tail=arguments.tail),
+        terminal=_TERMINAL[arguments.terminal],  # type: ignore[arg-type]
+        moves=moves[0] if (moves := arguments.moves) and len(moves) == 1 else moves,
+        offset_free=False if arguments.no_offset_free else arguments.offset_free or None,
+        **keywords(arguments, "plausible", "clip", "readings", "offset_steps") | settings,
+    )
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.reason, _FLAGS.get(error.key or "", error.key)) from None
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -141,25 +170,15 @@ def run(arguments: argparse.Namespace) -> int:
     _check_destinations(arguments, schedule)
 
     from .._control.closed_loop.loop import run_closed_loop
-    from .._control.controller import RecedingHorizonController
 
-    try:
-        if arguments.tail is not None:
-            problem = problem.replace(cvar_tail=arguments.tail)
-        controller = RecedingHorizonController(
-            problem,
-            bound=arguments.bound or (None if problem.calibration is None else CALIBRATED),
-            terminal=_TERMINAL[arguments.terminal],  # type: ignore[arg-type]
-            moves=moves[0] if (moves := arguments.moves) and len(moves) == 1 else moves,
-            offset_free=False if arguments.no_offset_free else arguments.offset_free or None,
-            **keywords(arguments, "plausible", "clip", *_SETTINGS),
-        )
+    with naming_flags():
+        bound = arguments.bound or (None if problem.calibration is None else CALIBRATED)
+        settings = keywords(arguments, "margins", "gap", "prove", "time_budget")
+        controller = make_controller(problem, arguments, bound=bound, **settings)
         options = keywords(arguments, "steps", "only_prices", "seed")
         plant = _load_plant(arguments.plant)
         with _progress_bar() as progress:
             loop = run_closed_loop(controller, schedule, plant=plant, progress=progress, **options)
-    except InputError as error:
-        raise InputError(error.reason, _FLAGS.get(error.key or "", error.key)) from None
 
     if arguments.output is not None:
         loop.to_csv(arguments.output)
@@ -169,7 +188,7 @@ def run(arguments: argparse.Namespace) -> int:
         files = {"schedule": schedule, "plot": arguments.plot, "output": arguments.output}
         print_json(loop.to_dict() | files)
     else:
-        _print_report(loop, arguments, schedule, problem.cvar_tail)
+        _print_report(loop, arguments, schedule, controller.problem.cvar_tail)
     return EXIT_INTERRUPTED if loop.interrupted else 0
 
 
