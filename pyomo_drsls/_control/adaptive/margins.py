@@ -17,11 +17,11 @@ from ..quadratic_program import NO_LIMIT
 from ..step import Excess
 
 # η, and the range of the factor b.
-STEP_SIZE, LEAST_FACTOR, LARGEST_FACTOR = 0.15, 0.02, 10.0
+STEP_SIZE, LEAST_FACTOR, LARGEST_FACTOR = 0.2, 0.02, 10.0
 # In standard deviations: a plan is near a margin within the first, and past it beyond the second.
 NEAR, PAST = 1.0, 0.5
-# While the errors' size is between these multiples of the calibration's, that is taken as chance.
-SMALLER, LARGER = 0.85, 1.4
+# Errors of up to this many times the calibration's size are taken as chance.
+LARGER = 1.4
 # A quantile near the median would leave b nothing to multiply. In standard deviations.
 _LEAST_QUANTILE = 0.5
 _LEAST_PATIENCE = 10
@@ -128,10 +128,10 @@ class Margins:
         self.has_polytopes = len(self.sides) > 2 * q
 
     def in_use(self, tallies: dict[Any, Tally], estimate: Estimate) -> list[list[float]]:
-        """2 × columns: b·h, times how much the errors have lately grown or shrunk."""
+        """2 × columns: b·h, times how much the errors have lately grown."""
         margins = [[0.0] * len(self.rows), [0.0] * len(self.rows)]
         sizes = map(truediv, estimate.error_size, self._usual)
-        growth = [max(x / LARGER, min(x / SMALLER, 1.0)) for x in sizes]
+        growth = [max(x / LARGER, 1.0) for x in sizes]
         for key, side, column, outputs, quantile, _ in self.sides:
             scale = growth[column] if column < self._q else max(growth[x] for x in outputs)
             margins[side][column] = tallies.get(key, _UNUSED).factor * quantile * scale
