@@ -19,10 +19,9 @@ from ._control.controller import RecedingHorizonController
 from ._control.coverage_monitor import Watch
 from ._control.python_control import plant_from_control, to_control
 from ._control.step import ControlStep, Plan
-from ._design.compare import Comparison, compare
 from ._design.diagnosis import Diagnosis, Shortfall
 from ._design.result import GridPoint, Result
-from ._design.solve import solve_fixed, solve_joint
+from ._design.solve import Comparison, compare, solve_fixed, solve_joint
 from ._design.solvers import SolverInfo, list_solvers
 from ._errors import (
     DRSLSError,

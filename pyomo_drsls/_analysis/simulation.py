@@ -12,8 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._bounds import BOUNDS
-from .._bounds.certificate import choose_bound, has_only_calibration
-from .._bounds.guarantee import Guarantee, evaluate_policy, finite_or_none, limit_tolerance
+from .._bounds.guarantee import (
+    Guarantee,
+    choose_bound,
+    evaluate_policy,
+    finite_or_none,
+    has_only_calibration,
+    limit_tolerance,
+)
 from .._errors import InputError
 from .._io.atomic import PathLike
 from .._plots.design import plot_trajectories

@@ -11,8 +11,8 @@ from . import options
 from .output import check_file, check_plot, format_cell, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
-    from .._design.compare import Comparison
     from .._design.result import Result
+    from .._design.solve import Comparison
     from .._policy.policy import Policy
     from .._problem.problem import Problem
 
@@ -64,8 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_plot(arguments.plot)
     problem = options.read_problem(arguments)
 
-    from .._design.compare import compare
-    from .._design.solve import solve_fixed, solve_joint
+    from .._design.solve import compare, solve_fixed, solve_joint
 
     keywords = options.keywords(arguments, *_TUNABLES, "bound", "gap", "time_limit")
     if arguments.mode == "compare":

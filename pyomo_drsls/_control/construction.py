@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._bounds import BOUNDS, CALIBRATED
-from .._bounds.certificate import TOLERANCE, certificate_of, choose_bound
+from .._bounds.guarantee import TOLERANCE, certificate_of, choose_bound
 from .._errors import InputError
 from .._problem.arrays import Array, as_choice, as_instance, as_integer
 from .._problem.costs import Cost

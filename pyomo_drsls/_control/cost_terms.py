@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._problem.arrays import Array, set_fields
-from .._problem.atoms import Atom
+from .._problem.channels import Layout
 from .._problem.costs import Cost, LinearCost, NormCost, QuadraticCost, RateCost
-from .._problem.layout import Layout
+from .._problem.functions import Atom
 from .limit_table import by_step
 
 _Item = TypeVar("_Item")

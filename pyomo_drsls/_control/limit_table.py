@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._problem.arrays import Array, Mask
-from .._problem.channels import Channels
+from .._problem.channels import Channels, Layout, as_steps
 from .._problem.costs import coefficient_pair
-from .._problem.layout import Layout, as_steps
 from .._problem.limits import BoxLimits, Limits, PolytopeLimits, RateLimits, describe_sum
 from .quadratic_program import NO_LIMIT, nearest_point
 

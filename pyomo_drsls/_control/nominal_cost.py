@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._problem.arrays import Array
-from .._problem.atoms import Square
+from .._problem.functions import Square
 from .cost_terms import CostTerms
 from .limit_table import LimitTable
 from .prediction import Prediction

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from .._bounds import BOUNDS
-from .._bounds.certificate import certificate_of
+from .._bounds.guarantee import certificate_of
 from .._problem.arrays import Array, Mask
 from .._problem.costs import Cost
 from .._problem.limits import Limits

@@ -18,11 +18,10 @@ from .._solvers.conic.cone_program import ConeProgram, ConeSolution, solve_with_
 from .._solvers.conic.highs_cuts import HighsCuts
 from .._solvers.conic.proof import proved_bound
 from .._solvers.conic.relaxation import ConicRelaxation
-from .._solvers.search.tree import NO_MINIMUM
+from .._solvers.search.tree import COST_ROUNDING, NO_MINIMUM, Search
 from .budget import Budget
 from .elastic import relax_limits, relaxations_at
-from .persistent_model import Checked, check_point, one_blas_thread, warn_of_growth
-from .result_checks import COST_ROUNDING
+from .persistent_model import Checked, PersistentModel, check_point, one_blas_thread, warn_of_growth
 
 _MOST_ROUNDS = 60
 _MOST_TANGENTS = 60
@@ -357,3 +356,13 @@ class _Run:
             search.best, search.value = checked, value
         excess = [0.0 if limit.met else limit.value for limit in guarantee.limits]
         return excess / self._limit_scales
+
+
+Model = PersistentModel | ConicModel
+Outcome = Search[Checked] | ConicSearch
+
+
+def load_model(compiled: Compiled, solver: str = "auto") -> Model:
+    """The model in whichever of our own two methods solves it."""
+    kind = ConicModel if compiled.metadata.formulation.is_conic else PersistentModel
+    return kind(compiled, solver)

@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._bounds import BOUNDS
-from .._bounds.certificate import certificate_of, choose_bound
-from .._bounds.guarantee import certify
+from .._bounds.guarantee import certificate_of, certify, choose_bound
 from .._errors import InputError
 from .._problem.arrays import Array
 from .._problem.problem import Problem
 from .budget import Budget
+from .conic import load_model
 from .elastic import compile_elastic, relax_limits, relaxations_at
-from .models import load_model
 from .persistent_model import Checked, compile_source
 
 _SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ", "model_error": "δ"}

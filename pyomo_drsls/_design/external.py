@@ -15,12 +15,12 @@ from .._errors import ModelError
 from .._model.model import build_model
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
+from .._solvers.core import complete_point
 from .._solvers.external.process import Answer, solve_program
-from .._solvers.external.warm_start import complete_point
 from .._solvers.program import Program
 from .budget import Budget
+from .conic import Model, load_model
 from .grid import Grid, Settings, grid_point
-from .models import Model, load_model
 from .outcome import make_result, stop_message
 from .own_search import GridRun
 from .persistent_model import Checked, check_point

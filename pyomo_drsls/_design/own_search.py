@@ -6,9 +6,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 from .budget import Budget
+from .conic import Model, Outcome, load_model
 from .elastic import compile_elastic
 from .grid import Grid, Settings, grid_point
-from .models import Model, Outcome, load_model
 from .outcome import make_result, status_of, stop_message
 from .persistent_model import Checked
 from .result import Result

@@ -23,9 +23,8 @@ from .._problem.scaled import ScaledProblem
 from .._solvers.compiler import Compiled
 from .._solvers.search.inspection import Point
 from .._solvers.search.relaxation import Relaxation
-from .._solvers.search.tree import Search
+from .._solvers.search.tree import COST_ROUNDING, Search
 from .budget import Budget
-from .result_checks import COST_ROUNDING
 
 # A fixed solve has no gap of its own to set. Cuts close in on a 2-norm only slowly.
 _LINEAR_GAP, _CONIC_GAP = 1e-6, 1e-5

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._bounds.certificate import certificate_of
-from .._bounds.guarantee import Guarantee, finite_or_none
+from .._bounds.guarantee import Guarantee, certificate_of, finite_or_none
 from .._errors import SolverError
 from .._io.atomic import PathLike
 from .._plots.design import plot_gain, plot_trajectories

@@ -59,7 +59,7 @@ class Solver(ABC):
     def _solve(
         self, source: Any, bound: str, budget: Budget, solve: Callable[[Any], Result]
     ) -> Result:
-        from .._model.metadata import metadata_of
+        from .._model.formulation import metadata_of
         from .._problem.problem import Problem
         from .result import Result
 
@@ -118,7 +118,7 @@ class SearchSolver(Solver):
     """Our own search, on the engines that its name allows."""
 
     def load(self, source: Any, bound: str, budget: Budget) -> Any:
-        from .models import load_model
+        from .conic import load_model
         from .persistent_model import compile_source
 
         return load_model(compile_source(source, bound), self.name)

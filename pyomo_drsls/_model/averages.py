@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from .._problem.atoms import Norm1
-from .._problem.functions import ConvexFunction
+from .._problem.functions import ConvexFunction, Norm1
 from .._problem.scaled import ScaledProblem
-from .algebra import Expression, Variable, as_vector, dot
-from .epigraphs import Epigraphs
-from .metadata import Average, ModelMetadata
+from .algebra import Epigraphs, Expression, Variable, as_vector, dot
+from .formulation import Average, ModelMetadata
 
 
 class Averages:

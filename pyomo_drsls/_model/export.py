@@ -18,10 +18,10 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from .._errors import InputError, ModelError
 from .._io.atomic import PathLike, writing
-from .._problem.layout import Layout
+from .._problem.channels import Layout
 from .._problem.problem import Problem
 from .._version import __version__
-from .metadata import metadata_of
+from .formulation import metadata_of
 from .model import bound_of, build_model, checked_settings
 
 FORMAT_VERSION = 1

@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from pyomo.common.gc_manager import PauseGC
 
 from .._bounds import BOUNDS
-from .._bounds.certificate import certificate_of, choose_bound
+from .._bounds.guarantee import certificate_of, choose_bound
 from .._errors import InputError
 from .._problem.arrays import Array, as_array, as_instance
 from .._problem.problem import Problem
 from .averages import restate_averages
-from .formulation import formulation_of
-from .metadata import ModelMetadata, metadata_of
+from .formulation import ModelMetadata, formulation_of, metadata_of
 from .response import add_named_maps, add_response, mean_rows
 
 # Pyomo and the compiled copies take about 250 bytes a coefficient, so this is about 5 GB.

@@ -12,7 +12,7 @@ from .._problem.arrays import Array
 from .._problem.plant import causal_mask
 from .._problem.scaled import ScaledProblem
 from .algebra import Expression, SplitMatrix, as_vector, dot, entries
-from .metadata import ModelMetadata
+from .formulation import ModelMetadata
 
 
 def add_response(model: Any, metadata: ModelMetadata) -> None:

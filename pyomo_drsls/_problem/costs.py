@@ -26,10 +26,9 @@ from .arrays import (
     per_step,
     set_fields,
 )
-from .atoms import Atom, Maximum, Norm1, Norm2, Square
-from .functions import ConvexFunction
+from .channels import Layout, as_steps
+from .functions import Atom, ConvexFunction, Maximum, Norm1, Norm2, Square
 from .labels import remember_labels
-from .layout import Layout, as_steps
 from .sizes import check_term_size
 
 QUADRATIC_REFUSAL = (

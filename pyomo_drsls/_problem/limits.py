@@ -15,10 +15,9 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, keys_within
 from .arrays import Array, as_instance, as_number, freeze_arrays, per_step, set_fields
-from .atoms import Maximum
+from .channels import Layout, as_steps
 from .costs import Cost, coefficient_pair
-from .functions import ConvexFunction
-from .layout import Layout, as_steps
+from .functions import ConvexFunction, Maximum
 from .sizes import check_term_size
 
 if TYPE_CHECKING:

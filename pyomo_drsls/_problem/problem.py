@@ -25,20 +25,18 @@ from .arrays import (
     read_only,
     set_fields,
 )
-from .assumptions import short_window, too_few_samples
 from .calibrated import CalibratedProblem, calibrate
-from .channels import Channels, complete_channels
+from .channels import Channels, Layout, complete_channels
 from .costs import Cost
 from .feedback import Feedback
 from .forecast import as_forecast, as_forecast_errors, joined
 from .functions import ConvexFunction
 from .labels import by_name, in_channel_order
-from .layout import Layout
 from .limits import GROUPINGS, Inequality, LimitGroup, Limits, group_limits, set_apart_distant
 from .plant import InitialState, PastWindow, Plant, StackedPlant, spectral_radius
 from .scaled import ScaledProblem
 from .sizes import check_size
-from .uncertainty import Calibration, Uncertainty
+from .uncertainty import Calibration, Uncertainty, short_window, too_few_samples
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

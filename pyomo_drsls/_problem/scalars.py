@@ -10,8 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 from .arrays import Array, Indices
-from .atoms import Atom, Maximum, Norm1, Norm2, Square
-from .functions import ConvexFunction
+from .functions import Atom, ConvexFunction, Maximum, Norm1, Norm2, Square
 
 # Its slope, offset and number.
 _Piece = tuple[float, float, int]

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array, Mask, induced_norm
+from .channels import Layout
 from .functions import ConvexFunction
-from .layout import Layout
 from .limits import LimitGroup
 from .uncertainty import Uncertainty
 

@@ -14,10 +14,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._model.metadata import Average
+from .._model.formulation import Average
 from .._problem.arrays import Array, Indices
-from .._problem.atoms import ATOMS
-from .._problem.functions import tail_weights
+from .._problem.functions import ATOMS, tail_weights
 from .compiler import Compiled
 from .linear import RowBlock
 

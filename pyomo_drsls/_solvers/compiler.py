@@ -26,7 +26,7 @@ from scipy import sparse
 
 from .._deadline import check_deadline
 from .._errors import ModelError
-from .._model.metadata import ModelMetadata, metadata_of
+from .._model.formulation import ModelMetadata, metadata_of
 from .._problem.arrays import Array, Indices
 from .program import Program
 

@@ -1,7 +1,8 @@
-"""What the search works on: the model without its samples, and its products' envelopes."""
+"""The model without its samples: its products' envelopes, and the way back to the whole model."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +13,15 @@ from .._problem.arrays import Array, Indices
 from .averages import SampleAverages
 from .compiler import Compiled
 from .linear import LinearProgram, RowBlock
-from .program import Program
+from .program import Cone, Program
 
 _WAY_OUT = 'use solver="scip" or "gurobi" in joint mode, or export the model'
 # A corner beyond this would only harm the LP's conditioning.
 _FARTHEST = 1e9
 # The lower corner makes a fixed factor exact, so it stays for as long as HiGHS takes it.
 _FARTHEST_LOWER = 1e15
+# The longest chain of definitions: Φu, u, y, a cone's side, its length, the excess over z.
+_DEPTH = 6
 
 
 class Core:
@@ -206,3 +209,46 @@ class Envelopes:
             np.where(usable & self._is_under, -a * b, -np.inf),
             np.where(usable & ~self._is_under, -a * b, np.inf),
         )
+
+
+def complete_point(compiled: Compiled, x: Array) -> Array:
+    """For a warm start, give each column that the cuts dropped the least value that it can have."""
+    rows, columns = core_of(compiled)
+    is_dropped = ~np.isin(np.arange(len(x)), columns)
+    dropped = np.setdiff1d(np.arange(len(compiled.roles)), rows)
+    defined = compiled.defined[dropped]
+    defining = dropped[(defined >= 0) & is_dropped[defined]]
+    cones = [cone for cone in compiled.program.cones.values() if is_dropped[cone.axis]]
+    x = least_defined(compiled, x, defining, _DEPTH, cones)
+
+    thresholds = compiled.model.find_component("samples.threshold")
+    if thresholds is None or not len(thresholds):
+        return x
+    part = compiled.program.with_rows(defining)
+    # With z = 0 and no excess, a row's activity is its sample's outcome.
+    bare = x.copy()
+    bare[compiled.columns(compiled.model.samples.excess.values())] = 0.0
+    activity, by_column = part.linear @ bare - part.row_upper, part.linear.tocsc()
+    for index, column in zip(thresholds, compiled.columns(thresholds.values()), strict=True):
+        span = slice(*by_column.indptr[column : column + 2])
+        outcomes = activity[by_column.indices[span]] / -by_column.data[span]
+        tail = compiled.metadata.averages[index].tail
+        x[column] = np.quantile(outcomes, 1 - tail, method="inverted_cdf")
+    return least_defined(compiled, x, defining, _DEPTH, cones)
+
+
+def least_defined(
+    compiled: Compiled, x: Array, rows: Indices, passes: int, cones: Sequence[Cone] = ()
+) -> Array:
+    """Set each column that ``rows`` define, and each cone's axis, to its least feasible value."""
+    program, columns = compiled.program, compiled.defined[rows]
+    matrix = program.linear[rows]
+    weights = matrix[np.arange(len(rows)), columns]
+    x = x.copy()
+    for _ in range(passes):
+        needed = x[columns] + (program.row_upper[rows] - matrix @ x) / weights
+        x[columns] = program.lower[columns]
+        np.maximum.at(x, columns, needed)
+        for cone in cones:
+            x[cone.axis] = np.linalg.norm(cone.stretch * x[cone.sides])
+    return x

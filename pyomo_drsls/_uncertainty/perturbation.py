@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._bounds import BOUNDS, CALIBRATED
-from .._bounds.certificate import choose_bound
+from .._bounds.guarantee import choose_bound
 from .._errors import DRSLSWarning, InputError
 from .._problem.arrays import Array, as_choice, as_instance, as_integer, induced_norm
 from .._problem.plant import Plant, StackedPlant, block_toeplitz

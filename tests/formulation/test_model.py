@@ -10,7 +10,7 @@ from references import expected, reference
 
 import pyomo_drsls as drsls
 from pyomo_drsls._bounds import BOUNDS
-from pyomo_drsls._model.metadata import metadata_of
+from pyomo_drsls._model.formulation import metadata_of
 from pyomo_drsls._solvers.compiler import Compiled
 
 

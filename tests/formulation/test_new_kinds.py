@@ -8,7 +8,7 @@ from toy_atom import Hinge, Overshoot
 import pyomo_drsls as drsls
 from pyomo_drsls._bounds import BOUNDS, BoundEntry
 from pyomo_drsls._bounds.guarantee import certify
-from pyomo_drsls._problem.atoms import ATOMS
+from pyomo_drsls._problem.functions import ATOMS
 
 
 @pytest.fixture

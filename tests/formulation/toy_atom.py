@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_drsls import Cost
-from pyomo_drsls._problem.atoms import Atom
-from pyomo_drsls._problem.functions import ConvexFunction
+from pyomo_drsls._problem.functions import Atom, ConvexFunction
 
 
 class Hinge(Atom):

@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_drsls import InputError, Uncertainty
-from pyomo_drsls._bounds.certificate import Assessment, Certificate
+from pyomo_drsls._bounds.guarantee import Assessment, Certificate
 from pyomo_drsls._bounds.radii.formulation import add_cost, add_limits, norm_at_most
 from pyomo_drsls._model.averages import Averages, add_samples
 from pyomo_drsls._model.formulation import Axis, Formulation, Tunable

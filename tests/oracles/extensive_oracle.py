@@ -11,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_drsls import Problem, build_model
-from pyomo_drsls._model.metadata import metadata_of
+from pyomo_drsls._model.formulation import metadata_of
 
 # Σ coefficient·x[column] + constant, as (columns, coefficients, constant).
 _Affine = tuple[list[int], list[float], float]

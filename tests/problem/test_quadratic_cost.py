@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import pyomo_drsls as d
-from pyomo_drsls._problem.channels import complete_channels
-from pyomo_drsls._problem.layout import Layout
+from pyomo_drsls._problem.channels import Layout, complete_channels
 
 RANDOM = np.random.default_rng(0)
 STEPS = 4

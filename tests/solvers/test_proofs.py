@@ -12,7 +12,7 @@ from witness_check import check_seed
 
 import pyomo_drsls as drsls
 from pyomo_drsls._design.budget import Budget
-from pyomo_drsls._design.result_checks import checked_result
+from pyomo_drsls._design.outcome import checked_result
 from pyomo_drsls._solvers import duality
 from pyomo_drsls._solvers.conic.cone_program import ConeProgram
 from pyomo_drsls._solvers.conic.highs_cuts import HighsCuts

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pyomo_drsls as d
-from pyomo_drsls._bounds.calibrated.maxima import bound_maxima
+from pyomo_drsls._bounds.calibrated.certificate import bound_maxima
 
 ERRORS = np.random.default_rng(0).standard_t(5, (40, 3))
 # Two steps ahead of y = 2u + w, where the gain is known to ±0.1.

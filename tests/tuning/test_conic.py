@@ -13,7 +13,7 @@ from hard_problems import hard_case
 
 import pyomo_drsls as d
 from pyomo_drsls._design.budget import Budget
-from pyomo_drsls._design.models import load_model
+from pyomo_drsls._design.conic import load_model
 from pyomo_drsls._design.persistent_model import compile_source
 from pyomo_drsls._design.plans.program import best_plan
 from pyomo_drsls._solvers.conic.cone_program import (

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._bounds import BOUNDS
-from ..._bounds.certificate import choose_bound
-from ..._bounds.guarantee import evaluate_policy
+from ..._bounds.guarantee import choose_bound, evaluate_policy
 from ..._design.result import Result
 from ..._design.solve import solve_fixed, solve_joint
 from ..._policy.policy import Policy

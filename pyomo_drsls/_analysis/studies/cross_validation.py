@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._bounds import BOUNDS
-from ..._bounds.certificate import choose_bound
-from ..._bounds.guarantee import Guarantee, evaluate_policy
+from ..._bounds.guarantee import Guarantee, choose_bound, evaluate_policy
 from ..._errors import InputError
 from ..._policy.policy import Policy
 from ..._problem.arrays import Array, as_instance, as_integer

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._bounds import BOUNDS
-from ..._bounds.certificate import choose_bound
-from ..._bounds.guarantee import finite_or_none
+from ..._bounds.guarantee import choose_bound, finite_or_none
 from ..._errors import InputError
 from ..._io.atomic import PathLike
 from ..._plots.studies import SYMBOLS, plot_sweep

@@ -18,7 +18,7 @@ from ..._problem.functions import tail_mean
 from ..._problem.problem import Problem
 from ..._problem.scaled import ScaledProblem
 from ..._problem.uncertainty import RADII
-from ..certificate import Assessment, Caps, Certificate
+from ..guarantee import Assessment, Caps, Certificate
 
 
 @dataclass(frozen=True, eq=False)

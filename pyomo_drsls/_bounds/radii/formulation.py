@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from ..._model.algebra import Expression, is_number
 from ..._model.averages import Averages, add_relaxations
-from ..._model.metadata import ModelMetadata
+from ..._model.formulation import ModelMetadata
 
 
 def add_cost(model: Any, metadata: ModelMetadata, averages: Averages, margin: Any) -> None:

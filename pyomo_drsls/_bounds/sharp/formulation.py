@@ -9,14 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pyomo.environ as pyo
 
-from ..._model.algebra import Expression, SplitMatrix, Variable, dot, is_number
+from ..._model.algebra import Epigraphs, Expression, SplitMatrix, Variable, dot, is_number
 from ..._model.averages import Averages, add_samples, function_scale
-from ..._model.epigraphs import Epigraphs
-from ..._model.formulation import Axis, Formulation, Tunable
-from ..._model.metadata import ModelMetadata
+from ..._model.formulation import Axis, Formulation, ModelMetadata, Tunable
 from ..._model.response import gain_scales, hint_gains
-from ..._problem.atoms import Atom, Maximum, Norm1
-from ..._problem.functions import ConvexFunction
+from ..._problem.functions import Atom, ConvexFunction, Maximum, Norm1
 from ..._problem.scaled import ScaledProblem
 from ..radii.formulation import add_cost, add_limits, hint_small_gain, norm_at_most
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._problem.arrays import induced_norm
 from ..._problem.scaled import ScaledProblem
-from ..certificate import Caps
+from ..guarantee import Caps
 from ..radii.certificate import LipschitzCertificate, Margins, NominalLoop, loop_gain
 
 

@@ -9,8 +9,7 @@ import pyomo.environ as pyo
 
 from ..._model.algebra import Expression
 from ..._model.averages import Averages, add_samples
-from ..._model.formulation import Axis, Formulation, Tunable
-from ..._model.metadata import ModelMetadata
+from ..._model.formulation import Axis, Formulation, ModelMetadata, Tunable
 from ..._model.response import gain_scales
 from ..._problem.scaled import ScaledProblem
 from ..radii.formulation import add_cost, add_limits, hint_small_gain, norm_at_most

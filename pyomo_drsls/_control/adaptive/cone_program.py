@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._problem.arrays import Array
-from ..._problem.atoms import Atom, Norm1, Norm2
+from ..._problem.functions import Atom, Norm1, Norm2
 from ..._solvers.conic.cone_program import ConeBuilder, solve_with_clarabel
 from ..quadratic_program import SOFT_WEIGHT, ParametricQP
 

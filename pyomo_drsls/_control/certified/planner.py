@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._bounds import BOUNDS
-from ..._bounds.certificate import TOLERANCE, Caps, certificate_of
+from ..._bounds.guarantee import TOLERANCE, Caps, certificate_of
 from ..._design.budget import Budget
 from ..._errors import SolverError
 from ..._policy.responses import Responses
 from ..._problem.arrays import Array, Mask
-from ..._problem.atoms import Maximum
-from ..._problem.functions import ConvexFunction
-from ..._problem.layout import Layout
+from ..._problem.channels import Layout
+from ..._problem.functions import ConvexFunction, Maximum
 from ..._problem.limits import Inequality, LimitGroup, Limits
 from ..._problem.problem import Problem
 from ..cost_terms import changed

@@ -12,8 +12,8 @@ from ..._design.budget import Budget
 from ..._design.elastic import compile_elastic, relax_limits, relaxations_at
 from ..._design.persistent_model import Checked, PersistentModel, compile_source
 from ..._model.model import build_core
-from ..._problem.atoms import Atom
-from ..._problem.layout import Layout
+from ..._problem.channels import Layout
+from ..._problem.functions import Atom
 from ..._problem.limits import INPUT_RELAXATION_PRICE
 from ..._problem.problem import Problem
 from ..._problem.scaled import ScaledProblem

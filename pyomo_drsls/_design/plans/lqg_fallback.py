@@ -8,9 +8,9 @@ from typing import Any
 
 from ..._problem.problem import Problem
 from ..budget import Budget
+from ..outcome import COST_ROUNDING, checked_result, recorded
 from ..persistent_model import one_blas_thread
 from ..result import Result
-from ..result_checks import COST_ROUNDING, checked_result, recorded
 from .lqg_family import best_of_family, family, is_quick_to_optimise
 
 _AS_GOOD = 1e-4

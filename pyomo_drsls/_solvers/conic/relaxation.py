@@ -10,12 +10,11 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from ..._errors import ModelError
-from ..._model.metadata import ScalarAverage
+from ..._model.formulation import ScalarAverage
 from ..._problem.arrays import Array, Indices, sums_at
 from ..._problem.calibrated import CalibratedProblem
 from ..compiler import Compiled
-from ..core import core_of
-from ..external.warm_start import least_defined
+from ..core import core_of, least_defined
 from .cone_program import ConeProgram
 
 # So many samples on each side of a kink get a cell each, as they are the likeliest to cross it.

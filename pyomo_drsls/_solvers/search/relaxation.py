@@ -14,9 +14,8 @@ import numpy as np
 from ..._problem.arrays import Array, Indices
 from ..compiler import Compiled
 from ..core import Core, Region
-from .cutting_planes import CuttingPlanes
+from .cutting_planes import CuttingPlanes, multicut_size
 from .inspection import Inspector, Point, Proof
-from .multicut import multicut_size
 from .newton.engine import NewtonSteps
 from .tightening import BoundTightening, SublevelBounds
 

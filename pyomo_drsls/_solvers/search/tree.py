@@ -29,6 +29,8 @@ NO_MINIMUM = (
 _LEAST_GAP = 2e-8
 # A policy may use its limits' tolerance, and so cost this much less than a true lower bound.
 REFUTED = 1e-5
+# Two costs count as equal if they differ by less than this, both absolutely and relatively.
+COST_ROUNDING = 1e-12
 # A point that breaks its rows by more than this is not worth checking.
 _NEARLY_FEASIBLE = 1e-6
 _MOST_ROUNDS = 2000
