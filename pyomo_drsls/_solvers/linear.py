@@ -273,9 +273,24 @@ class LinearProgram:
             return Solution("solved", x=x, duals=duals, claim=claim)
         wanted = claim if cutoff == np.inf else cutoff
         solution = self._prove(self.cost, duals, x, wanted, _RESIDUAL_COST * max(abs(claim), 1.0))
+        if status == _Model.kOptimal and solution.lower_bound < cutoff <= claim:
+            refined = self._prove(self.cost, self._refined(duals), x, cutoff, _RESIDUAL_COST)
+            solution = max(solution, refined, key=lambda x: x.lower_bound)
         if solution.lower_bound >= cutoff:
             return replace(solution, status="cut_off")
         return replace(solution, claim=claim) if status == _Model.kOptimal else Solution("unknown")
+
+    def _refined(self, duals: Array) -> Array:
+        """One step of iterative refinement. Small duals carry the rounding of the large ones."""
+        reduced = self.cost - sums_at(
+            self._columns, self._values * duals[self._rows], len(self.cost)
+        )
+        status, basic = self._highs.getBasicVariables()
+        if status != highspy.HighsStatus.kOk:
+            return duals
+        # HiGHS takes tiny entries for zero, so the residual is magnified.
+        residual = 2.0**50 * np.where(basic >= 0, reduced[np.maximum(basic, 0)], 0.0)
+        return duals + self._highs.getBasisTransposeSolve(residual)[1] / 2.0**50 * (duals != 0)
 
     def _check_ray(self, cutoff: float) -> Solution:
         """What HiGHS's ray proves: that no x meets the rows, or at least that no cheap one does."""

@@ -58,3 +58,8 @@ def test_a_box_on_which_both_engines_get_stuck_is_proved_from_new_cuts():
 def test_highs_alone_does_not_start_over_with_the_cuts_that_it_was_stuck_on():
     result = drsls.solve_fixed(random_problem(161), rho=0.0, sigma=1.647259373248493)
     assert (result.status, result.engines) == ("infeasible", ("highs",))
+
+
+def test_duals_are_refined_where_their_rounding_falls_on_unbounded_gains():
+    result = drsls.solve_fixed(random_problem(184), rho=0.0, sigma=2.787378493149512)
+    assert (result.status, result.engines) == ("optimal", ("highs",))
