@@ -245,6 +245,9 @@ class LinearProgram:
         # HiGHS counts its time limit over all runs.
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
         highs.setOptionValue("objective_bound", cutoff if may_stop else np.inf)
+        # HiGHS can stall for good on a badly conditioned LP, most of all with a scaled cost.
+        most_pivots = (30 if self._scale == 1 else 1) * (self.n_rows + len(self.cost))
+        highs.setOptionValue("simplex_iteration_limit", most_pivots)
         highs.run()
         validity, pivots = highs.getInfoValue("simplex_iteration_count")
         self.pivots += max(pivots, 0) if validity == highspy.HighsStatus.kOk else 0
