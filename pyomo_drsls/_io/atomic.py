@@ -25,22 +25,27 @@ _PAUSES = (0.001, 0.01, 0.05, 0.2, 0.5)
 def staging(folder: PathLike) -> Iterator[Path]:
     """An empty scratch folder, whose files move into ``folder`` once all are written."""
     target = Path(folder)
+    scratch = target / f".drsls-{secrets.token_hex(8)}"
     try:
         target.mkdir(parents=True, exist_ok=True)
-        with _scratch_folder(target) as scratch:
-            yield scratch
-            written = sorted(scratch.iterdir())
-            for file in written:
-                _check_replaceable(target / file.name)
-                with file.open("r+b") as handle:
-                    # Otherwise a power cut could leave the new name on an empty file.
-                    os.fsync(handle.fileno())
-                if (target / file.name).exists():
-                    shutil.copymode(target / file.name, file)
-            for file in written:
-                with_retries(partial(file.replace, target / file.name))
+        # On Windows a file keeps the permissions of the folder that it was made in, so an
+        # owner-only folder, as tempfile makes, would lock others out of the result.
+        scratch.mkdir(0o777 if os.name == "nt" else 0o700)
+        yield scratch
+        written = sorted(scratch.iterdir())
+        for file in written:
+            _check_replaceable(target / file.name)
+            with file.open("r+b") as handle:
+                # Otherwise a power cut could leave the new name on an empty file.
+                os.fsync(handle.fileno())
+            if (target / file.name).exists():
+                shutil.copymode(target / file.name, file)
+        for file in written:
+            with_retries(partial(file.replace, target / file.name))
     except OSError as error:
         raise InputError(f"cannot write in {target}: {error.strerror or error}") from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 @contextmanager
@@ -76,18 +81,6 @@ def with_retries(action: Callable[[], T]) -> T:
         except PermissionError:
             time.sleep(pause)
     return action()
-
-
-@contextmanager
-def _scratch_folder(parent: Path) -> Iterator[Path]:
-    scratch = parent / f".drsls-{secrets.token_hex(8)}"
-    # On Windows a file keeps the permissions of the folder that it was made in, so an owner-only
-    # folder, as tempfile makes, would lock others out of the result.
-    scratch.mkdir(0o777 if os.name == "nt" else 0o700)
-    try:
-        yield scratch
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _check_replaceable(path: Path) -> None:

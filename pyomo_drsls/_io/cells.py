@@ -32,7 +32,7 @@ _SWITCH = {
     **{"heat": "1", "heating": "1", "idle": "0", "home": "1", "not_home": "0"},
 }
 _WITH_UNIT = re.compile(r"\s*([-+−]?[\d.,]*\d) ?([°%℃℉]\w?|[^\W\d_][^\d\s]{0,7}[23]?)\s*")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
+_FORMULA_START = re.compile(r'[ "]*[-+=@\t\r＝＋－＠]')
 # Opened with another separator than ours, a cell may start after any of these. Quotes are no help,
 # since they count only at the start of a cell. Between spaces, a sign or a number is harmless.
 _INNER_FORMULA = (
@@ -60,11 +60,7 @@ def values_by_mark(cell: str) -> dict[str, float]:
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell proves to be in use."""
-    marks: set[str] = set()
-    for cell in cells:
-        if len(found := values_by_mark(cell)) == 1:
-            marks.update(found)
-    return marks
+    return {mark for found in map(values_by_mark, cells) if len(found) == 1 for mark in found}
 
 
 def is_number(cell: str) -> bool:
@@ -114,7 +110,8 @@ def name_key(name: str) -> str:
 
 def guard_text(text: str) -> str:
     """Text that a spreadsheet will not run as a formula, whichever separator it expects."""
-    return _guard_start(re.sub(_INNER_FORMULA.format(""), "'", text))
+    text = re.sub(_INNER_FORMULA.format(""), "'", text)
+    return f"'{text}" if _FORMULA_START.match(text) else text
 
 
 def guard_name(name: str) -> str:
@@ -122,7 +119,7 @@ def guard_name(name: str) -> str:
     guarded = guard_text(name)
     needs_guard = name.lstrip().startswith(("'", "#", "%", "//")) or name.lstrip(".,")[:1].isdigit()
     needs_guard = needs_guard or is_value(name) or bool(name and is_missing(name))
-    return f"'{guarded}" if needs_guard and _guard_start(name) == name else guarded
+    return f"'{guarded}" if needs_guard and not _FORMULA_START.match(name) else guarded
 
 
 def read_name(cell: str) -> str:
@@ -132,7 +129,3 @@ def read_name(cell: str) -> str:
         if candidate != name and guard_name(candidate) == name:
             return candidate
     return name[1:-1] if len(name) > 2 and name[0] == name[-1] == "'" else name
-
-
-def _guard_start(text: str) -> str:
-    return f"'{text}" if text.lstrip(' "').startswith(_FORMULA_STARTS) else text

@@ -78,9 +78,7 @@ def main(max_values: int) -> None:
     found = with_labels(dict(leaf for name in names for leaf in leaves(name, variables[name])))
     if sum(math.prod(getattr(x, "shape", ())) for x in found.values()) > max_values:
         # A sparse matrix is small in the file, and is seldom the table that is wanted.
-        found = {
-            path: "sparse, too large" if sparse.issparse(x) else x for path, x in found.items()
-        }
+        found |= {path: "sparse, too large" for path, x in found.items() if sparse.issparse(x)}
     unread = {path: kind for path, kind in found.items() if isinstance(kind, str)}
     arrays = {path: array for path, array in found.items() if path not in unread}
     values = sum(math.prod(array.shape) for array in arrays.values())

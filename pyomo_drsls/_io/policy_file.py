@@ -19,10 +19,7 @@ from .reading import as_path, check_numbers, check_version, naming, read_text
 FORMAT = "pyomo-drsls policy"
 FORMAT_VERSION = 1
 
-_CHANNEL_KEYS = (
-    *("outputs", "inputs"),
-    *("output_offset", "input_offset", "output_scale", "input_scale"),
-)
+_SIGNAL_KEYS = ("outputs", "inputs", "output_offset", "input_offset", "output_scale", "input_scale")
 # A policy runs without these, so a file that has them is still of version 1.
 _DISTURBANCE_KEYS = ("disturbances", "disturbance_offset")
 
@@ -38,7 +35,7 @@ def save_policy(policy: Policy, path: PathLike) -> None:
         InputError: if the file cannot be written.
     """
     as_instance(policy, "policy", Policy)
-    keys = _CHANNEL_KEYS + _DISTURBANCE_KEYS * bool(policy.channels.disturbances)
+    keys = _SIGNAL_KEYS + _DISTURBANCE_KEYS * bool(policy.channels.disturbances)
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -83,9 +80,8 @@ def load_policy(path: PathLike) -> Policy:
         if not isinstance(guarantee, dict | None):
             got = reprlib.repr(guarantee)
             raise InputError(f"expected an object or null, got {got}", "guarantee")
-        return Policy(
-            content["K"], content["p"], content["horizon"], channels=channels, guarantee=guarantee
-        )
+        K, p, horizon = content["K"], content["p"], content["horizon"]
+        return Policy(K, p, horizon, channels=channels, guarantee=guarantee)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -94,10 +90,8 @@ def _parse(text: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"expected a policy in JSON: {error}") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise InputError(
-            f'expected a policy file, which has "format": "{FORMAT}"; '
-            "write one with -o or save_policy"
-        )
+        remedy = "write one with -o or save_policy"
+        raise InputError(f'expected a policy file, which has "format": "{FORMAT}"; {remedy}')
     return content
 
 
@@ -110,6 +104,6 @@ def _require(content: dict[str, Any], *keys: str) -> None:
 def _channels(content: Any) -> Channels:
     if not isinstance(content, dict):
         raise InputError(f"expected an object, got {reprlib.repr(content)}")
-    _require(content, *_CHANNEL_KEYS)
-    keys = _CHANNEL_KEYS + _DISTURBANCE_KEYS
+    _require(content, *_SIGNAL_KEYS)
+    keys = _SIGNAL_KEYS + _DISTURBANCE_KEYS
     return Channels(**{key: content[key] for key in keys if key in content})

@@ -78,7 +78,7 @@ class DataFiles:
         channels = side.get(key.partition("_")[0].removesuffix("s"), ())
         columns = channel_columns(table, channels)
         values = table.numbers(columns, allow_inf=bool(_BOUND_KEY.fullmatch(key)))
-        if len(columns) == table.n_columns:
+        if table.shape is not None and len(columns) == table.n_columns:
             values = values.reshape(table.shape)
         if _MATRIX_KEY.fullmatch(key) or values.ndim != 2 or len(values) > 1:
             return values
@@ -95,7 +95,8 @@ def read_samples(path: Path, steps: int, outputs: Sequence[str]) -> Array:
     columns = _without_labels(table, steps * len(outputs))
     _check_time_major(table, columns, outputs)
     values = _signals(table, columns)
-    return values.reshape(table.shape) if len(columns) == table.n_columns else values
+    is_whole = len(columns) == table.n_columns
+    return values.reshape(table.shape) if is_whole and table.shape is not None else values
 
 
 def read_past(path: Path, channels: Channels) -> PastWindow:
@@ -129,9 +130,8 @@ def channel_columns(table: Table, names: Sequence[str]) -> list[int]:
         if len(set(columns)) == len(names):
             return columns
     columns = _without_labels(table, len(names))
-    if len(columns) == len(names) and any(
-        found and column not in found for column, found in zip(columns, named, strict=True)
-    ):
+    pairs = zip(columns, named, strict=True)
+    if len(columns) == len(names) and any(found and column not in found for column, found in pairs):
         raise InputError(
             f"{table.path}: expected the columns in the order {', '.join(names)}, got "
             f"{', '.join(table.name(column) for column in columns)}; reorder or rename them"
@@ -161,9 +161,8 @@ def _without_labels(table: Table, wanted: int) -> list[int]:
     if not 0 < wanted < table.n_columns:
         return everything
     columns = [index for index in everything if table.has_numbers(index)]
-    if len(columns) == wanted + 1 and (
-        _is_label(table, columns[0]) or table.counts_rows(columns[0])
-    ):
+    has_extra = len(columns) == wanted + 1
+    if has_extra and (_is_label(table, columns[0]) or table.counts_rows(columns[0])):
         del columns[0]
     return columns if len(columns) == wanted else everything
 
@@ -184,14 +183,12 @@ def _check_oldest_first(table: Table, column: int) -> None:
 
 def _check_time_major(table: Table, columns: Sequence[int], outputs: Sequence[str]) -> None:
     """Refuse samples whose header shows the outputs in another order, or one after another."""
-    if table.header is None:
-        return
     patterns = [re.compile(rf"(?<![^\W_]){re.escape(name_key(x))}(?![^\W_])") for x in outputs]
     owners = [
         [index for index, pattern in enumerate(patterns) if pattern.search(label)]
-        for label in (name_key(table.header[column]) for column in columns)
+        for label in (name_key(table.header[column]) for column in columns if table.header)
     ]
-    if all(len(found) == 1 for found in owners):
+    if owners and all(len(found) == 1 for found in owners):
         for position, (column, (owner,)) in enumerate(zip(columns, owners, strict=True)):
             if owner != position % len(outputs):
                 raise InputError(

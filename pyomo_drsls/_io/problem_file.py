@@ -23,25 +23,12 @@ from .._problem.problem import Problem
 from .._problem.sizes import check_size
 from .._problem.uncertainty import PARTS, RADII, Calibration, Uncertainty
 from .._uncertainty.plant_sets import calibration_from_plants, calibration_from_ranges
+from . import schema
 from .atomic import PathLike
 from .examples import PROBLEM_FILE, examples, suggest_example
 from .problem_data import DataFiles, read_past, read_samples
 from .reading import MEGABYTE, as_path, check_version, naming, read_text
-from .schema import (
-    BOX_KEYS,
-    COST_KEYS,
-    COST_KINDS,
-    FORMAT_VERSION,
-    LIMIT_LISTS,
-    PLANT_KEYS,
-    RANGE_KEYS,
-    TABLES,
-    TERM_KEYS,
-    TOP_KEYS,
-    Section,
-    keys_of,
-    refuse_other_quadratic,
-)
+from .schema import COST_KINDS, PLANT_KEYS, RANGE_KEYS, Section, keys_of, refuse_other_quadratic
 
 MAX_PROBLEM_BYTES = 10 * MEGABYTE
 _STATE_SPACE = ("A", "B", "C", "L")
@@ -54,10 +41,9 @@ _FORMS: dict[tuple[str, ...], tuple[str, ...]] = {
     _PREDICTOR: ("D", "disturbance_lags", "F"),
 }
 _PLANT_FORMS = "A, B, C and L; or G, Theta and y0; or output_lags and input_lags"
+_WEIGHTS = ("output_weights", "input_weights", "terminal_weights")
 # The file's name for each place in a Problem, such as limits[2], where the two differ.
 Places = dict[str, str]
-
-_WEIGHTS = ("output_weights", "input_weights", "terminal_weights")
 
 
 def load_problem(path: PathLike) -> Problem:
@@ -80,8 +66,8 @@ def load_problem(path: PathLike) -> Problem:
     file = find_problem(path)
     with naming(file):
         content = _parse(read_text(file, MAX_PROBLEM_BYTES))
-        check_version(content.get("format_version", 1), FORMAT_VERSION)
-        return _build(Section(content, "", TOP_KEYS), DataFiles(file.parent))
+        check_version(content.get("format_version", 1), schema.FORMAT_VERSION)
+        return _build(Section(content, "", schema.TOP_KEYS), DataFiles(file.parent))
 
 
 def find_problem(path: PathLike) -> Path:
@@ -111,14 +97,12 @@ def _parse(text: str) -> dict[str, Any]:
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        raise InputError(
-            f"expected TOML: {error}" + (f" in {line[:80]!r}" if line else "")
-        ) from None
+        raise InputError(f"expected TOML: {error}" + (line and f" in {line[:80]!r}")) from None
 
 
 def _build(top: Section, files: DataFiles) -> Problem:
     # Every table is opened first, so that a misplaced key is not reported as a missing one.
-    tables = {name: top.table(name) for name in TABLES}
+    tables = {name: top.table(name) for name in schema.TABLES}
     top.require("horizon", expected="the number of steps to plan ahead")
     horizon = as_integer(top["horizon"], "horizon", minimum=1)
     check_size(horizon, 1, 1)
@@ -219,11 +203,9 @@ def _samples(section: Section, horizon: int, files: DataFiles, places: Places) -
 
 def _read_plant(section: Section, horizon: int, files: DataFiles) -> Plant | StackedPlant:
     form = max(_FORMS, key=lambda keys: sum(key in section for key in keys))
-    for key in section.content:
-        if key not in form + _FORMS[form]:
-            raise InputError(
-                f"cannot go with {', '.join(form)}; expected {_PLANT_FORMS}", section.key(key)
-            )
+    if others := [key for key in section.content if key not in form + _FORMS[form]]:
+        reason = f"cannot go with {', '.join(form)}; expected {_PLANT_FORMS}"
+        raise InputError(reason, section.key(others[0]))
     section.require(*form, expected=_PLANT_FORMS)
     values = files.values(section, section.content)
     with keys_within(section.place):
@@ -251,10 +233,8 @@ def _read_calibration(top: Section, problem: Problem, files: DataFiles) -> Calib
         kappa = as_number(section.content.get("kappa", 0.0), "kappa", minimum=0)
     if source == "plants":
         place, nominal = section.place, top.table("plant")
-        plants = [
-            _read_plant(_completed(Section(*entry, PLANT_KEYS), nominal), problem.horizon, files)
-            for entry in section.entries("plants")
-        ]
+        listed = (_completed(Section(*x, PLANT_KEYS), nominal) for x in section.entries("plants"))
+        plants = [_read_plant(entry, problem.horizon, files) for entry in listed]
         cover = partial(calibration_from_plants, plants=plants)
     else:
         place = section.key("ranges")
@@ -294,24 +274,19 @@ def _read_cost(section: Section, files: DataFiles, places: Places, argument: str
     found: list[tuple[float, Cost, str]] = []
     values = files.values(section, keys_of(NormCost))
     refuse_other_quadratic(values.get("norm"), section.key("norm"))
-    kind = as_choice(
-        section.content.get("kind", "norm"), section.key("kind"), ("norm", "quadratic")
-    )
+    kind = section.content.get("kind", "norm")
+    as_choice(kind, section.key("kind"), ("norm", "quadratic"))
     has_rate_norm = kind == "norm" and "input_rate_weights" in section
     if kind == "quadratic":
-        own = {key: section[key] for key in COST_KEYS if key in section and key != "terms"}
+        own = {key: section[key] for key in schema.COST_KEYS if key in section and key != "terms"}
         found.append((*_term(own, section.place, files), section.place))
     elif any(key in section for key in _WEIGHTS):
         with keys_within(section.place):
             found.append((1.0, NormCost(**values), section.place))
         _warn_of_idle_references(section)
-    else:
-        shared = ("norm", "per_step") if has_rate_norm else ()
-        for key in values:
-            if key not in shared:
-                raise InputError(
-                    f"has no effect without one of {', '.join(_WEIGHTS)}", section.key(key)
-                )
+    elif idle := [key for key in values if not (has_rate_norm and key in ("norm", "per_step"))]:
+        reason = f"has no effect without one of {', '.join(_WEIGHTS)}"
+        raise InputError(reason, section.key(idle[0]))
     if has_rate_norm:
         values = files.values(section, ("input_rate_weights", "norm", "per_step"))
         with keys_within(section.place), _file_keys({"weights": "input_rate_weights"}):
@@ -321,10 +296,8 @@ def _read_cost(section: Section, files: DataFiles, places: Places, argument: str
             places[f"{prefix}.weights"] = section.key("input_rate_weights")
     found += [(*_term(entry, place, files), place) for entry, place in section.entries("terms")]
     if not found:
-        raise InputError(
-            "missing; expected output_weights, input_weights, input_rate_weights or terms",
-            section.place,
-        )
+        expected = "output_weights, input_weights, input_rate_weights or terms"
+        raise InputError(f"missing; expected {expected}", section.place)
     if len(found) == 1 and found[0][0] == 1:
         if not has_rate_norm:
             places[argument] = found[0][2]
@@ -337,7 +310,7 @@ def _read_limits(section: Section, files: DataFiles, places: Places) -> list[Lim
     limits: list[Limits] = []
 
     def listed(name: str) -> list[Section]:
-        return [Section(entry, place, LIMIT_LISTS[name]) for entry, place in section.entries(name)]
+        return [Section(*entry, schema.LIMIT_LISTS[name]) for entry in section.entries(name)]
 
     def add(kind: type[Limits], source: Section, values: dict[str, object]) -> None:
         places[f"limits[{len(limits)}]"] = source.place
@@ -346,7 +319,7 @@ def _read_limits(section: Section, files: DataFiles, places: Places) -> list[Lim
 
     for box in (section, *listed("boxes")):
         if box is not section and not box.content:
-            raise InputError(f"expected at least one of {', '.join(BOX_KEYS)}", box.place)
+            raise InputError(f"expected at least one of {', '.join(schema.BOX_KEYS)}", box.place)
         for kind in (BoxLimits, RateLimits):
             if values := files.values(box, keys_of(kind)):
                 add(kind, box, values)
@@ -366,7 +339,7 @@ def _term(entry: dict[str, object], place: str, files: DataFiles) -> tuple[float
     if "kind" not in entry:
         raise InputError(f"missing; expected one of {', '.join(COST_KINDS)}", f"{place}.kind")
     kind = as_choice(entry["kind"], f"{place}.kind", tuple(COST_KINDS))
-    section = Section(entry, place, TERM_KEYS[kind])
+    section = Section(entry, place, schema.TERM_KEYS[kind])
     refuse_other_quadratic(entry.get("norm"), section.key("norm"))
     if kind == "rate":
         section.require("weights", expected="a weight for each input")

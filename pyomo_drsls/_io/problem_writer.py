@@ -19,7 +19,7 @@ from .._problem.feedback import Feedback
 from .._problem.limits import BoxLimits, CostLimit, PolytopeLimits, RateLimits
 from .._problem.plant import InitialState, PastWindow, Plant
 from .._problem.problem import Problem
-from .._problem.uncertainty import PARTS, RADII, Calibration
+from .._problem.uncertainty import PARTS, RADII
 from .atomic import PathLike, refuse_existing, staging
 from .examples import PROBLEM_FILE
 from .reading import as_path
@@ -85,12 +85,12 @@ class ProblemDocument:
         return name
 
     def table(self, content: dict[str, Any], place: str) -> Any:
-        """Turn nested dictionaries of arrays into a TOML table and data files."""
+        """Turn nested dictionaries of arrays into a TOML table and data files. None is left out."""
         table = tomlkit.table()
         for key, value in content.items():
             if isinstance(value, np.ndarray):
                 table.add(key, self._array(value, f"{place}-{key}"))
-            elif not isinstance(value, list):
+            elif not isinstance(value, list | None):
                 table.add(key, list(value) if isinstance(value, tuple) else value)
         # Lists of tables come last, since any key after one would belong to it.
         for key, value in content.items():
@@ -151,15 +151,16 @@ def problem_document(
         document.toml.add(tomlkit.comment("".join(x if x.isprintable() else "?" for x in line)))
     document.toml.add("format_version", _version(problem))
     document.toml.add("horizon", problem.horizon)
-    outputs = problem.channels.outputs
     for key, content in {
         "channels": _channels(problem.channels),
         "plant": _plant(problem),
         "initial": _initial(problem, document),
-        "samples": {"file": document.sequences("samples", outputs, problem.samples)},
+        "samples": {
+            "file": document.sequences("samples", problem.channels.outputs, problem.samples)
+        },
         "forecast": _forecast(problem, document),
         "uncertainty": {key: getattr(problem.uncertainty, key) for key in RADII},
-        "calibration": _calibration(problem.calibration, outputs, document),
+        "calibration": _calibration(problem, document),
         "cost": _cost(problem.cost),
         "feedback": None if problem.feedback is None else _feedback(problem.feedback),
         "constraints": _constraints(problem),
@@ -231,29 +232,24 @@ def _initial(problem: Problem, document: ProblemDocument) -> dict[str, Any]:
         names = [name for key in keys for name in getattr(problem.channels, key)]
         rows = np.hstack([getattr(initial, key) for key in keys])
         content["past"] = document.file("past", names, rows)
-    if problem.previous_input is not None:
-        content["previous_input"] = problem.previous_input
-    return content
+    return content | {"previous_input": problem.previous_input}
 
 
 def _forecast(problem: Problem, document: ProblemDocument) -> dict[str, Any] | None:
     if not problem.n_disturbances:
         return None
-    content: dict[str, Any] = {} if problem.forecast is None else {"values": problem.forecast}
+    content: dict[str, Any] = {"values": problem.forecast}
     if problem.forecast_errors is not None:
         names = problem.channels.disturbances
         content["errors"] = document.sequences("forecast-errors", names, problem.forecast_errors)
     return content
 
 
-def _calibration(
-    calibration: Calibration | None, outputs: Sequence[str], document: ProblemDocument
-) -> dict[str, Any] | None:
+def _calibration(problem: Problem, document: ProblemDocument) -> dict[str, Any] | None:
+    calibration, outputs = problem.calibration, problem.channels.outputs
     if calibration is None:
         return None
-    content: dict[str, Any] = {"kappa": calibration.kappa}
-    if calibration.sample_time is not None:
-        content["sample_time"] = calibration.sample_time
+    content: dict[str, Any] = {"kappa": calibration.kappa, "sample_time": calibration.sample_time}
     if calibration.errors is not None:
         content["errors"] = document.sequences("calibration-errors", outputs, calibration.errors)
     for key in PARTS:
@@ -301,6 +297,4 @@ def _constraints(problem: Problem) -> dict[str, Any]:
             content["boxes"].append(arguments)
     if problem.grouping != "step":
         content["grouping"] = problem.grouping
-    if problem.cvar_tail is not None:
-        content["cvar_tail"] = problem.cvar_tail
-    return content
+    return content | {"cvar_tail": problem.cvar_tail}

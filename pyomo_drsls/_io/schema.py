@@ -30,11 +30,7 @@ def keys_of(kind: type) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind))
 
 
-PLANT_KEYS = (
-    *("A", "B", "C", "L", "D", "E", "F"),
-    *("G", "Theta", "y0"),
-    *("output_lags", "input_lags", "disturbance_lags"),
-)
+PLANT_KEYS = (*"ABCLDEF", "G", "Theta", "y0", "output_lags", "input_lags", "disturbance_lags")
 RANGE_KEYS = ("A", "B", "C", "D", "E", "F")
 COST_KEYS = ("kind", *keys_of(NormCost), "input_rate_weights", "terms")
 BOX_KEYS = (*keys_of(BoxLimits), *keys_of(RateLimits))
@@ -73,14 +69,8 @@ _SYNONYMS = {
     "objective": "cost",
     "radii": "uncertainty",
     "alpha": "cvar_tail",
-    "y_min": "output_min",
-    "y_max": "output_max",
-    "u_min": "input_min",
-    "u_max": "input_max",
-    "ymin": "output_min",
-    "ymax": "output_max",
-    "umin": "input_min",
-    "umax": "input_max",
+    **{f"y{gap}{side}": f"output_{side}" for gap in ("", "_") for side in ("min", "max")},
+    **{f"u{gap}{side}": f"input_{side}" for gap in ("", "_") for side in ("min", "max")},
 }
 
 
@@ -124,9 +114,8 @@ class Section:
         if isinstance(listed, dict):
             listed = [listed]
         if not isinstance(listed, list) or not all(isinstance(entry, dict) for entry in listed):
-            raise InputError(
-                f"expected a list of tables, got {reprlib.repr(listed)}", self.key(name)
-            )
+            got = reprlib.repr(listed)
+            raise InputError(f"expected a list of tables, got {got}", self.key(name))
         for index, entry in enumerate(listed):
             yield entry, self.key(f"{name}[{index}]")
 

@@ -61,7 +61,7 @@ class Table:
     Attributes:
         header: the names of the columns, if the file has any.
         row_numbers: where each row is in the file, counted from 1 as an editor does.
-        shape: that of the array in a .npy or .mat file, or else rows × columns.
+        shape: that of the array, if a .npy or .mat file has just one.
         header_is_numbers: the header is 0, 1, 2, …, so it might have been meant as data.
         note: what a user should be told about how the file was read.
     """
@@ -69,15 +69,15 @@ class Table:
     path: Path
     header: tuple[str, ...] | None
     row_numbers: Indices
-    shape: tuple[int, ...]
     _columns: Sequence[Column]
+    note: str = ""
     header_is_numbers: bool = False
     _separator: str | None = None
     _remark: str = ""
+    shape: tuple[int, ...] | None = None
     # In a .mat file, the whole path of each name, and the variables that cannot be read.
     _paths: tuple[str, ...] = ()
     unread: Mapping[str, str] = field(default_factory=dict)
-    note: str = ""
     _format: LogFormat = LogFormat()
 
     @property
@@ -133,9 +133,8 @@ class Table:
             hint = f"did you mean {nearest!r}? It has" if nearest else "expected one of"
             hint += f" {listed}" + ("" if nearest else f", or {choices}")
         hint += f"; {self._remark}" * bool(self.unread)
-        raise NoColumnError(
-            f"{self.path}: no column {text!r}; {hint}{self.note and '. '}{self.note}"
-        )
+        note = self.note and f". {self.note}"
+        raise NoColumnError(f"{self.path}: no column {text!r}; {hint}{note}")
 
     def take(self, rows: Indices) -> Table:
         """The same table with only these rows."""
@@ -159,10 +158,9 @@ class Table:
 
     def has_numbers(self, index: int) -> bool:
         """Whether any cell of a column is a number."""
-        cells = self._columns[index]
-        return (
-            cells.dtype.kind == "f" if isinstance(cells, np.ndarray) else any(map(is_number, cells))
-        )
+        if isinstance(cells := self._columns[index], np.ndarray):
+            return cells.dtype.kind == "f"
+        return any(map(is_number, cells))
 
     def counts_rows(self, index: int) -> bool:
         """Whether a column is 0, 1, 2, … or 1, 2, 3, …, and too long for that to be chance."""
@@ -172,14 +170,10 @@ class Table:
         return all(cell.strip() == str(row) for row, cell in enumerate(cells, int(cells[0])))
 
     def numbers(
-        self,
-        indices: Sequence[int] | None = None,
-        *,
-        allow_inf: bool = False,
-        allow_missing: bool = False,
+        self, indices: Sequence[int] = (), *, allow_inf: bool = False, allow_missing: bool = False
     ) -> Array:
         """The chosen columns, all by default, as rows × columns. What is missing is NaN."""
-        chosen = list(range(self.n_columns) if indices is None else indices)
+        chosen = indices or range(self.n_columns)
         values = np.empty((self.n_rows, len(chosen)))
         for position, index in enumerate(chosen):
             cells = self._columns[index]
@@ -187,7 +181,8 @@ class Table:
                 missing = {x for x in set(cells) if self._is_missing(x)}
                 cells = as_plain_numbers(["" if x in missing else x for x in cells])
             values[:, position] = self._parse(cells, index)
-        is_marked = np.isin(values, self._missing_numbers)
+        marks = [next(iter(x.values())) for x in map(values_by_mark, self._format.missing) if x]
+        is_marked = np.isin(values, marks)
         values[is_marked] = np.nan
         bad = ~(np.abs(values) <= LARGEST_MAGNITUDE) & ~is_marked
         if allow_inf:
@@ -223,16 +218,13 @@ class Table:
             return from_dates(cells)
         elif unit_seconds(unit := unit_of(first)) and not form:
             # MATLAB writes a timetable's durations as "0.5 sec".
-            return from_numbers(
-                read_only(self.numbers([index], allow_missing=True)[:, 0]), "", unit
-            )
+            values = read_only(self.numbers([index], allow_missing=True)[:, 0])
+            return from_numbers(values, "", unit)
         elif counts_time(form) if form else is_number(first):
             values = read_only(self.numbers([index], allow_missing=True)[:, 0])
             times = _compact_dates(values, form) or from_numbers(values, self.name(index), form)
             if not len(times.known):
-                raise self._refusal(
-                    0, index, f"a time in the format {form!r}" if form else "a time"
-                )
+                raise self._refusal(0, index, "a time" + f" in the format {form!r}" * bool(form))
             return times
         elif is_number(first) and (isinstance(cells, np.ndarray) or "e+" in first):
             # A workbook keeps 20240315 as a number.
@@ -245,17 +237,12 @@ class Table:
             raise self._refusal(error.index, index, error.expected) from None
 
     def _is_missing(self, cell: str) -> bool:
-        return is_missing(cell) or (
-            bool(self._missing_words) and name_key(cell) in self._missing_words
-        )
+        words = self._missing_words
+        return is_missing(cell) or (bool(words) and name_key(cell) in words)
 
     @cached_property
     def _missing_words(self) -> set[str]:
         return set(map(name_key, self._format.missing))
-
-    @property
-    def _missing_numbers(self) -> list[float]:
-        return [next(iter(x.values())) for x in map(values_by_mark, self._format.missing) if x]
 
     def _parse(self, cells: Column, index: int) -> Array:
         """A column's values, with NaN for each cell that is not a number."""
@@ -284,7 +271,7 @@ class Table:
             if stated:
                 distinct[cell] = found.get(stated, np.nan)
             elif len(set(found.values())) > 1:
-                distinct[cell] = found[self._decimal_mark(marks, cell, cells, index)]
+                distinct[cell] = found[self._decimal_mark(marks, cell, index)]
             elif found:
                 distinct[cell] = next(iter(found.values()))
         return np.array([distinct[cell] for cell in cells])
@@ -296,9 +283,7 @@ class Table:
         cells = [x for column in texts for x in column[:: self.n_rows // 50 + 1]]
         return decimal_marks(cells[:5000]) if "," in "".join(cells) else set()
 
-    def _decimal_mark(
-        self, in_column: set[str], cell: str, cells: Sequence[str], index: int
-    ) -> str:
+    def _decimal_mark(self, in_column: set[str], cell: str, index: int) -> str:
         """The mark in a cell such as 1,234, from the rest of its column or of the table."""
         if len(in_column) == 1:
             return next(iter(in_column))
@@ -312,7 +297,7 @@ class Table:
             return "."
         expected = "a number whose mark cannot be both a decimal and a thousands mark"
         remedy = "; say which with --decimal" * bool(self._format.columns)
-        raise self._refusal(cells.index(cell), index, expected, remedy)
+        raise self._refusal(self.cells(index).index(cell), index, expected, remedy)
 
     def _refusal(self, row: int, index: int, expected: str, remedy: str = "") -> InputError:
         cell = str(self._columns[index][row]).strip()
@@ -320,10 +305,8 @@ class Table:
         if is_missing(cell):
             got = f"a missing value ({cell or 'an empty cell'})"
         name = f" ({self.header[index]})" if self.header and self.header[index] else ""
-        return InputError(
-            f"{self.path}: row {self.row_numbers[row]}, column {index + 1}{name}: "
-            f"expected {expected}, got {got}{remedy}"
-        )
+        place = f"row {self.row_numbers[row]}, column {index + 1}{name}"
+        return InputError(f"{self.path}: {place}: expected {expected}, got {got}{remedy}")
 
 
 def _has_words(cells: Sequence[str]) -> bool:

@@ -24,14 +24,12 @@ _COMMENT = re.compile(r"(#+|%+|//)(\s+|$)")
 _FORMATS = "text, Parquet, .npy, .mat or .xlsx"
 # A log with fewer rows than this is too short to be of any use.
 _FEWEST_ROWS = 40
+_PICKLE = "a pickle, which is never loaded because it can run code"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
     b"\x89HDF": "an HDF5 file; save the table as CSV or .npy",
     b"\x1f\x8b": "a gzip archive; unpack it first",
-    **{
-        bytes([0x80, protocol]): "a pickle, which is never loaded because it can run code"
-        for protocol in range(2, 6)
-    },
+    **{bytes([0x80, protocol]): _PICKLE for protocol in range(2, 6)},
 }
 
 
@@ -50,8 +48,7 @@ def check_unpacked_size(size: int) -> None:
 def decoding(kind: str) -> Iterator[None]:
     """These libraries fail on a damaged file with errors of every type."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             yield
     except InputError:
         raise
@@ -137,9 +134,8 @@ def read_xlsx(data: bytes, wanted: str | None, columns: Sequence[str], max_rows:
     with decoding("an .xlsx workbook"):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if "[Content_Types].xml" not in archive.namelist():
-                raise InputError(
-                    f"expected {_FORMATS}, got another kind of zip archive, such as .npz or .ods"
-                )
+                got = "another kind of zip archive, such as .npz or .ods"
+                raise InputError(f"expected {_FORMATS}, got {got}")
             check_unpacked_size(sum(member.file_size for member in archive.infolist()))
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]

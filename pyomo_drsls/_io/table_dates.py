@@ -40,6 +40,7 @@ _PREFIX = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? *|^[a-z_]+#", 
 _ELAPSED_DAYS = re.compile(r"(?:(\d{1,6}) days?)?")
 # A spreadsheet's clock that passes midnight runs on into the first days of its calendar.
 _FIRST_DAYS = re.compile(r"(1900|1904) 0([12]) (\d\d)")
+_ANY_TIME = "a number, a date or a clock time, or its --time-format"
 _DATE_FORMATS = (
     *("%Y %m %d", "%Y %b %d", "%Y%m%d"),
     *(f"{order} {year}" for year in ("%Y", "%y") for order in ("%d %m", "%m %d")),
@@ -51,9 +52,7 @@ _DATE_FORMATS = (
 class TimeError(ValueError):
     """The cell at ``index`` cannot be read as a time."""
 
-    def __init__(
-        self, index: int, expected: str = "a number, a date or a clock time, or its --time-format"
-    ) -> None:
+    def __init__(self, index: int, expected: str = _ANY_TIME) -> None:
         super().__init__(index, expected)
         self.index, self.expected = index, expected
 
@@ -190,17 +189,13 @@ def _seconds(clock: re.Match[str]) -> tuple[float, int]:
 def _day_numbers(dates: list[str]) -> list[Array]:
     """The days under each format that fits all the dates."""
     distinct = list(dict.fromkeys(dates))
-    counts = [_ELAPSED_DAYS.fullmatch(date) for date in distinct]
-    fitting = [[int(count[1] or 0) for count in counts if count]]
+    counts = [int(found[1] or 0) for found in map(_ELAPSED_DAYS.fullmatch, distinct) if found]
+    fitting = [counts] if len(counts) == len(distinct) else []
     for form in _DATE_FORMATS:
         fitting.append([])
-        for date in distinct:
-            try:
+        with suppress(ValueError):
+            for date in distinct:
                 fitting[-1].append(datetime.strptime(date, form).toordinal())
-            except ValueError:
-                break
-    if not all(counts):
-        fitting.pop(0)
     furthest = max(map(len, fitting))
     if furthest < len(distinct):
         raise TimeError(dates.index(distinct[furthest]))
@@ -222,11 +217,8 @@ def _likeliest(candidates: list[Array], *, has_clock: bool) -> Array:
     for other in (times for times in candidates if jumps(times) == jumps(best)):
         other_steps = np.diff(other)
         is_even = other_steps.size and 0 < other_steps.max() <= 1.2 * other_steps.min()
-        if not np.array_equal(other_steps, steps) and (is_even or np.ptp(steps) > 0):
-            if np.any(other_steps <= 0):
-                continue
-            raise TimeError(
-                int(np.argmax(other_steps != steps)) + 1,
-                "dates that tell the day from the month, such as 2024-02-01, or --time-format",
-            )
+        differs = other_steps != steps
+        if differs.any() and np.all(other_steps > 0) and (is_even or np.ptp(steps) > 0):
+            expected = "dates that tell the day from the month, such as 2024-02-01"
+            raise TimeError(int(differs.argmax()) + 1, f"{expected}, or --time-format")
     return best

@@ -34,6 +34,7 @@ _UNIT = re.compile(
 # Only so many cells of a row are looked at to tell what kind of row it is.
 _CELLS_CHECKED = 50
 _LONGEST_FOOTER = 10
+Cells = tuple[str, ...]
 
 
 def table_from_grid(path: Path, grid: Grid, log_columns: Sequence[str] = ()) -> Table:
@@ -65,10 +66,8 @@ def table_from_grid(path: Path, grid: Grid, log_columns: Sequence[str] = ()) -> 
         rows = [x + [""] * (len(header) - len(x)) if 3 <= len(x) < len(header) else x for x in rows]
     elif log_columns and header and (longest := max(map(len, rows))) < len(header):
         left_over = ", ".join(repr(read_name(name)) for name in header[longest:])
-        note = (
-            f"The header has {len(header)} names for {longest} values in a row. They were taken "
-            f"in order, which leaves over {left_over}."
-        )
+        note = f"The header has {len(header)} names for {longest} values in a row. "
+        note += f"They were taken in order, which leaves over {left_over}."
         header = header[:longest]
     remark = _unmatched_header(grid, start, filled) if header is None and start else ""
     columns = _columns(rows, numbers, max(width, len(header or ())), len(header or ()))
@@ -78,10 +77,8 @@ def table_from_grid(path: Path, grid: Grid, log_columns: Sequence[str] = ()) -> 
     while first < len(columns) - 1 and _is_dropped(columns[first], names[first], bool(header)):
         first += 1
     titles, columns = tuple(names[first:]) if header else None, columns[first:]
-    shape, numbered = (len(numbers), len(columns)), counts and bool(names[0])
-    return Table(
-        path, titles, np.array(numbers), shape, columns, numbered, grid.separator, remark, note=note
-    )
+    numbered = counts and bool(names[0])
+    return Table(path, titles, np.array(numbers), columns, note, numbered, grid.separator, remark)
 
 
 def _names_signals(header: Sequence[str]) -> bool:
@@ -114,10 +111,8 @@ def _first_full_row(rows: list[list[str]]) -> int:
     usual = [index for index, count in counts.items() if 2 * count >= len(found)] or list(counts)
     for wanted in (all, any):
         for position, row in enumerate(rows[:MAX_PREAMBLE]):
-            cells = [row[index] if index < len(row) else "" for index in usual] or row[
-                :_CELLS_CHECKED
-            ]
-            if wanted(map(is_value, cells)):
+            cells = [row[index] if index < len(row) else "" for index in usual]
+            if wanted(map(is_value, cells or row[:_CELLS_CHECKED])):
                 return position
     got = f"only text, such as {' '.join(rows[-1])[:40]!r}" if rows else "an empty file"
     raise InputError(f"expected rows of numbers, got {got}")
@@ -177,8 +172,7 @@ def _find_header(
     found, keys = [], {name_key(name) for name in wanted if not name.isdecimal()}
     for position in range(start):
         row = grid.rows[position]
-        line = grid.lines[grid.numbers[position] - 1] if grid.lines else ""
-        names = _as_names(row, line, grid, start, filled, width)
+        names = _as_names(row, grid.numbers[position], grid, start, filled, width)
         if not names and len(row) > width and keys and keys <= set(map(name_key, row[:width])):
             names = _trimmed(row)
         if names:
@@ -197,19 +191,19 @@ def _find_header(
     if len(comments) > 1 and _is_units(grid.comments[comments[-1]]):
         comments.pop()
     if comments:
-        row, line = grid.comments[comments[-1]], grid.lines[comments[-1] - 1] if grid.lines else ""
-        names = _as_names(row, line, grid, start, filled, width)
+        names = _as_names(grid.comments[comments[-1]], comments[-1], grid, start, filled, width)
         if names and len(names) <= width:
             return names, -1
     return None, -1
 
 
 def _as_names(
-    row: list[str], line: str, grid: Grid, start: int, filled: int, width: int
+    row: list[str], number: int, grid: Grid, start: int, filled: int, width: int
 ) -> list[str] | None:
     """The names in a row, if it has one for each column."""
     spellings = [row]
     if grid.separator == " ":
+        line = grid.lines[number - 1]
         with_units = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line)
         spellings = [re.split(r"\s{2,}|\t", line.strip()), line.split(","), with_units, row]
         spellings = [row] if '"' in line else spellings
@@ -223,7 +217,7 @@ def _as_names(
             return names
         # R, and pandas when it prints, give the index column no cell in the header. The column
         # is kept, since this row may also be a title above a column of times.
-        if len(names) == filled - 1 > 1 and _is_index([x[0] for x in grid.rows[start:]], 1):
+        if len(names) == filled - 1 > 1 and _is_index([x[0] for x in grid.rows[start:]]):
             return ["index", *names]
     names = _trimmed(row)
     if grid.separator != " " and names and not _is_damaged_data(names, len(names)):
@@ -241,9 +235,8 @@ def _is_units(names: list[str]) -> bool:
 def _is_subheader(row: list[str]) -> bool:
     """Whether a row under the header has only units, or dashes for none or as a rule."""
     cells = [cell.strip() for cell in row[:_CELLS_CHECKED] if cell.strip(" -:")]
-    return not any(is_value(cell) or is_missing(cell) for cell in cells) and (
-        not cells or _is_units(cells)
-    )
+    has_data = any(is_value(cell) or is_missing(cell) for cell in cells)
+    return not has_data and (not cells or _is_units(cells))
 
 
 def _counts_columns(rows: list[list[str]]) -> bool:
@@ -270,9 +263,7 @@ def _unmatched_header(grid: Grid, start: int, width: int) -> str:
     return remark
 
 
-def _columns(
-    rows: list[list[str]], numbers: list[int], widest: int, named: int
-) -> list[tuple[str, ...]]:
+def _columns(rows: list[list[str]], numbers: list[int], widest: int, named: int) -> list[Cells]:
     """The columns, once every row is known to reach the last one that is in use."""
     width = named
     for row in rows:
@@ -293,14 +284,14 @@ def _columns(
     return [tuple(map(itemgetter(index), rows)) for index in range(width)]
 
 
-def _is_dropped(column: tuple[str, ...], name: str, has_header: bool) -> bool:
+def _is_dropped(column: Cells, name: str, has_header: bool) -> bool:
     """Whether a leading column is empty, or is an index with no name."""
     if not name and not any(cell.strip() for cell in column):
         return True
-    return has_header and bool(_INDEX_NAME.fullmatch(name)) and _is_index(list(column))
+    is_unnamed = has_header and bool(_INDEX_NAME.fullmatch(name))
+    return is_unnamed and all(map(_WHOLE_NUMBER.fullmatch, column))
 
 
-def _is_index(cells: list[str], step: int | None = None) -> bool:
-    if not all(_WHOLE_NUMBER.fullmatch(cell) for cell in cells):
-        return False
-    return step is None or all(int(b) - int(a) == step for a, b in pairwise(cells))
+def _is_index(cells: list[str]) -> bool:
+    is_whole = all(map(_WHOLE_NUMBER.fullmatch, cells))
+    return is_whole and all(int(b) - int(a) == 1 for a, b in pairwise(cells))

@@ -112,16 +112,12 @@ def _choose(found: Workspace, wanted: str | None, columns: Sequence[str]) -> dic
     lengths = {len(arrays[name]) for name in asked or numbers}
     if len(lengths) > 1 or wanted not in (None, "past"):
         choice = f"one named {wanted}" if wanted else "several of equal length"
-        raise _refusal(
-            f"one variable, or {choice}", found, {x: numbers[x] for x in asked or numbers}
-        )
+        candidates = {name: numbers[name] for name in asked or numbers}
+        raise _refusal(f"one variable, or {choice}", found, candidates)
     (rows,) = lengths
     # Among the signals of a log, a matrix with a column per instant is one too.
-    return {
-        name: x if len(x) == rows else x.T
-        for name, x in arrays.items()
-        if len(x) == rows or x.shape[1:] == (rows,)
-    }
+    fitting = {name: x for name, x in arrays.items() if len(x) == rows or x.shape[1:] == (rows,)}
+    return {name: x if len(x) == rows else x.T for name, x in fitting.items()}
 
 
 def _with_headings(matrix: np.ndarray, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -28,11 +28,7 @@ _FIELD = re.compile(r"([^\W\d]\w*(\(\d+\))?\.)+[^\W\d][^.]*")
 
 
 def read_table(
-    path: PathLike,
-    *,
-    part: str | None = None,
-    max_rows: int = MAX_ROWS,
-    log: LogFormat | None = None,
+    path: PathLike, part: str | None = None, max_rows: int = MAX_ROWS, log: LogFormat | None = None
 ) -> Table:
     """Read delimited text, Parquet, .npy, .mat or .xlsx, told apart by content.
 
@@ -49,8 +45,7 @@ def read_table(
             table = _from_arrays(file, *(with_time_first(arrays) if log else (arrays, ())))
         elif data.startswith(b"PAR1\x15"):
             header, columns = read_parquet(data, max_rows)
-            rows = np.arange(len(columns[0])) + 1
-            table = Table(file, header, rows, (len(rows), len(header)), columns)
+            table = Table(file, header, np.arange(len(columns[0])) + 1, columns)
         elif is_mat and b"\0" in data[:128] and not data.startswith((b"\xff\xfe", b"\xfe\xff")):
             found = read_mat(data, part, stated.columns, max_rows)
             table = _from_arrays(file, found.arrays, found.transposed)
@@ -75,11 +70,8 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[o
         # Quotes keep a name in one cell whichever separator a spreadsheet expects.
         needs_quotes = re.search(r"[;\t|]", "".join(header))
         if header:
-            csv.writer(
-                file,
-                lineterminator="\n",
-                quoting=csv.QUOTE_ALL if needs_quotes else csv.QUOTE_MINIMAL,
-            ).writerow(map(guard_name, header))
+            quoting = csv.QUOTE_ALL if needs_quotes else csv.QUOTE_MINIMAL
+            csv.writer(file, lineterminator="\n", quoting=quoting).writerow(map(guard_name, header))
         csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
 
 
@@ -122,14 +114,12 @@ def _from_arrays(path: Path, arrays: dict[str, np.ndarray], transposed: Sequence
     listed = ", ".join(repr(name) if name else "the array" for name in transposed)
     note = listed and f"Transposed {listed}, which had a channel in each row."
     if "" in arrays:
-        return Table(path, None, rows, arrays[""].shape, columns, note=note)
+        return Table(path, None, rows, columns, note, shape=arrays[""].shape)
     # A field goes by its own name, without that of its struct, unless another has it too.
     short = [x.rpartition(".")[2] if _FIELD.fullmatch(x) else x for x in paths]
     counts = Counter(short)
     header = tuple(x if counts[x] == 1 else whole for x, whole in zip(short, paths, strict=True))
-    return Table(
-        path, header, rows, (len(rows), len(columns)), columns, _paths=tuple(paths), note=note
-    )
+    return Table(path, header, rows, columns, note, _paths=tuple(paths))
 
 
 def _as_text(cell: object) -> str:

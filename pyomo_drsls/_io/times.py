@@ -139,7 +139,9 @@ def from_numbers(values: Array, name: str = "", time_format: str | None = None) 
     unit = unit_seconds(time_format or (words or [""])[-1])
     kind = time_format.lower() if time_format else None
     if kind is None and unit in (None, DAY) and len(known) > 1:
-        kind = _serial_kind(known, name)
+        # The name or the step must show that these are serial dates.
+        is_named = re.search(r"\bdat(e|um)|serial", name, re.IGNORECASE)
+        kind = _serial_range(known) if is_named or _steps_as_days(known) else None
     if kind in _SERIAL_DATES:
         origin, owner = _SERIAL_DATES[kind]
         note = (
@@ -176,12 +178,6 @@ def _serial_range(known: Array) -> str | None:
         if _RECENT[0] < DAY * (known.min() - origin) and DAY * (known.max() - origin) < _RECENT[1]:
             return kind
     return None
-
-
-def _serial_kind(known: Array, name: str) -> str | None:
-    """Return "excel" or "matlab" if the name or the step shows that these are serial dates."""
-    is_named = re.search(r"\bdat(e|um)|serial", name, re.IGNORECASE)
-    return _serial_range(known) if is_named or _steps_as_days(known) else None
 
 
 def _may_count_days(known: Array) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,14 +33,13 @@ _REMEDY = "choose a range of time (--start, --end), or resample (--resample)"
 _CLOCK_CHANGE = 3600
 
 
-@dataclass(frozen=True)
-class Sampling:
+class Sampling(NamedTuple):
     """``left_out`` marks rows by reason, and ``breaks`` those that start a new stretch."""
 
     sample_time: float | None
     left_out: dict[str, Mask]
     breaks: dict[str, Mask]
-    concerns: tuple[str, ...] = ()
+    concern: str = ""
 
 
 def runs(marked: Mask, is_cut: Mask | None = None) -> list[tuple[int, int]]:
@@ -74,12 +73,10 @@ def check_sampling(times: Times, signals: Array, place: Callable[[int], str]) ->
 
     backwards = intervals < 0
     is_clock_change = times.has_dates and backwards.mean() < 0.01
-    refuse(
-        backwards & ~(is_clock_change & (intervals * (times.unit or 1) >= -_CLOCK_CHANGE)),
-        "time runs backwards",
-        "sort the rows, as --resample STEP does, or split the log there and give the parts as "
-        "separate logs",
-    )
+    is_winter = is_clock_change & (intervals * (times.unit or 1) >= -_CLOCK_CHANGE)
+    sort = "sort the rows, as --resample STEP does"
+    split = "split the log there and give the parts as separate logs"
+    refuse(backwards & ~is_winter, "time runs backwards", f"{sort}, or {split}")
     if not intervals.any():
         refuse(intervals == 0, "time stands still", "choose another time column")
     usual, broken = _broken_intervals(intervals, backwards)
@@ -87,11 +84,8 @@ def check_sampling(times: Times, signals: Array, place: Callable[[int], str]) ->
     for start, stop in runs(broken):
         other_rate[start:stop] = stop - start >= _ANOTHER_RATE
     if other_rate.mean() > _SHARE_AT_ANOTHER_RATE or broken.all():
-        refuse(
-            other_rate | broken.all(),
-            "the sample time changes",
-            f"the usual interval is {times.span_text(usual)}, so {_REMEDY}",
-        )
+        remedy = f"the usual interval is {times.span_text(usual)}, so {_REMEDY}"
+        refuse(other_rate | broken.all(), "the sample time changes", remedy)
 
     def at_rows(marked: Mask) -> Mask:
         return np.bincount(rows[1:][marked], minlength=len(unknown)) > 0
@@ -102,20 +96,20 @@ def check_sampling(times: Times, signals: Array, place: Callable[[int], str]) ->
         "too short an interval": at_rows(broken & (intervals > 0) & (intervals <= usual)),
         "the clock goes back": at_rows(backwards),
     }
-    even, concerns = intervals[~broken], []
+    even, concern = intervals[~broken], ""
     if change := _change_of_rate(even):
         before, after = (times.span_text(x.mean()) for x in change[1:])
-        concerns.append(
+        concern = (
             f"The interval between rows goes from {before} to {after} near "
             f"{place(rows[1:][~broken][change[0]])}. The model has one sample time, "
             f"{times.span_text(even.mean())}, and its margins do not cover that error; {_REMEDY}."
         )
     elif (slower := _slower_part(broken & (intervals <= _LONGEST_INTERVAL * usual))) is not None:
-        concerns.append(
+        concern = (
             f"From {place(rows[slower.start + 1])} to {place(rows[slower.stop])} the clock skips "
             f"at even intervals, as a rounded one does when the rate changes; {_REMEDY}."
         )
-    return Sampling(float(even.mean()), left_out, breaks, tuple(concerns))
+    return Sampling(float(even.mean()), left_out, breaks, concern)
 
 
 def _slower_part(is_skip: Mask) -> slice | None:

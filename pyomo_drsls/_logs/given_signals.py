@@ -55,11 +55,8 @@ def shared_index(given: Mapping[str, Any]) -> tuple[Any, tuple[str, ...]]:
         if other.equals(index) or not (timed or set(other) == set(index)):
             continue
         if not _is_shifted(index, other):
-            raise InputError(
-                f"expected the index of the {first}; join the tables first, or pass .to_numpy() "
-                "to pair the rows as they come",
-                key,
-            )
+            remedy = "join the tables first, or pass .to_numpy() to pair the rows as they come"
+            raise InputError(f"expected the index of the {first}; {remedy}", key)
         concerns.append(
             f"The index of the {key} is {other[0] - index[0]} ahead of that of the {first}, and "
             "their rows were paired as they come."
@@ -94,19 +91,15 @@ def _is_shifted(index: Any, other: Any) -> bool:
 def _own_names(values: Any) -> tuple[str, ...]:
     if not is_pandas(values):
         return ()
-    if values.ndim == 2:
-        names = labels_of(values) or ()
-    else:
-        names = (values.name,) if isinstance(values.name, str) else ()
-    names = tuple(" ".join(name.split()) for name in names)
+    labels = (labels_of(values) or ()) if values.ndim == 2 else [values.name]
+    names = tuple(" ".join(name.split()) for name in labels if isinstance(name, str))
     return names if all(name and name.isprintable() for name in names) else ()
 
 
 def _as_signals(value: Any, key: str, rows: int | None) -> Array:
     is_optional = key == "disturbances"
-    array = as_array(
-        () if value is None and is_optional else _as_levels(value), key, allow_nan=True
-    )
+    levels = () if value is None and is_optional else _as_levels(value)
+    array = as_array(levels, key, allow_nan=True)
     if is_optional and not array.size:
         return read_only(np.empty((rows or 0, 0)))
     if array.ndim > 2 or not array.size:

@@ -6,6 +6,7 @@ import datetime
 import re
 import reprlib
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -38,9 +39,7 @@ def as_times(value: Any, rows: int, key: str) -> Times:
         index = sys.modules["pandas"].Index(value)
         index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
         if getattr(index, "tz", None) is not None:
-            local, universal = (
-                np.asarray(x) for x in (index.tz_localize(None), index.tz_convert(None))
-            )
+            local, universal = map(np.asarray, (index.tz_localize(None), index.tz_convert(None)))
             times = from_dates(local, (local - universal) / SECOND, is_utc=True)
             return replace(times, zone=index.tz)
         cells = np.asarray(index)
@@ -68,16 +67,12 @@ def as_step(value: Span, times: Times, key: str) -> float:
         unit, count = unit_seconds(found[2]), _number(found[1])
         seconds = unit * count if unit and count is not None else None
     if seconds is not None and times.unit is None:
-        raise InputError(
-            "the unit of the time column is not known; give a plain number in that unit, or "
-            "state the unit as --time-format",
-            key,
-        )
+        remedy = "give a plain number in that unit, or state the unit as --time-format"
+        raise InputError(f"the unit of the time column is not known; {remedy}", key)
     step = seconds / times.unit if seconds is not None and times.unit else _number(value)
     if step is None or not 0 < step < np.inf:
-        raise InputError(
-            f"expected a step above 0, such as 30, 10s, 15min or 1h, got {reprlib.repr(value)}", key
-        )
+        got = reprlib.repr(value)
+        raise InputError(f"expected a step above 0, such as 30, 10s, 15min or 1h, got {got}", key)
     return step
 
 
@@ -91,10 +86,8 @@ def rows_between(times: Times, start: Instant | None, end: Instant | None) -> In
         inside &= _after(times, end, "end") <= 0
     if not inside.any():
         first, last = (times.text(int(row)) for row in np.flatnonzero(is_known)[[0, -1]])
-        raise InputError(
-            f"no row is in this range; the log runs from {first} to {last}",
-            "end" if start is None else "start",
-        )
+        key = "end" if start is None else "start"
+        raise InputError(f"no row is in this range; the log runs from {first} to {last}", key)
     latest = np.maximum.accumulate(np.where(is_known, np.arange(len(inside)), is_known.argmax()))
     return np.flatnonzero(inside[latest])
 
@@ -106,7 +99,7 @@ def _after(times: Times, instant: Instant, key: str) -> np.ndarray:
     text = str(instant).strip()
     if (number := _number(text)) is not None:
         return times.values - number
-    try:
+    with suppress(ValueError, IndexError):
         if times.has_dates:
             return _after_date(times, text)
         if times.shown.dtype.kind == "m":
@@ -115,8 +108,6 @@ def _after(times: Times, instant: Instant, key: str) -> np.ndarray:
                 after = (times.shown - clock.shown[0]) / SECOND
                 # A time of day that is before the log may be the next morning's.
                 return after - DAY * (np.nanmin(after) > 0 and np.nanmax(after) >= DAY)
-    except (ValueError, IndexError):
-        pass
     expected = {"M": "a date such as 2024-03-01 or 2024-03-01T08:00", "m": "a time such as 08:30"}
     wanted = expected.get(times.shown.dtype.kind, "a number, as in the time column")
     raise InputError(f"expected {wanted}, got {reprlib.repr(text)}", key)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ if TYPE_CHECKING:
 _MOST_PLACES_NAMED = 6
 
 
-@dataclass(frozen=True)
-class Hole:
+class Hole(NamedTuple):
     """The rows from ``start`` up to ``stop`` are left out. A gap in time has none, and lies
     just before ``start``."""
 
@@ -43,20 +42,13 @@ class UsableRows:
         """How the log was read, and how many rows were left out, why and where. It may be empty."""
         read = [self.log._times.note] if self.log._times else []
         notes = [note for note in (*read, *self.log._notes) if note]
-        if not self.holes:
-            return " ".join(notes)
-        by_reason: dict[str, list[Hole]] = {}
-        for hole in self.holes:
-            by_reason.setdefault(hole.reason, []).append(hole)
-        count = len(self.stretches)
-        return " ".join(
-            [
-                *notes,
+        if self.holes:
+            count = len(self.stretches)
+            notes.append(
                 f"Left out {self.n_left_out:,} of {len(self.log):,} rows, which leaves {count:,} "
-                f"unbroken stretch{'es' * (count != 1)}; nothing is filled in.",
-                *(self._sentence(reason, holes) for reason, holes in by_reason.items()),
-            ]
-        )
+                f"unbroken stretch{'es' * (count != 1)}; nothing is filled in."
+            )
+        return " ".join([*notes, *map(self._sentence, dict.fromkeys(x.reason for x in self.holes))])
 
     def to_dict(self) -> dict[str, Any]:
         """For strict JSON, with every hole. ``file_row`` counts from 1, as an editor does."""
@@ -81,12 +73,11 @@ class UsableRows:
             ],
         }
 
-    def _sentence(self, reason: str, holes: list[Hole]) -> str:
+    def _sentence(self, reason: str) -> str:
+        holes, place = [hole for hole in self.holes if hole.reason == reason], self.log._place
         places = [
-            self.log._place(hole.start, hole.stop)
-            if hole.stop > hole.start
-            else f"before {self.log._place(hole.start)}"
-            for hole in holes[:_MOST_PLACES_NAMED]
+            place(start, stop) if stop > start else f"before {place(start)}"
+            for start, stop, _ in holes[:_MOST_PLACES_NAMED]
         ]
         more = f", and {len(holes) - len(places):,} more places" * (len(holes) > len(places))
         rows = sum(hole.stop - hole.start for hole in holes)
@@ -96,14 +87,8 @@ class UsableRows:
 
 def usable_rows(log: Log, fewest: int = 1) -> UsableRows:
     """Cut a log at its holes, and keep the stretches of at least ``fewest`` rows."""
-    missing = np.isnan(log._signals)
-    faults = {
-        **log._left_out,
-        **{
-            f"no value of {name!r}": column
-            for name, column in zip(log._names, missing.T, strict=True)
-        },
-    }
+    missing = zip(log._names, np.isnan(log._signals).T, strict=True)
+    faults = {**log._left_out, **{f"no value of {name!r}": rows for name, rows in missing}}
     holes, is_free = [], np.ones(len(log), dtype=bool)
     for reason, rows in faults.items():
         holes += [Hole(start, stop, reason) for start, stop in runs(rows & is_free)]

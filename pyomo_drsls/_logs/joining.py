@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +28,7 @@ _SHARED = 0.6
 _LONG_SILENCE = (0.05, 20)
 
 
-@dataclass(frozen=True, eq=False)
-class HeldRows:
+class HeldRows(NamedTuple):
     """Rows × signals at ``times``, with sentences for the report."""
 
     signals: Array
@@ -207,16 +207,13 @@ def _step_edges(clock: Times, start: float, end: float, step: float | None) -> A
         ratios = intervals / np.median(intervals[intervals <= 1.5 * shortest])
     counts, misfit = ratios.round(), np.abs(ratios - ratios.round())
     if step is None and not np.mean((misfit < _JITTER) & (counts > 0)) >= _MOSTLY:
-        raise InputError(
-            "expected a step, such as 15min, since the outputs have no even rate", "resample"
-        )
+        reason = "expected a step, such as 15min, since the outputs have no even rate"
+        raise InputError(reason, "resample")
     length = step or float(np.ptp(ticks) / counts.sum())
     if not 1 <= (end - start) / length <= MAX_ROWS:
-        raise InputError(
-            f"expected 2 to {MAX_ROWS:,} steps in the {clock.span_text(end - start)} for which all "
-            f"signals have values, got steps of {clock.span_text(length)}",
-            "resample",
-        )
+        span = f"the {clock.span_text(end - start)} for which all signals have values"
+        got = f"steps of {clock.span_text(length)}"
+        raise InputError(f"expected 2 to {MAX_ROWS:,} steps in {span}, got {got}", "resample")
     whole = np.arange(int((end - start) / length) + 3)
     if step is None:
         # Each step starts on its own reading, which jitter would put in the step before.

@@ -69,14 +69,14 @@ class Log:
     disturbance_names: tuple[str, ...]
     sample_time: float | None
     source: str | None
-    _times: Times | None = field(init=False)
+    _times: Times | None = field(init=False, default=None)
     _row_numbers: Indices = field(init=False)
     # By reason: rows that are not to be used, and rows that do not follow on from the one before.
     _left_out: Mapping[str, Mask] = field(init=False)
     _breaks: Mapping[str, Mask] = field(init=False)
     _concerns: tuple[str, ...] = field(init=False)
     # How the log was read or changed, as sentences for a report.
-    _notes: tuple[str, ...] = field(init=False)
+    _notes: tuple[str, ...] = field(init=False, default=())
     _files: tuple[str, ...] = field(init=False)
 
     def __init__(
@@ -98,18 +98,9 @@ class Log:
         }
         set_fields(self, **as_named_signals(given))
         index, concerns = shared_index({kind: values for kind, (values, _) in given.items()})
-        set_fields(
-            self,
-            sample_time=None,
-            source=source,
-            _times=None,
-            _row_numbers=np.arange(1, len(self) + 1),
-            _left_out={},
-            _breaks={},
-            _concerns=concerns,
-            _notes=(),
-            _files=(source,) if source else (),
-        )
+        set_fields(self, source=source, _files=(source,) if source else (), sample_time=None)
+        numbers = np.arange(1, len(self) + 1)
+        set_fields(self, _row_numbers=numbers, _left_out={}, _breaks={}, _concerns=concerns)
         if times is not None:
             self._set_clock(as_times(times, len(self), "times"))
         elif index is not None and (breaks := index_breaks(index)) is not None:
@@ -118,9 +109,8 @@ class Log:
             try:
                 self._set_clock(as_times(index, len(self), "times"))
             except InputError as error:
-                raise InputError(
-                    f"{error.reason} (to take the rows as evenly spaced, pass .to_numpy())", "index"
-                ) from None
+                remedy = "to take the rows as evenly spaced, pass .to_numpy()"
+                raise InputError(f"{error.reason} ({remedy})", "index") from None
 
     @property
     def times(self) -> Array | None:
@@ -196,10 +186,8 @@ class Log:
 
     def __repr__(self) -> str:
         measured = f", disturbances={self.disturbance_names}" * bool(self.disturbance_names)
-        return (
-            f"Log({len(self)} rows, inputs={self.input_names}, outputs={self.output_names}"
-            f"{measured})"
-        )
+        names = f"inputs={self.input_names}, outputs={self.output_names}{measured}"
+        return f"Log({len(self)} rows, {names})"
 
     def _repr_html_(self) -> str:
         kinds = ["output"] * len(self.output_names) + ["input"] * len(self.input_names)
@@ -207,17 +195,10 @@ class Log:
         signals = self._signals
         ends = (extreme.reduce(signals).tolist() for extreme in (np.fmin, np.fmax))
         rows = zip(self._names, kinds, *ends, np.isnan(signals).sum(axis=0), strict=True)
-        return summary_html(
-            f"Log of {len(self):,} rows",
-            {
-                "file": self.source,
-                "from": self._time_text(0),
-                "to": self._time_text(-1),
-                "sample time": self._sample_time_text,
-            },
-            (("channel", "kind", "least", "greatest", "missing"), rows),
-            notes=self.notes,
-        )
+        facts = {"file": self.source, "from": self._time_text(0), "to": self._time_text(-1)}
+        facts["sample time"] = self._sample_time_text
+        table = ("channel", "kind", "least", "greatest", "missing"), rows
+        return summary_html(f"Log of {len(self):,} rows", facts, table, notes=self.notes)
 
     @property
     def _step(self) -> float | None:
@@ -255,26 +236,21 @@ class Log:
             return f"row {first}" + (f" ({time})" if time else "")
         return f"rows {first} to {last}" + (f" (from {time})" if time else "")
 
-    def _without(self, rows: ArrayLike, reason: str = "outlier") -> Log:
-        """The same log, with these rows marked as not to be used."""
-        marked = self._left_out.get(reason, np.zeros(len(self), dtype=bool)).copy()
+    def _without(self, rows: ArrayLike) -> Log:
+        """The same log, with these rows marked as outliers, which are not to be used."""
+        marked = self._left_out.get("outlier", np.zeros(len(self), dtype=bool)).copy()
         marked[np.asarray(rows, dtype=np.intp)] = True
         log = copy.copy(self)
-        set_fields(log, _left_out={**self._left_out, reason: marked})
+        set_fields(log, _left_out={**self._left_out, "outlier": marked})
         return log
 
     def _with_rows(self, signals: Array, sources: Indices) -> Log:
         """The same channels with other rows, each from one of ``sources``, and no clock yet."""
         log, q, m = copy.copy(self), len(self.output_names), len(self.input_names)
-        parts = (read_only(part.copy()) for part in np.split(signals, [q, q + m], axis=1))
-        set_fields(
-            log,
-            **dict(zip(("outputs", "inputs", "disturbances"), parts, strict=True)),
-            _row_numbers=self._row_numbers[sources],
-            _left_out={},
-            _breaks={},
-            _concerns=(),
-        )
+        y, u, v = (read_only(part.copy()) for part in np.split(signals, [q, q + m], axis=1))
+        set_fields(log, outputs=y, inputs=u, disturbances=v)
+        numbers = self._row_numbers[sources]
+        set_fields(log, _row_numbers=numbers, _left_out={}, _breaks={}, _concerns=())
         return log
 
     def _resampled(self, times: Times | None, step: Span, key: str) -> Log:
@@ -285,39 +261,30 @@ class Log:
         counts = np.cumsum(steps) - steps[0]
         clock = times or Times(counts, counts)
         length = as_step(step, clock, key)
-        found = resample(clock, self._signals, len(self.output_names), length, key)
-        log = self._with_rows(found.signals, found.sources)
-        intervals = np.diff(found.times.values, prepend=found.times.values[0] - length) / length
-        bridged = f" In {found.n_bridged:,} step(s), readings were lost for under half the step, "
-        note = (
-            f"Resampled {len(self):,} rows to steps of {clock.span_text(length)}"
-            f"{' rows' * (times is None)}, with outputs at the start of each step and the rest "
-            "averaged over it."
-            + f"{bridged}and those beside them stand in."
-            * bool(found.n_bridged)
-        )
-        set_fields(
-            log,
-            sample_time=times and length,
-            _times=times and found.times,
-            _breaks={"a gap in time": intervals > 1.5, "the clock goes back": intervals < 0.5},
-            _notes=(*self._notes, note),
-        )
+        q = len(self.output_names)
+        signals, even, sources, n_bridged = resample(clock, self._signals, q, length, key)
+        log = self._with_rows(signals, sources)
+        intervals = np.diff(even.values, prepend=even.values[0] - length) / length
+        breaks = {"a gap in time": intervals > 1.5, "the clock goes back": intervals < 0.5}
+        span = clock.span_text(length) + " rows" * (times is None)
+        note = f"Resampled {len(self):,} rows to steps of {span}, with outputs at the start of "
+        note += "each step and the rest averaged over it."
+        if n_bridged:
+            note += f" In {n_bridged:,} step(s), readings were lost for under half the step, "
+            note += "and those beside them stand in."
+        set_fields(log, sample_time=times and length, _times=times and even)
+        set_fields(log, _breaks=breaks, _notes=(*self._notes, note))
         return log
 
     def _set_clock(self, times: Times) -> None:
         if not len(times.known):
             raise InputError("expected some times, got only missing values", "times")
         set_fields(self, _times=times)
-        sampling = check_sampling(times, self._signals, self._place)
-        concerns = (f"{self.source}: {text}" if self.source else text for text in sampling.concerns)
-        set_fields(
-            self,
-            sample_time=sampling.sample_time,
-            _left_out=sampling.left_out,
-            _breaks=sampling.breaks,
-            _concerns=(*self._concerns, *concerns),
-        )
+        step, left_out, breaks, concern = check_sampling(times, self._signals, self._place)
+        set_fields(self, sample_time=step, _left_out=left_out, _breaks=breaks)
+        if concern:
+            concern = f"{self.source}: {concern}" if self.source else concern
+            set_fields(self, _concerns=(*self._concerns, concern))
 
 
 def as_logs(value: Log | Sequence[Log], like: Log | None = None) -> tuple[Log, ...]:
@@ -325,9 +292,8 @@ def as_logs(value: Log | Sequence[Log], like: Log | None = None) -> tuple[Log, .
     logs = tuple(value) if isinstance(value, list | tuple) else (value,)
     checked = tuple(log for log in logs if isinstance(log, Log))
     if not logs or len(checked) < len(logs):
-        raise InputError(
-            f"expected a Log or a list of them, as from read_log, got {reprlib.repr(value)}", "logs"
-        )
+        got = reprlib.repr(value)
+        raise InputError(f"expected a Log or a list of them, as from read_log, got {got}", "logs")
     first = like or checked[0]
     timed = next((log for log in (first, *checked) if log.sample_time), None)
     for index, log in enumerate(checked):

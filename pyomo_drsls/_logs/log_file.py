@@ -131,24 +131,19 @@ class _Timing:
 
     @property
     def hint(self) -> str:
-        return " (if this column is not the clock, give --time COL or --no-time)" * (
-            self.time is None
-        )
+        hint = " (if this column is not the clock, give --time COL or --no-time)"
+        return hint if self.time is None else ""
 
     def find(self, table: Table, used: Sequence[int]) -> tuple[list[int], Times | None]:
         """The columns of the clock, and their times."""
-        clock = (
-            []
-            if self.time is None or self.time is False
-            else _find(table, _as_list(self.time), "time")
-        )
+        is_named = self.time is not None and self.time is not False
+        clock = _find(table, _as_list(self.time), "time") if is_named else []
         for place, index in enumerate(used):
             if index in used[:place] or index in clock:
                 raise InputError(f"{table.path}: {table.name(index)!r} is chosen twice")
         if len(clock) > 2:
-            raise InputError(
-                "expected one column, or those of the date and the time of day", "time"
-            )
+            reason = "expected one column, or those of the date and the time of day"
+            raise InputError(reason, "time")
         if self.time is not None:
             return clock, table.times(*clock) if clock else None
         try:
@@ -156,9 +151,8 @@ class _Timing:
         except InputError as error:
             raise InputError(f"{error}{self.hint}") from None
         if self.time_format and times is None:
-            raise InputError(
-                f"no column of {table.path} has such times; name it with --time", "time_format"
-            )
+            reason = f"no column of {table.path} has such times; name it with --time"
+            raise InputError(reason, "time_format")
         return clock, times
 
     def apply(self, log: Log, times: Times | None, column: str) -> Log:
@@ -213,18 +207,15 @@ def _from_readings(
         values, times = joined_rows(signals, needs_same_times=timing.resample is None)
         rows = rows_between(times, *between)
         return timing.apply(_as_log(values[rows], names, kinds, tables), times.take(rows), "time")
-    held = held_rows(
-        signals, len(kinds[0]), timing.resample, _hold_limits(max_hold, wanted), between
-    )
+    limits = _hold_limits(max_hold, wanted)
+    held = held_rows(signals, len(kinds[0]), timing.resample, limits, between)
     log = _as_log(held.signals, names, kinds, tables)
     notes = (*log._notes, held.note)
     set_fields(log, sample_time=held.step, _times=held.times, _notes=notes, _concerns=held.concerns)
     return log
 
 
-def _as_log(
-    values: Array, names: list[str], kinds: Sequence[Sized], tables: Sequence[Table]
-) -> Log:
+def _as_log(values: Array, names: list[str], kinds: Sequence[Sized], tables: list[Table]) -> Log:
     """``values`` has the outputs, the inputs and the disturbances, as many as in ``kinds``."""
     paths, (q, m, _) = tuple(str(table.path) for table in tables), map(len, kinds)
     source = " + ".join(paths)
@@ -257,20 +248,15 @@ def _as_delimiter(value: str | None) -> str | None:
     mark = _DELIMITERS.get(value, value) if isinstance(value, str) else value
     if mark is None or (isinstance(mark, str) and re.fullmatch(r'[^\w."\r\n+-]', mark)):
         return mark
-    raise InputError(
-        f"expected a character such as ';', or 'tab' or 'space', got {reprlib.repr(value)}",
-        "delimiter",
-    )
+    expected = "a character such as ';', or 'tab' or 'space'"
+    raise InputError(f"expected {expected}, got {reprlib.repr(value)}", "delimiter")
 
 
 def _as_time_format(value: str | None) -> str | None:
     if value is None or (isinstance(value, str) and ("%" in value or counts_time(value))):
         return value
-    raise InputError(
-        "expected a format such as '%d/%m/%Y %H:%M', a unit (ms, s, min, h, d), or unix, excel or "
-        f"matlab, got {reprlib.repr(value)}",
-        "time_format",
-    )
+    kinds = "a format such as '%d/%m/%Y %H:%M', a unit (ms, s, min, h, d), or unix, excel or matlab"
+    raise InputError(f"expected {kinds}, got {reprlib.repr(value)}", "time_format")
 
 
 def _as_list(value: object) -> list[object]:

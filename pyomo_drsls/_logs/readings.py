@@ -6,7 +6,7 @@ A signal is a column, the rows that bear its name, or a file with one column of 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -85,14 +85,12 @@ class SignalFile:
         """What may be asked for, for messages."""
         return list(self._rows) or [self.table.path.stem, *filter(None, self.table.header or ())]
 
-    def read(
-        self, wanted: Sequence[str], find_clock: ClockFinder
-    ) -> Iterator[tuple[int, Readings]]:
-        """The readings of each ``wanted`` signal that this file has, with its place among them."""
+    def read(self, wanted: Sequence[str], find_clock: ClockFinder) -> dict[int, Readings]:
+        """The readings of each ``wanted`` signal that this file has, by its place among them."""
         table = self.table
         found = {place: x for place, name in enumerate(wanted) if (x := self.locate(name))}
         if not found:
-            return
+            return {}
         columns = {self.name_column, *(column for _, _, column in found.values())}
         columns |= {x for x, name in enumerate(table.header or ()) if VALUE_HEADING.fullmatch(name)}
         used = [index for index in range(table.n_columns) if index in columns]
@@ -104,6 +102,7 @@ class SignalFile:
             raise InputError(f"{table.path}: expected a time column; name it with --time")
         in_use = np.unique(np.concatenate([rows for _, rows, _ in found.values()]))
         times = table.take(in_use).times(*clock) if self._rows else times
+        readings = {}
         for place, (name, rows, column) in found.items():
             own = table.take(rows)
             index = self._value_column(own, name, clock) if column is None else column
@@ -115,7 +114,8 @@ class SignalFile:
                 kept &= ~_matches(own.cells(index), _BLANK)
             if np.isnan(values[kept]).all():
                 raise InputError(f"{table.path}: {name!r} has no value in any row; leave it out")
-            yield place, Readings(name, str(table.path), times.take(at[kept]), values[kept])
+            readings[place] = Readings(name, str(table.path), times.take(at[kept]), values[kept])
+        return readings
 
     def locate(self, name: str) -> tuple[str, Indices, int | None] | None:
         """A signal's own name, its rows, and its column if the name tells that.
@@ -163,13 +163,8 @@ def find_readings(
     files: Sequence[SignalFile], wanted: Sequence[str], find_clock: ClockFinder
 ) -> list[list[Readings]]:
     """For each ``wanted`` signal, its readings in each file that has it."""
-    found: list[list[Readings]] = [[] for _ in wanted]
-    unused = []
-    for file in files:
-        readings = list(file.read(wanted, find_clock))
-        unused += [file.table.path] * (not readings)
-        for place, part in readings:
-            found[place].append(part)
+    by_file = [file.read(wanted, find_clock) for file in files]
+    found = [[x[place] for x in by_file if place in x] for place in range(len(wanted))]
     for name in (name for name, parts in zip(wanted, found, strict=True) if not parts):
         known = list(dict.fromkeys(x for file in files for x in file.names))
         nearest = nearest_name(name, known, key=name_key)
@@ -177,7 +172,7 @@ def find_readings(
         hint = f"did you mean {nearest!r}? There are" if nearest else "expected one of"
         paths = ", ".join(str(file.table.path) for file in files)
         raise NoColumnError(f"{paths}: no signal {name!r}; {hint} {listed}")
-    if unused:
+    if unused := [file.table.path for file, x in zip(files, by_file, strict=True) if not x]:
         raise InputError(f"{unused[0]}: has none of the signals {', '.join(wanted)}; leave it out")
     return found
 

@@ -7,8 +7,6 @@ outputs would mix in the effect of the step's own input.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._errors import InputError
@@ -25,28 +23,20 @@ ROUNDING = 1e-6
 LEAST_COVERED = 0.9
 
 
-@dataclass(frozen=True)
-class Resampled:
-    """``sources`` has the nearest old row for each new one, and ``n_bridged`` counts those in which
-    a short loss of readings was bridged."""
+def resample(
+    times: Times, signals: Array, n_outputs: int, step: float, key: str
+) -> tuple[Array, Times, Indices, int]:
+    """``signals`` has the outputs first, and NaN where a reading is missing.
 
-    signals: Array
-    times: Times
-    sources: Indices
-    n_bridged: int
-
-
-def resample(times: Times, signals: Array, n_outputs: int, step: float, key: str) -> Resampled:
-    """``signals`` has the outputs first, and NaN where a reading is missing."""
+    Returns the new signals, their times, the nearest old row for each new one, and the count of
+    those in which a short loss of readings was bridged.
+    """
     parts = _in_order(times)
     intervals = np.concatenate([np.diff(times.values[rows]) for rows in parts])
     usual = float(np.median(intervals[intervals > 0])) if intervals.any() else 0.0
     if step < 0.95 * usual:
-        raise InputError(
-            f"expected at least the log's own interval, {times.span_text(usual)}, got "
-            f"{times.span_text(step)}",
-            key,
-        )
+        least, got = times.span_text(usual), times.span_text(step)
+        raise InputError(f"expected at least the log's own interval, {least}, got {got}", key)
     origin = first_instant(times, parts[0], step)
     blocks, instants, sources, n_bridged = [], [], [], 0
     for rows in parts:
@@ -54,10 +44,8 @@ def resample(times: Times, signals: Array, n_outputs: int, step: float, key: str
         # Only steps beside a row are made, so a long gap stays a gap.
         grid = np.unique(np.r_[np.floor(clock), np.ceil(clock)])
         grid = grid[(grid >= clock[0] - ROUNDING) & (grid <= clock[-1] + ROUNDING)]
-        columns = [
-            _channel(clock, values, grid, is_output=index < n_outputs)
-            for index, values in enumerate(signals[rows].T)
-        ]
+        channels = enumerate(signals[rows].T)
+        columns = [_channel(clock, x, grid, is_output=index < n_outputs) for index, x in channels]
         block = np.column_stack([values for values, _ in columns])
         is_bridged = np.any([bridged for _, bridged in columns], axis=0)
         # The rows seldom reach the end of the last step, and that is no hole.
@@ -71,7 +59,7 @@ def resample(times: Times, signals: Array, n_outputs: int, step: float, key: str
     if len(values) < 2:
         span = times.span_text(float(np.ptp(times.known)))
         raise InputError(f"expected a step well below the log's length, {span}", key)
-    return Resampled(np.vstack(blocks), times.at(values, nearest), nearest, n_bridged)
+    return np.vstack(blocks), times.at(values, nearest), nearest, n_bridged
 
 
 def held_means(starts: Array, stops: Array, values: Array, edges: Array) -> tuple[Array, Array]:
@@ -88,10 +76,8 @@ def held_means(starts: Array, stops: Array, values: Array, edges: Array) -> tupl
     covered, first = known / np.diff(edges), values[is_known][0]
     means = first + integral(values - first) / np.where(covered > LEAST_COVERED, known, np.nan)
     # Rounding in the sums must not make a held value move.
-    begin, end = (
-        np.searchsorted(starts, edges[:-1], "right") - 1,
-        np.searchsorted(starts, edges[1:]),
-    )
+    begin = np.searchsorted(starts, edges[:-1], "right") - 1
+    end = np.searchsorted(starts, edges[1:])
     return np.where((end == begin + 1) & ~np.isnan(means), values[begin], means), covered
 
 

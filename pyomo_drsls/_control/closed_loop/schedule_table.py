@@ -30,6 +30,7 @@ _WORDS = {
     "input": ("reference", "min", "max", "price", "load"),
     "disturbance": ("", "forecast"),
 }
+_SOURCES = "a file, a DataFrame or a dict of columns"
 _NO_LIMIT = {"min": -np.inf, "max": np.inf}
 
 
@@ -57,11 +58,8 @@ class Schedule:
         for kind in ("output", "input"):
             if (rows := self.window(kind, "reference", first, count)) is not None:
                 if not any(tracks(term, kind) for _, term in terms):
-                    raise InputError(
-                        f"has an {kind} reference, but the cost has no term with {kind}_weights "
-                        "that tracks one",
-                        "schedule",
-                    )
+                    fault = f"the cost has no term with {kind}_weights that tracks one"
+                    raise InputError(f"has an {kind} reference, but {fault}", "schedule")
                 terms = [
                     (weight, _overlaid(x, f"{kind}_reference", rows) if tracks(x, kind) else x)
                     for weight, x in terms
@@ -114,10 +112,8 @@ def read_schedule(source: Any, problem: Problem) -> Schedule:
             column = read(position, place[1] in _NO_LIMIT)
             found[place] = np.where(np.isnan(column), _NO_LIMIT.get(place[1], 0.0), column)
     if not found:
-        raise InputError(
-            f"{where}: no column is named after a channel; expected some of "
-            + ", ".join(map(repr, list(known)[:20]))
-        )
+        listed = ", ".join(map(repr, list(known)[:20]))
+        raise InputError(f"{where}: no column is named after a channel; expected some of {listed}")
     rows = max(map(len, found.values()))
     values: dict[tuple[str, str], Array] = {}
     for (kind, word, index), column in found.items():
@@ -160,9 +156,7 @@ def _columns(source: Any) -> tuple[Table, Callable[[int, bool], Array]]:
         return table, parse
     if not isinstance(source, Mapping) and not (is_pandas(source) and source.ndim == 2):
         got = type(source).__name__
-        raise InputError(
-            f"expected a file, a DataFrame or a dict of columns, got {got}", "schedule"
-        )
+        raise InputError(f"expected {_SOURCES}, got {got}", "schedule")
     items = list(source.items())
     if is_pandas(source) and (source.index.name or source.index.dtype.kind not in "iu"):
         items.append((source.index.name or "", source.index))
@@ -175,20 +169,17 @@ def _columns(source: Any) -> tuple[Table, Callable[[int, bool], Array]]:
         return np.atleast_1d(column)
 
     # As text, a column or an index of times is read as it would be from a file.
-    texts = [
-        list(map(str, x)) if np.iterable(x) and not isinstance(x, str) else [] for _, x in items
-    ]
+    texts = [[*map(str, x)] if np.iterable(x) and not isinstance(x, str) else [] for _, x in items]
     rows, header = max(map(len, texts), default=0), tuple(str(name) for name, _ in items)
     columns = [cells + [""] * (rows - len(cells)) for cells in texts]
-    return Table(Path("schedule"), header, np.arange(rows) + 1, (rows, len(header)), columns), read
+    return Table(Path("schedule"), header, np.arange(rows) + 1, columns), read
 
 
 def _check_ranges(values: dict[tuple[str, str], Array], channels: Channels, where: str) -> None:
     """Refuse empty ranges at the start, so that a slip in the last row does not end a long run."""
     for kind in ("output", "input"):
-        lower, upper = (
-            values.get((kind, word), np.full((1, 1), x)) for word, x in _NO_LIMIT.items()
-        )
+        lower = values.get((kind, "min"), np.full((1, 1), -np.inf))
+        upper = values.get((kind, "max"), np.full((1, 1), np.inf))
         is_empty = (lower > upper) | np.isposinf(lower) | np.isneginf(upper)
         for step, index in np.argwhere(is_empty)[:1]:
             name = getattr(channels, f"{kind}s")[index]
