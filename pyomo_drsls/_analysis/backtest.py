@@ -14,8 +14,8 @@ from .._identification.regression import Signals
 from .._io.atomic import PathLike
 from .._logs.holes import UsableRows, usable_rows
 from .._logs.log import Log, has_step
-from .._plots.identification import plot_backtest
-from .._plots.notebook import Table, summary_html
+from .._plots.figures import add_legend, finish, label_dates, new_figure, plain
+from .._plots.notebook import Table, significant, summary_html
 from .._problem.arrays import Indices, as_flag, as_instance
 from .._problem.labels import as_dataframe, channel_columns
 from .._problem.problem import Problem
@@ -59,12 +59,10 @@ class Backtest(Coverage):
         """Whether the band held, in plain words."""
         if not self.held:
             return " ".join(["The band did NOT hold.", *self.failures])
-        return (
-            f"The band held: no output passed either side, at any step, in more than "
-            f"{100 * self.tail:g}% of {len(self.starts):,} windows."
-            + f" But they are too few to tell; that takes {self.windows_needed:,}."
-            * (not self.conclusive)
-        )
+        verdict = "The band held: no output passed either side, at any step, in more than "
+        verdict += f"{100 * self.tail:g}% of {len(self.starts):,} windows."
+        doubt = f" But they are too few to tell; that takes {self.windows_needed:,}."
+        return verdict if self.conclusive else verdict + doubt
 
     def to_dict(self) -> dict[str, Any]:
         """For strict JSON: the verdict and the figures by step and output, without the windows."""
@@ -95,16 +93,7 @@ class Backtest(Coverage):
         Raises:
             InputError: if the file has another suffix, or cannot be written.
         """
-        return plot_backtest(
-            self.outputs,
-            self.log._axis,
-            self.starts,
-            (self.lower, self.measured, self.upper),
-            shares=(self.below, self.above),
-            tail=self.tail,
-            held=self.held,
-            path=path,
-        )
+        return finish(_draw(self), path)
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.starts)} windows, tail={self.tail:g}, held={self.held})"
@@ -118,7 +107,7 @@ class Backtest(Coverage):
                 name,
                 step,
                 *(f"{x[step, index]:.1%}" for x in (self.above, self.below)),
-                *(float(f"{x[step, index]:.3g}") for x in (self.width, self.needed_width)),
+                *(significant(x[step, index]) for x in (self.width, self.needed_width)),
             ]
             for index, name in enumerate(self.outputs)
             for step in range(len(self.width))
@@ -185,9 +174,7 @@ def backtest(
     if drop_outliers and outliers:
         (log,), outliers = without_outliers([log], outliers), []
         usable = _usable(log, lags, steps)
-    starts = np.concatenate(
-        [np.arange(x.start + lags, x.stop - steps + 1) for x in usable.stretches]
-    )
+    starts = np.hstack([np.arange(x.start + lags, x.stop - steps + 1) for x in usable.stretches])
     starts.flags.writeable = False
     notes = [usable.summary, *log._concerns, *outlier_concerns([log], outliers)]
     if problem.n_disturbances and problem.forecast_errors is None:
@@ -197,13 +184,8 @@ def backtest(
         notes.append(
             f"With only {len(starts):,} overlapping windows, one excursion can decide the verdict."
         )
-    return Backtest(
-        **vars(coverage),
-        starts=starts,
-        log=log,
-        notes=tuple(filter(None, notes)),
-        _usable=usable,
-    )
+    said = tuple(filter(None, notes))
+    return Backtest(**vars(coverage), starts=starts, log=log, notes=said, _usable=usable)
 
 
 def _usable(log: Log, lags: int, steps: int) -> UsableRows:
@@ -227,11 +209,51 @@ def _columns(problem: Problem, log: Log) -> list[int]:
     for kind in ("output", "input", "disturbance"):
         ours, theirs = getattr(channels, f"{kind}s"), getattr(log, f"{kind}_names")
         matched = ours if set(ours) == set(theirs) else theirs
-        if len(ours) != len(theirs) or any(
-            name != own and name in wanted for name, own in zip(matched, ours, strict=True)
-        ):
-            raise InputError(
-                f"{log.source or 'log'}: expected the problem's {kind}s {ours}, got {theirs}"
-            )
+        moved = any(x != own and x in wanted for x, own in zip(matched, ours, strict=False))
+        if len(ours) != len(theirs) or moved:
+            source = log.source or "log"
+            raise InputError(f"{source}: expected the problem's {kind}s {ours}, got {theirs}")
         order += matched
     return [log._names.index(name) for name in order]
+
+
+def _draw(found: Backtest) -> Figure:
+    """A row of panels per output: each row's band from the first and last step, and coverage."""
+    outputs, starts, shares = found.outputs, found.starts, (found.below, found.above)
+    (times, time_label), last = found.log._axis, found.measured.shape[1] - 1
+    figure = new_figure(12.0, 2.6 * len(outputs) + 1.0)
+    panels = figure.subplots(len(outputs), 2, width_ratios=[4, 1], sharex="col", squeeze=False)
+    for index, (name, (panel, coverage)) in enumerate(zip(outputs, panels, strict=True)):
+        # NaN between the windows breaks the lines at a hole.
+        measured = np.full(len(times), np.nan)
+        measured[starts[:, None] + np.arange(last + 1)] = found.measured[..., index]
+        lows, highs = found.lower[..., index], found.upper[..., index]
+        is_outside = np.zeros(len(times), dtype=bool)
+        for step, colour in ((last, "#c6dbef"), (0, "#6baed6")):
+            lower, upper = np.full((2, len(times)), np.nan)
+            lower[starts + step], upper[starts + step] = lows[:, step], highs[:, step]
+            label = f"band at step {step}"
+            panel.fill_between(times, lower, upper, color=colour, lw=0, label=label)
+            is_outside |= (measured < lower) | (measured > upper)
+        panel.plot(times, measured, color="black", lw=0.7, label="measured")
+        panel.plot(times[is_outside], measured[is_outside], ".", color="C3", label="outside either")
+        # A band that blows up in a few windows must not flatten the rest.
+        low, high = np.nanmin(measured), np.nanmax(measured)
+        room = np.quantile(highs - lows, 0.98) + 0.02 * (high - low)
+        bottom, top = panel.get_ylim()
+        panel.set(ylabel=plain(name), ylim=(max(bottom, low - room), min(top, high + room)))
+        panel.margins(x=0)
+
+        coverage.axhline(100 * found.tail, color="C3", ls="--", lw=1, label="tail")
+        for share, side, style in zip(shares, ("below", "above"), ("vC2-", "^C1-"), strict=True):
+            coverage.plot(100 * share[:, index], style, ms=4, lw=1, label=side, clip_on=False)
+        coverage.set(ylabel="% of windows", ylim=(0, 1.1 * coverage.get_ylim()[1]))
+        coverage.locator_params(axis="x", integer=True)
+    if times.dtype.kind == "M":
+        label_dates(panel, 11)
+    panel.set_xlabel(plain(time_label))
+    coverage.set_xlabel("step")
+    panels[0, 0].set_title("The band held" if found.held else "The band did not hold")
+    panels[0, 1].set_title("Outside the band")
+    add_legend(figure)
+    return figure

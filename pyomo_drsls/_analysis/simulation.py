@@ -44,6 +44,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 CONFIDENCE = 0.95
+# On the state, on the output and on the forecast, each runs × steps × channels.
+_Noise = tuple[Array | None, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +141,8 @@ class Simulation:
         channels = self.problem.channels
         columns = channel_columns(channels.outputs, self.outputs)
         columns |= channel_columns(channels.inputs, self.inputs)
-        return as_dataframe(
-            columns, run=range(len(self.costs)), step=range(self.problem.horizon + 1)
-        )
+        runs, steps, _ = self.outputs.shape
+        return as_dataframe(columns, run=range(runs), step=range(steps))
 
     def _repr_html_(self) -> str:
         facts = {
@@ -151,11 +152,9 @@ class Simulation:
             "runs that violate a limit": f"{self.violation_rate:.1%}",
         }
         worst = sorted(self.limit_violation_rates.items(), key=lambda item: -item[1])[:5]
-        return summary_html(
-            f"Simulation of {len(self.costs):,} runs on {self.n_plants:,} plant(s)",
-            facts,
-            (("most violated limits", "runs"), [(name, f"{x:.1%}") for name, x in worst if x]),
-        )
+        table = ("most violated limits", "runs"), [(name, f"{x:.1%}") for name, x in worst if x]
+        title = f"Simulation of {len(self.costs):,} runs on {self.n_plants:,} plant(s)"
+        return summary_html(title, facts, table)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary, for strict JSON: what is not finite becomes None."""
@@ -251,7 +250,7 @@ def simulate(
     check_runs(problem, len(plants), len(on_output), "plant")
     noise = on_state, on_output, _forecast_errors(problem, disturbances, len(on_output))
     with np.errstate(over="ignore", invalid="ignore"):
-        runs = np.vstack([_run(problem, policy, x, state, *noise) for x in plants])
+        runs = np.vstack([_run(problem, policy, x, state, noise) for x in plants])
     if not np.all(np.abs(runs) <= LARGEST_MAGNITUDE):
         raise InputError("the closed loop diverges until it overflows", "policy")
     return _score(problem, read_only(np.ascontiguousarray(runs)), len(plants), guarantee)
@@ -285,23 +284,16 @@ def check_runs(problem: Problem, plants: int, sequences: int, key: str) -> None:
     """Refuse more runs than fit in memory."""
     most = MAX_SAMPLED_VALUES // problem._scaled.layout.size
     if plants * sequences > most:
-        raise InputError(
-            f"expected at most {most:,} runs, got {plants:,} plant(s) × {sequences:,} noise "
-            "sequence(s)",
-            key,
-        )
+        got = f"{plants:,} plant(s) × {sequences:,} noise sequence(s)"
+        raise InputError(f"expected at most {most:,} runs, got {got}", key)
 
 
 def _as_noise(
-    problem: Problem,
-    innovations: ArrayLike | None,
-    process: ArrayLike | None,
-    measurement: ArrayLike | None,
+    problem: Problem, innovations: Any, process: Any, measurement: Any
 ) -> tuple[Array | None, Array]:
     """Noise on the state and on the output, runs × steps × channels; None stands for Le."""
     steps, q = problem.horizon + 1, problem.n_outputs
     if process is None and measurement is None:
-        assert innovations is not None
         return None, as_sequences(problem, innovations, "innovations").reshape(-1, steps, q)
     if innovations is not None:
         raise InputError("expected these or process and measurement noise, got both", "innovations")
@@ -312,15 +304,11 @@ def _as_noise(
             return np.zeros((len(on_output), steps, 0)), on_output
     on_state = as_array(process, "process_noise")
     if on_state.ndim != 3 or on_state.shape[1] != steps or not on_state.size:
-        raise InputError(
-            f"expected shape runs × {steps} × states, got {describe_shape(on_state.shape)}",
-            "process_noise",
-        )
+        got = describe_shape(on_state.shape)
+        raise InputError(f"expected shape runs × {steps} × states, got {got}", "process_noise")
     if on_output is not None and len(on_output) != len(on_state):
-        raise InputError(
-            f"expected {len(on_state)} runs, as in process_noise, got {len(on_output)}",
-            "measurement_noise",
-        )
+        reason = f"expected {len(on_state)} runs, as in process_noise, got {len(on_output)}"
+        raise InputError(reason, "measurement_noise")
     return on_state, np.zeros((len(on_state), steps, q)) if on_output is None else on_output
 
 
@@ -336,23 +324,15 @@ def _forecast_errors(problem: Problem, disturbances: ArrayLike | None, runs: int
     if given.ndim < 3:
         given = first_rows(as_schedule(disturbances, "disturbances", shape[2]), shape[1])
     elif given.shape != shape:
-        raise InputError(
-            f"expected a schedule, or {describe_shape(shape)} as there are {runs:,} noise "
-            f"sequence(s), got {describe_shape(given.shape)}",
-            "disturbances",
-        )
+        wanted = f"a schedule, or {describe_shape(shape)} as there are {runs:,} noise sequence(s)"
+        raise InputError(f"expected {wanted}, got {describe_shape(given.shape)}", "disturbances")
     return np.broadcast_to(given - problem._forecast, shape)
 
 
 def _run(
-    problem: Problem,
-    policy: Policy,
-    plant: Plant | StackedPlant,
-    state: ArrayLike | None,
-    on_state: Array | None,
-    on_output: Array,
-    forecast_errors: Array,
+    problem: Problem, policy: Policy, plant: Plant | StackedPlant, state: Any, noise: _Noise
 ) -> Array:
+    on_state, on_output, forecast_errors = noise
     start, stacked = start_plant(problem, plant, state)
     (runs, steps, _), channels = on_output.shape, problem.channels
     if isinstance(plant, StackedPlant):
@@ -362,10 +342,8 @@ def _run(
         free = stacked.y0 + (on_output.reshape(runs, -1) + unforeseen) @ stacked.Theta.T
         return run_stacked(problem, policy, stacked.G, free.T).T
     if on_state is not None and on_state.shape[2] not in (0, plant.n_states):
-        raise InputError(
-            f"expected {plant.n_states} value(s) a step, one per state, got {on_state.shape[2]}",
-            "process_noise",
-        )
+        wanted = f"{plant.n_states} value(s) a step, one per state"
+        raise InputError(f"expected {wanted}, got {on_state.shape[2]}", "process_noise")
     assert start is not None
     states = np.tile(start, (runs, 1))
     disturbances = problem._forecast - channels.disturbance_offset + forecast_errors
@@ -374,9 +352,9 @@ def _run(
         u, v = inputs[-plant.n_inputs :].T - channels.input_offset, disturbances[:, step]
         y = states @ plant.C.T + u @ plant.D.T + on_output[:, step] + v @ plant.F.T
         states[:] = states @ plant.A.T + u @ plant.B.T + v @ plant.E.T
-        noise = on_output[:, step] @ plant.L.T if on_state is None else on_state[:, step]
-        if noise.size:
-            states[:] += noise
+        push = on_output[:, step] @ plant.L.T if on_state is None else on_state[:, step]
+        if push.size:
+            states[:] += push
         return (y + channels.output_offset).T
 
     return run_in_time(policy.K, policy.p, steps, runs, respond).T
@@ -399,13 +377,5 @@ def _score(problem: Problem, runs: Array, plants: int, guarantee: Guarantee) -> 
             violated[name] = is_passed | violated.get(name, False)
     violations = np.array(list(violated.values()), dtype=bool).reshape(-1, len(runs)).T
     violations.flags.writeable = False
-    return Simulation(
-        problem=problem,
-        n_plants=plants,
-        trajectories=runs,
-        costs=read_only(scaled.cost(columns)),
-        limit_names=tuple(violated),
-        violations=violations,
-        group_values=read_only(group_values),
-        guarantee=guarantee,
-    )
+    costs, groups = read_only(scaled.cost(columns)), read_only(group_values)
+    return Simulation(problem, plants, runs, costs, tuple(violated), violations, groups, guarantee)

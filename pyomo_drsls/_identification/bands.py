@@ -128,11 +128,8 @@ def as_tail(value: float) -> float:
 def past_length(problem: Problem) -> int:
     """How many rows before step 0 a band is worked out from."""
     if not isinstance(problem.plant, Plant):
-        raise InputError(
-            "expected a state-space plant or a predictor: a stacked plant cannot start from the "
-            "rows of a log",
-            "plant",
-        )
+        why = "a stacked plant cannot start from the rows of a log"
+        raise InputError(f"expected a state-space plant or a predictor: {why}", "plant")
     if isinstance(problem.initial, PastWindow):
         return len(problem.initial.inputs)
     on_past = problem.calibration.on_past if problem.calibration else None
@@ -147,31 +144,21 @@ def bands(problem: Problem, values: Array, starts: Indices, tail: float) -> Cove
     feedback, and the logged disturbances as the forecast.
     """
     channels, steps, q = problem.channels, problem.horizon + 1, problem.n_outputs
-    offset = _offset(channels)
-    noise = problem._calibrated.errors
-    errors = noise.samples * np.tile(channels.output_scale, steps)
+    offset, scale, noise = _offset(channels), channels.output_scale, problem._calibrated.errors
+    errors = noise.samples * np.tile(scale, steps)
     mean = errors.mean(axis=0)
     shift = noise.kappa * errors.std(axis=0) / np.sqrt(tail)
     size = len(starts) * problem.stacked.G.shape[1] * len(offset)
-    deviations = values - offset
-    parts = [
-        _predict(problem, deviations, some)
-        for some in np.array_split(starts, min(1 + size // _VALUES_PER_BATCH, len(starts)))
-    ]
+    deviations, n_batches = values - offset, min(1 + size // _VALUES_PER_BATCH, len(starts))
+    parts = [_predict(problem, deviations, some) for some in np.array_split(starts, n_batches)]
     nominal, model_error = map(np.vstack, zip(*parts, strict=True))
-    model_error += noise.forecast_margin(tail) * np.tile(channels.output_scale, steps)
-    predicted, lower, upper = (
-        read_only((nominal + x).reshape(-1, steps, q) + offset[:q])
-        for x in (
-            mean,
-            -_cvar(-errors, tail) - shift - model_error,
-            _cvar(errors, tail) + shift + model_error,
-        )
-    )
+    model_error += noise.forecast_margin(tail) * np.tile(scale, steps)
+    below = -_cvar(-errors, tail) - shift - model_error
+    above = _cvar(errors, tail) + shift + model_error
+    edges = ((nominal + x).reshape(-1, steps, q) + offset[:q] for x in (mean, below, above))
+    predicted, lower, upper = map(read_only, edges)
     measured = read_only(windows(values[:, :q], starts, steps))
-    return Coverage(
-        channels.outputs, tail, predicted, lower, upper, measured, channels.output_scale
-    )
+    return Coverage(channels.outputs, tail, predicted, lower, upper, measured, scale)
 
 
 def first_errors(problem: Problem, values: Array, starts: Indices) -> Array:
@@ -228,9 +215,7 @@ def _split(plant: Plant, values: Array) -> list[Array]:
 
 
 def _offset(channels: Channels) -> Array:
-    return np.concatenate(
-        [channels.output_offset, channels.input_offset, channels.disturbance_offset]
-    )
+    return np.hstack([channels.output_offset, channels.input_offset, channels.disturbance_offset])
 
 
 def _cvar(values: Array, tail: float) -> Array:

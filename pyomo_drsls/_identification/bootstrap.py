@@ -9,32 +9,48 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._problem.arrays import Array
-from .regression import Predictor, Rows, Signals, least_squares, triangular_factor
+from .._errors import InputError
+from .._problem.arrays import LARGEST_MAGNITUDE, Array
+from .fit import Fit
+from .regression import Predictor, Rows, least_squares, triangular_factor
 from .structure import Order
 
 _FEWEST_REPLICATES = 500
 _REPLICATES_IN_TAIL = 10
 _VALUES_PER_BATCH = 4_000_000
 _REFITS_AT_ONCE = 16
+# A γ₁ above both this and ten times ‖G‖ says that the logs may hold no model at all.
+_LARGEST_USEFUL_GAMMA = 1e3
 
 
-def model_radii(
-    signals: Signals,
-    nominal: Predictor,
-    reference: Order,
-    *,
-    steps: int,
-    confidence: float,
-    seed: int,
-) -> tuple[float, float, float]:
-    """Radii about ``nominal`` that a share ``confidence`` of the replicates meet all at once.
+def model_radii(fit: Fit, error_ratio: Array, confidence: float, seed: int) -> list[float]:
+    """γ₁, γ₂ and γ₃ that cover each of the fit's reference orders."""
+    signals, steps = fit.signals, fit.steps
+    by_reference = [_radii(fit, order, confidence, seed) for order in fit.structure.references]
+    gammas = np.max(by_reference, axis=0)
+    pulses = fit.predictor.input_response(steps)[..., : signals.n_inputs]
+    limit = max(_LARGEST_USEFUL_GAMMA, 10 * np.abs(pulses).sum(axis=(0, 1)).max())
+    if not gammas[0] <= limit and not np.any(error_ratio < 1):
+        names = " and ".join(map(repr, signals.input_names))
+        raise InputError(
+            f"the logs do not determine the effect of {names} over the horizon (γ₁ would be "
+            f"{gammas[0]:.2g}, and the model predicts no better than the last measured value): an "
+            "input is nearly collinear with the rows before it, as with a single sine wave or "
+            "feedback with no test signal, or the logs are too short; add random steps, log for "
+            "longer, or shorten the horizon"
+        )
+    return np.fmin(gammas, LARGEST_MAGNITUDE).tolist()
+
+
+def _radii(fit: Fit, reference: Order, confidence: float, seed: int) -> tuple[float, float, float]:
+    """Radii about the fit that a share ``confidence`` of the replicates meet all at once.
 
     The replicates have the ``reference`` order, so the radii take in the terms that the nominal
     predictor leaves out as well as its noise. γ₃ serves both the end of the last log and a past
     window drawn from anywhere in the logs, where a receding horizon may go. The disturbances are
     held after the first, and go on as they were logged after the second.
     """
+    signals, nominal, steps = fit.signals, fit.predictor, fit.steps
     rows, m = signals.rows(reference.lags), signals.n_inputs
     random = np.random.default_rng(seed)
     count = max(_FEWEST_REPLICATES, math.ceil(_REPLICATES_IN_TAIL / (1 - confidence)))

@@ -80,10 +80,8 @@ def noise_radius(errors: Array, n_outputs: int, confidence: float) -> float:
     The steps of an output are pooled, and the worst output decides.
     """
     mean, spread = errors.mean(axis=0), errors.std(axis=0)
-    distances = [
-        np.hypot(part.mean(axis=0) - mean, part.std(axis=0) - spread)
-        for part in np.array_split(errors, _PARTS)
-    ]
+    parts = np.array_split(errors, _PARTS)
+    distances = [np.hypot(part.mean(axis=0) - mean, part.std(axis=0) - spread) for part in parts]
     squares = (distances / np.maximum(spread, RESIDUAL_FLOOR)) ** 2
     variance = squares.reshape(-1, n_outputs).mean(axis=0).max() / (_PARTS - 1)
     return float(stdtrit(_PARTS - 1, confidence) * np.sqrt(variance))
@@ -106,9 +104,8 @@ def representative(errors: Array, noise_response: Array, count: int) -> Array:
     matched_steps = evenly_spaced(np.arange(steps), min(steps, _MOST_STEPS_MATCHED))
     by_step = (errors - mean).reshape(len(errors), steps, -1)[:, matched_steps]
     features = _tail_features(by_step.reshape(len(errors), -1))
-    candidates = evenly_spaced(
-        np.arange(len(errors)), min(len(errors), max(_MOST_CANDIDATES, 2 * count))
-    )
+    n_candidates = min(len(errors), max(_MOST_CANDIDATES, 2 * count))
+    candidates = evenly_spaced(np.arange(len(errors)), n_candidates)
     chosen = innovations[candidates[_balanced(features[candidates], count)]]
     chosen -= chosen.mean(axis=0)
     left, _, right = np.linalg.svd(chosen, full_matrices=False)
@@ -178,9 +175,8 @@ def row_ellipsoids(
     for row, allowed in enumerate(_DROPPED * np.maximum(noise, RESIDUAL_FLOOR)):
         step, output = divmod(row, q)
         columns = np.r_[: (step + 1) * width, len(column_peaks) - known : len(column_peaks)]
-        errors = np.hstack(
-            [pulses[:, step::-1, output].reshape(len(size), -1), free[:, step, output]]
-        )
+        on_inputs = pulses[:, step::-1, output].reshape(len(size), -1)
+        errors = np.hstack([on_inputs, free[:, step, output]])
         # Exact zeros stay so: rounding must not give a row an input that cannot reach it.
         is_used = errors.any(axis=0)
         columns = columns[is_used]

@@ -11,6 +11,8 @@ from .._problem.arrays import Array, induced_norm
 from .._problem.problem import Problem
 from .bands import Coverage
 from .outliers import ROUNDING
+from .regression import Rows, triangular_factor
+from .structure import TIED_TO_PAST
 from .validation import PredictionScore
 
 WHITENESS_LEVEL = 0.01
@@ -79,10 +81,8 @@ def _inputs_have_effect(problem: Problem) -> bool:
     calibration, scaled = problem.calibration, problem._scaled
     if calibration is None or calibration.on_inputs is None:
         return scaled.radii.gamma1 < induced_norm(scaled.G)
-    m = problem.n_inputs
-    trials = np.hstack(
-        [np.eye(m * (problem.horizon + 1), m), np.tile(np.eye(m), problem.horizon + 1).T]
-    )
+    m, steps = problem.n_inputs, problem.horizon + 1
+    trials = np.hstack([np.eye(m * steps, m), np.tile(np.eye(m), steps).T])
     errors = np.linalg.norm(calibration.on_inputs @ trials, axis=1)
     return bool(np.any(np.abs(problem.stacked.G @ trials) > _CLEAR_EFFECT * errors))
 
@@ -122,3 +122,15 @@ def level_concerns(logs: Sequence[Log], levels: Array) -> Iterator[str]:
             f"{label(logs, index)} settles at another level than the last log ({moved}), and was "
             "shifted to it. No margin covers a further change of level."
         )
+
+
+def regular_disturbances(rows: Rows, names: Sequence[str]) -> Iterator[str]:
+    """A concern for each disturbance that follows from its own past. No one can move it more."""
+    for index, name in enumerate(names, start=-len(names)):
+        past, present = rows.past[..., index], rows.inputs[:, [index]]
+        own = triangular_factor(np.ones((len(rows), 1)), past, present)
+        if abs(own[-1, -1]) < TIED_TO_PAST * np.sqrt(len(rows)):
+            yield (
+                f"Disturbance {name!r} follows from its own past, as a sine wave or a ramp does. "
+                "The model and its margins hold only for forecasts of that same shape."
+            )

@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -19,17 +19,9 @@ from .._problem.costs import NormCost
 from .._problem.plant import PastWindow
 from .._problem.problem import Problem
 from .._problem.uncertainty import Calibration, Uncertainty
-from .concerns import level_concerns
+from .concerns import level_concerns, regular_disturbances
 from .regression import Predictor, Rows, Signals, criterion_by_lags, fit_predictor, least_squares
-from .structure import (
-    Order,
-    Structure,
-    check_inputs_independent,
-    choose_structure,
-    fewest_rows,
-    max_lags,
-    regular_disturbances,
-)
+from .structure import Order, Structure, check_collinearity, choose_structure, fewest_rows, max_lags
 from .validation import windows
 
 # The default cost charges this much for an input, against an output that is as far from usual.
@@ -57,10 +49,6 @@ class Fit:
     @cached_property
     def predictor(self) -> Predictor:
         return fit_predictor(self.rows, self.structure.nominal.feedthrough)
-
-    def first(self, count: int) -> Fit:
-        """The same terms, fitted to the first ``count`` rows alone."""
-        return dataclasses.replace(self, rows=self.rows[:count])
 
     def innovations(self, starts: Indices) -> Array:
         """Windows of the residuals, scaled."""
@@ -106,34 +94,24 @@ def fit_logs(
     logs: Sequence[Log], steps: int, past_horizon: int | None, feedthrough: bool | None
 ) -> Fit:
     measured = Signals.of(logs)
-    choose = partial(
-        choose_structure,
-        steps=steps,
-        affordable=_check_lengths(logs, measured, steps),
-        past_horizon=past_horizon,
-        feedthrough=feedthrough,
-    )
+    _check_lengths(logs, measured, steps)
     mean, scale = _mean_and_spread(measured)
     signals = measured.with_values((measured.values - mean) / scale)
-    concerns = check_inputs_independent(signals)
-    structure = choose(signals)
+    concerns = check_collinearity(signals)
+    structure = choose_structure(signals, steps, past_horizon, feedthrough)
     levels = log_levels(signals, len(logs), structure.nominal)
     if levels.any():
         signals = signals.with_values(signals.values - levels[signals.log])
         # The first choice spent lags on the difference in level.
-        structure = choose(signals)
+        structure = choose_structure(signals, steps, past_horizon, feedthrough)
     order = structure.nominal
     _check_stretch(logs, measured, len(logs) - 1, order.lags, "to give the initial condition")
-    shift, is_steady = nearest_equilibrium(
-        fit_predictor(signals.rows(order.lags), order.feedthrough)
-    )
+    about_mean = fit_predictor(signals.rows(order.lags), order.feedthrough)
+    shift, is_steady = nearest_equilibrium(about_mean)
     signals = signals.with_values(signals.values - shift)
     rows = signals.rows(order.lags)
-    concerns += [
-        *structure.concerns,
-        *regular_disturbances(rows, logs[0].disturbance_names),
-        *level_concerns(logs, levels * scale),
-    ]
+    concerns += [*structure.concerns, *regular_disturbances(rows, logs[0].disturbance_names)]
+    concerns += level_concerns(logs, levels * scale)
     if not is_steady:
         concerns.append(
             "The outputs drift in a way that no input near the logged ones holds, so the "
@@ -143,10 +121,9 @@ def fit_logs(
     return Fit(signals, mean + shift * scale, scale, structure, steps, rows, past, tuple(concerns))
 
 
-def _check_lengths(logs: Sequence[Log], signals: Signals, steps: int) -> int:
-    """Refuse too few rows, and return the longest past that the rows allow."""
-    affordable = max_lags(signals, steps)
-    if not affordable:
+def _check_lengths(logs: Sequence[Log], signals: Signals, steps: int) -> None:
+    """Refuse too few rows for even one lag, and a log that has no whole window."""
+    if not max_lags(signals, steps):
         names = ", ".join(label(logs, index) for index in range(len(logs)))
         fewest, purpose = fewest_rows(signals, steps), f"for horizon {steps - 1}"
         if holes := " ".join(x.summary for x in map(usable_rows, logs) if x.holes):
@@ -162,7 +139,6 @@ def _check_lengths(logs: Sequence[Log], signals: Signals, steps: int) -> int:
         )
     for index in range(len(logs)):
         _check_stretch(logs, signals, index, steps + 1, f"for horizon {steps - 1}")
-    return affordable
 
 
 def _check_stretch(
@@ -222,9 +198,8 @@ def log_levels(signals: Signals, n_logs: int, order: Order) -> Array:
         return levels
     markers = (rows.log[:, None] == earlier).astype(float)
     regressors = rows.regressors(order.feedthrough)
-    common, separate = criterion_by_lags(
-        rows.outputs, regressors[:, 1:], markers[:, None], math.log(len(rows))
-    )
+    penalty = math.log(len(rows))
+    common, separate = criterion_by_lags(rows.outputs, regressors[:, 1:], markers[:, None], penalty)
     if common <= separate:
         return levels
     coefficients = least_squares(np.hstack([regressors, markers]), rows.outputs)

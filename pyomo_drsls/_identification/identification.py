@@ -22,16 +22,16 @@ from .._io.problem_writer import ProblemDocument, problem_document
 from .._io.reading import as_path
 from .._logs.holes import UsableRows, usable_rows
 from .._logs.log import Log, as_logs, label
-from .._plots.identification import plot_fit
-from .._plots.notebook import Table, summary_html
+from .._plots.notebook import Table, significant, summary_html
 from .._problem.arrays import Array
 from .._problem.problem import Problem
 from .bands import Coverage
 from .concerns import least_margins
 from .fit import Fit
 from .horizon import horizon_notes, rise_time
+from .plot import plot_fit
 from .regression import Signals
-from .validation import KAPPA_PROMISES, Fold, PredictionScore, prediction_errors, score_folds
+from .validation import KAPPA_PROMISES, Fold, PredictionScore, score_folds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,7 @@ class Identification:
         kappa_method: which of ``kappas`` the problem's radii have.
         prediction: errors over the horizon on held-out rows, beside those of persistence.
         autocorrelation: of the residuals, with a row per lag from 1 and a column per output.
-        whiteness: each output's Ljung–Box p-value. A small one means that they are not white.
+        whiteness: each output's Breusch–Godfrey p-value. A small one means that they are not white.
         concerns: reasons not to trust the fit, as sentences.
         kappas: κ for the radii by each method, in scaled units.
     """
@@ -108,11 +108,8 @@ class Identification:
     def notes(self) -> tuple[str, ...]:
         """Rows that were left out, the forecast, an ill-suited horizon and the start, in words."""
         logs, fit = self.logs, self._fit
-        notes = [
-            f"{label(logs, index)}: {usable.summary}"
-            for index, usable in enumerate(self._usable)
-            if usable.summary
-        ]
+        summaries = [usable.summary for usable in self._usable]
+        notes = [f"{label(logs, index)}: {text}" for index, text in enumerate(summaries) if text]
         if names := logs[0].disturbance_names:
             held = zip(names, fit.signals.split(fit.past[-1])[2], strict=True)
             notes.append(
@@ -162,9 +159,8 @@ class Identification:
                     f"{label(logs, index)}: too few rows to predict: expected at least "
                     f"{self.past_horizon + steps} with no hole, got {longest}"
                 )
-        rows = signals.with_values((signals.values - fit.offset) / fit.scale).rows(
-            self.past_horizon
-        )
+        scaled = signals.with_values((signals.values - fit.offset) / fit.scale)
+        rows = scaled.rows(self.past_horizon)
         whole = Fold(rows.window_starts(steps), fit.predictor)
         return score_folds([whole], rows, steps, self.problem.channels.output_scale)
 
@@ -180,29 +176,7 @@ class Identification:
         Raises:
             InputError: if the file has another suffix, or cannot be written.
         """
-        rows, steps = self._fit.rows, self.problem.horizon + 1
-        channels = self.problem.channels
-        measured = np.vstack([log._signals for log in self.logs])
-        ends = np.cumsum([len(log) for log in self.logs])
-        places = np.r_[0, ends][rows.log] + rows.step
-        predicted = np.full((len(measured), self.problem.n_outputs), np.nan)
-        for fold in self._folds:
-            # One free row between windows shows where each prediction starts.
-            starts = fold.starts[fold.starts % (steps + 1) == 0]
-            with np.errstate(over="ignore", invalid="ignore"):
-                errors = prediction_errors(fold.predictor, rows, starts, steps)
-            shown = places[starts[:, None] + np.arange(steps)]
-            predicted[shown] = measured[shown, : len(errors.T)] - errors * channels.output_scale
-        return plot_fit(
-            channels,
-            measured,
-            predicted,
-            axes=[log._axis for log in self.logs],
-            model_error=self.prediction.model_error,
-            persistence_error=self.prediction.persistence_error,
-            autocorrelation=self.autocorrelation,
-            path=path,
-        )
+        return plot_fit(self, path)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write problem.toml, its data files and fit.png, or none of them.
@@ -223,7 +197,11 @@ class Identification:
         target = as_path(folder)
         document = annotated_document(self)
         files = [target / name for name in (*document.file_names, PLOT_FILE)]
-        _refuse_logs(files, protected)
+        # A problem can be made again, but a log cannot, so not even force replaces one.
+        sources = {os.path.realpath(file) for log in protected for file in log._files}
+        for file in files:
+            if os.path.realpath(file) in sources:
+                raise InputError(f"{file} is one of the logs; choose another folder, or rename it")
         if not overwrite:
             refuse_existing(files, "--force (overwrite=True in Python)")
         with staging(target) as scratch:
@@ -267,10 +245,8 @@ class Identification:
         }
 
     def __repr__(self) -> str:
-        return (
-            f"Identification(past_horizon={self.past_horizon}, {self.problem.uncertainty}, "
-            f"{len(self.concerns)} concern(s))"
-        )
+        radii, count = self.problem.uncertainty, len(self.concerns)
+        return f"Identification(past_horizon={self.past_horizon}, {radii}, {count} concern(s))"
 
     def _repr_html_(self) -> str:
         facts = {"past horizon": self.past_horizon, "feedthrough": self.feedthrough}
@@ -284,16 +260,14 @@ class Identification:
         return SHARP if self.margins is None else CALIBRATED
 
     def _title(self) -> str:
-        return (
-            "How far inside a limit each output must stay, to pass it at most "
-            f"{100 * self.tail:g}% of the time"
-        )
+        often = f"at most {100 * self.tail:g}% of the time"
+        return f"How far inside a limit each output must stay, to pass it {often}"
 
     def _margins_table(self) -> Table:
         if self.margins is None:
             return (), ()
         header = ["output", "at step 0", f"at step {self.problem.horizon}"]
-        columns = [[float(f"{x:.3g}") for x in self.margins[step]] for step in (0, -1)]
+        columns = [[significant(x) for x in self.margins[step]] for step in (0, -1)]
         shares = []
         if self.coverage is not None:
             header += ["unseen rows above", "below"]
@@ -319,14 +293,6 @@ class Identification:
         )
 
 
-def _refuse_logs(files: Sequence[Path], logs: Sequence[Log]) -> None:
-    """A problem can be made again, but a log cannot, so not even force replaces one."""
-    sources = {os.path.realpath(file) for log in logs for file in log._files}
-    for file in files:
-        if os.path.realpath(file) in sources:
-            raise InputError(f"{file} is one of the logs; choose another folder, or rename it")
-
-
 def annotated_document(found: Identification) -> ProblemDocument:
     """The problem's files, with the units explained and a commented line for each limit."""
     problem, logs, sample_time = found.problem, found.logs, found._sample_time_text
@@ -338,66 +304,56 @@ def annotated_document(found: Identification) -> ProblemDocument:
         f"--bound {found._bound}."
     )
     document = problem_document(problem, heading="\n".join(heading))
-    tables = document.toml
     (other,) = (method for method in found.kappas if method != found.kappa_method)
-    _explain(
-        tables["uncertainty"],
+    uncertainty = _wrap(
         "For Theorem 3 and the sharp bound, in 1-norms of (signal - offset) / scale. The gammas "
-        f"hold together at {100 * found.confidence:g}% confidence.",
-    )
-    _explain(
-        tables["uncertainty"],
+        f"hold together at {100 * found.confidence:g}% confidence."
+    ) + _wrap(
         f'This is the "{found.kappa_method}" kappa. {KAPPA_PROMISES[found.kappa_method]} '
-        f'The "{other}" kappa is {found.kappas[other]:.6g}.',
+        f'The "{other}" kappa is {found.kappas[other]:.6g}.'
     )
-    _explain(
-        tables["cost"],
-        "This holds the operating point. Each weight is 1 / scale, and a tenth of that for inputs.",
+    cost = _wrap(
+        "This holds the operating point. Each weight is 1 / scale, and a tenth of that for inputs."
     )
+    comments = {"uncertainty": uncertainty, "cost": cost, "constraints": _limit_comments(found)}
+    if problem.n_disturbances:
+        comments["forecast"] = _wrap(
+            f"{', '.join(problem.channels.disturbances)} from step 0 on, as rows or a file; the "
+            "last row is held. It is taken as exact, unless errors names samples of its error."
+        )
+        comments["forecast"] += [f"values = {[[significant(x, 6) for x in problem._forecast[0]]]}"]
+    for table, lines in comments.items():
+        for line in lines:
+            document.toml[table].add(tomlkit.comment(line))
+    return document
+
+
+def _limit_comments(found: Identification) -> list[str]:
     if found.margins is None:
         room = f"at least {_listed(found.least_margins)} inside their limits, from step 0 on"
     else:
-        room = (
-            f"about {_listed(found.margins[0])} inside their limits at step 0, and with no "
-            f"feedback {_listed(found.margins[-1])} at step {problem.horizon}, at the tail below"
-        )
-    _explain(
-        tables["constraints"],
+        first, last = _listed(found.margins[0]), _listed(found.margins[-1])
+        room = f"about {first} inside their limits at step 0, and with no feedback {last} at step "
+        room += f"{found.problem.horizon}, at the tail below"
+    lines = _wrap(
         "Remove a # to set a limit: one value per channel, with inf or -inf for none. These "
-        f"values are the range that the logs cover. A plan must keep the outputs {room}.",
+        f"values are the range that the logs cover. A plan must keep the outputs {room}."
     )
-    for kind, values in (
-        ("output", np.vstack([log.outputs for log in logs])),
-        ("input", np.vstack([log.inputs for log in logs])),
-    ):
+    for kind in ("output", "input"):
+        values = np.vstack([getattr(log, f"{kind}s") for log in found.logs])
         lower, upper = zip(*map(_rounded_range, values.T), strict=True)
-        tables["constraints"].add(tomlkit.comment(f"{kind}_min = {list(lower)}"))
-        tables["constraints"].add(tomlkit.comment(f"{kind}_max = {list(upper)}"))
-    _explain(
-        tables["constraints"],
+        lines += [f"{kind}_min = {list(lower)}", f"{kind}_max = {list(upper)}"]
+    return [
+        *lines,
         "The limits of a step share one margin. This gives each its own, and so frees the inputs:",
-    )
-    tables["constraints"].add(tomlkit.comment('grouping = "each"'))
-    _explain(tables["constraints"], "Limits hold on average, or with this in all but this share:")
-    tables["constraints"].add(tomlkit.comment(f"cvar_tail = {found.tail!r}"))
-    if problem.n_disturbances:
-        held = [[float(f"{x:.6g}") for x in problem._forecast[0]]]
-        _explain(
-            tables["forecast"],
-            f"{', '.join(problem.channels.disturbances)} from step 0 on, as rows or a file; the "
-            "last row is held. It is taken as exact, unless errors names samples of its error.",
-        )
-        tables["forecast"].add(tomlkit.comment(f"values = {held}"))
-    return document
+        'grouping = "each"',
+        "Limits hold on average, or with this in all but this share:",
+        f"cvar_tail = {found.tail!r}",
+    ]
 
 
 def _listed(values: Array) -> str:
     return f"[{', '.join(f'{x:.3g}' for x in values)}]"
-
-
-def _explain(table: Any, note: str) -> None:
-    for line in _wrap(note):
-        table.add(tomlkit.comment(line))
 
 
 def _wrap(text: str) -> list[str]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .._errors import InputError
 from .._logs.log import Log, as_logs
-from .._problem.arrays import LARGEST_MAGNITUDE, as_choice, as_flag, as_integer, as_number
+from .._problem.arrays import as_choice, as_flag, as_integer, as_number
 from .._problem.problem import Problem
 from .._problem.sizes import check_size
 from .._problem.uncertainty import Calibration, Uncertainty
@@ -22,18 +23,9 @@ from .identification import Identification
 from .outliers import find_outliers, outlier_concerns, without_outliers
 from .regression import evenly_spaced, fit_predictor
 from .structure import has_enough_rows
-from .validation import (
-    KAPPA_PROMISES,
-    PredictionScore,
-    breusch_godfrey,
-    estimate_kappas,
-    hold_out,
-    score_folds,
-)
+from .validation import KAPPA_PROMISES, breusch_godfrey, estimate_kappas, hold_out, score_folds
 
 _HIGHEST_CONFIDENCE = 0.999
-# A γ₁ above both this and ten times ‖G‖ says that the logs may hold no model at all.
-_LARGEST_USEFUL_GAMMA = 1e3
 _MOST_WINDOWS_CHECKED = 5_000
 _SAMPLES_IN_TAIL = 5
 _MOST_FOR_A_TAIL = 2_000
@@ -104,10 +96,8 @@ def identify(
         feedthrough = as_flag(feedthrough, "feedthrough")
     confidence = as_number(confidence, "confidence")
     if not 0.5 <= confidence <= _HIGHEST_CONFIDENCE:
-        raise InputError(
-            f"expected a fraction from 0.5 to {_HIGHEST_CONFIDENCE}, got {confidence:g}",
-            "confidence",
-        )
+        reason = f"expected a fraction from 0.5 to {_HIGHEST_CONFIDENCE}, got {confidence:g}"
+        raise InputError(reason, "confidence")
     as_choice(kappa, "kappa", tuple(KAPPA_PROMISES))
     samples = as_integer(samples, "samples", minimum=1)
     seed = as_integer(seed, "seed", minimum=0)
@@ -130,17 +120,15 @@ def identify(
 
     folds = hold_out(rows, order.feedthrough, steps)
     prediction = score_folds(folds, rows, steps, fit.scale[:q])
-    gammas = _gammas(fit, prediction, confidence, seed)
+    gamma1, gamma2, gamma3 = model_radii(fit, prediction.error_ratio, confidence, seed)
     kappas = estimate_kappas(fit.innovations(starts), starts, predictor, folds, rows)
     n_errors = max(samples, min(round(_SAMPLES_IN_TAIL / tail), _MOST_FOR_A_TAIL))
+    step = next((log._step for log in logs if log._step), None)
     calibration_of = partial(
-        calibrate,
-        samples=n_errors,
-        confidence=confidence,
-        seed=seed,
-        sample_time=next((log._step for log in logs if log._step), None),
+        calibrate, samples=n_errors, confidence=confidence, seed=seed, sample_time=step
     )
-    problem = fit.problem(starts, Uncertainty(*gammas, kappas[kappa]), calibration_of(fit))
+    radii = Uncertainty(gamma1, gamma2, gamma3, kappas[kappa])
+    problem = fit.problem(starts, radii, calibration_of(fit))
     margins = coverage = None
     if problem.calibration is not None:
         margins = _bands_from(fit, problem, 0, tail).margins
@@ -176,37 +164,13 @@ def identify(
     )
 
 
-def _gammas(
-    fit: Fit, prediction: PredictionScore, confidence: float, seed: int
-) -> tuple[float, float, float]:
-    signals, steps = fit.signals, fit.steps
-    by_reference = [
-        model_radii(signals, fit.predictor, order, steps=steps, confidence=confidence, seed=seed)
-        for order in fit.structure.references
-    ]
-    gamma1, gamma2, gamma3 = gammas = np.max(by_reference, axis=0)
-    pulses = fit.predictor.input_response(steps)[..., : signals.n_inputs]
-    limit = max(_LARGEST_USEFUL_GAMMA, 10 * np.abs(pulses).sum(axis=(0, 1)).max())
-    if not gamma1 <= limit and not np.any(prediction.error_ratio < 1):
-        names = " and ".join(map(repr, signals.input_names))
-        raise InputError(
-            f"the logs do not determine the effect of {names} "
-            f"over the horizon (γ₁ would be {gamma1:.2g}, and the model predicts no better than "
-            "the last measured value): an input is nearly collinear with the rows before it, as "
-            "with a single sine wave or feedback with no test signal, or the logs are too short; "
-            "add random steps, log for longer, or shorten the horizon"
-        )
-    gamma1, gamma2, gamma3 = np.fmin(gammas, LARGEST_MAGNITUDE).tolist()
-    return gamma1, gamma2, gamma3
-
-
 def _check_on_last_third(
     fit: Fit, calibration_of: Callable[[Fit], Calibration | None], tail: float
 ) -> Coverage | None:
     """Fit and calibrate again without the last third of the windows, and try the bands on it."""
     starts = fit.rows.window_starts(fit.steps)
     split = int(starts[2 * len(starts) // 3])
-    earlier = fit.first(split)
+    earlier = replace(fit, rows=fit.rows[:split])
     calibration = calibration_of(earlier) if has_enough_rows(earlier.rows, fit.steps) else None
     if calibration is None:
         return None

@@ -64,13 +64,13 @@ def without_outliers(logs: Sequence[Log], outliers: Sequence[Outlier]) -> tuple[
 def outlier_concerns(logs: Sequence[Log], outliers: Sequence[Outlier]) -> Iterator[str]:
     for output, name in enumerate(logs[0].output_names):
         own = sorted((x for x in outliers if x.output == output), key=lambda x: -x.size)
+        if not own:
+            continue
         places = [
             logs[x.log]._place(x.step)
             + f" of {label(logs, x.log)}" * (x is own[0] or len(logs) > 1)
             for x in own[:_MOST_NAMED]
         ]
-        if not own:
-            continue
         unnamed = f", and {len(own) - len(places):,} more" * (len(own) > len(places))
         others = f" Also far out: {', '.join(places[1:])}{unnamed}." * (len(own) > 1)
         yield (

@@ -176,9 +176,8 @@ class Predictor:
         response = np.array(np.broadcast_to(forcing, shape))
         for step in range(1, shape[-3]):
             for lag in range(min(step, self.n_lags)):
-                response[..., step, :, :] += (
-                    self.lags[..., lag, :, :q] @ response[..., step - 1 - lag, :, :]
-                )
+                earlier = response[..., step - 1 - lag, :, :]
+                response[..., step, :, :] += self.lags[..., lag, :, :q] @ earlier
         return response
 
     def input_response(self, steps: int) -> Array:
@@ -199,10 +198,8 @@ class Predictor:
         """The outputs that follow ``past`` (newest first) with no input or noise, as one case."""
         forcing = self.intercept[..., None, :] + np.zeros((*past.shape[:-2], steps, 1))
         for step in range(min(steps, self.n_lags)):
-            reached = past[..., : self.n_lags - step, :]
-            forcing[..., step, :] += np.einsum(
-                "...kij,...kj->...i", self.lags[..., step:, :, :], reached
-            )
+            lags, reached = self.lags[..., step:, :, :], past[..., : self.n_lags - step, :]
+            forcing[..., step, :] += np.einsum("...kij,...kj->...i", lags, reached)
         return self.respond(forcing[..., None])
 
     def past_response(self, steps: int) -> Array:
@@ -219,13 +216,9 @@ class Predictor:
         """The same dynamics in the signals' own units, without the intercept."""
         q, m = self.n_outputs, n_inputs
         lags, direct = self.lags * scale[:q, None] / scale, self.D * scale[:q, None] / scale[q:]
-        return Plant.from_predictor(
-            lags[..., :q],
-            lags[..., q : q + m],
-            direct[:, :m],
-            disturbance_lags=lags[..., q + m :],
-            F=direct[:, m:],
-        )
+        on_y, on_u, on_v = np.split(lags, [q, q + m], axis=-1)
+        D, F = np.hsplit(direct, [m])
+        return Plant.from_predictor(on_y, on_u, D, disturbance_lags=on_v, F=F)
 
 
 def triangular_factor(*blocks: Array) -> Array:

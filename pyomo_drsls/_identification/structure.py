@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +42,7 @@ _REMEDY = "If you know which it is, give --feedthrough or --no-feedthrough."
 # What is left of a signal, as a share of its spread, when it counts as explained by others.
 # Loggers round, so two tied inputs rarely agree to more digits than the first allows for.
 _TIED_NOW = 1e-3
-_TIED_TO_PAST = 1e-6
+TIED_TO_PAST = 1e-6
 _NEARLY_TIED = 0.05
 
 # One sine wave follows from two lags of itself, and a ramp from one.
@@ -88,7 +88,7 @@ def has_enough_rows(rows: Rows, steps: int) -> bool:
 
 
 def fewest_rows(signals: Signals, steps: int) -> int:
-    """The shortest single log with these channels that has_enough_rows one lag."""
+    """The shortest single log with these channels that affords one lag."""
     to_fit = _ROWS_PER_COEFFICIENT * (1 + 2 * len(signals.names) - signals.n_outputs)
     return max(to_fit + 1, _fewest_windows(steps) + steps)
 
@@ -98,23 +98,15 @@ def _fewest_windows(steps: int) -> int:
 
 
 def choose_structure(
-    signals: Signals,
-    *,
-    steps: int,
-    affordable: int,
-    past_horizon: int | None,
-    feedthrough: bool | None,
+    signals: Signals, steps: int, past_horizon: int | None, feedthrough: bool | None
 ) -> Structure:
     """Choose the lags by AIC and the feedthrough by BIC, unless the user gave them."""
-    given = past_horizon or 0
+    given, affordable = past_horizon or 0, max_lags(signals, steps)
     if given > affordable:
-        raise InputError(
-            f"expected at most {affordable} for this many rows and this horizon, got {given}",
-            "past_horizon",
-        )
+        reason = f"expected at most {affordable} for this many rows and this horizon, got {given}"
+        raise InputError(reason, "past_horizon")
     tried = int(np.clip(steps, *_LAGS_TRIED))
-    most = min(affordable, 2 * max(given, tried))
-    most, too_regular = supported_lags(signals, most)
+    most, too_regular = supported_lags(signals, min(affordable, 2 * max(given, tried)))
     if given > most:
         raise InputError(
             f"expected at most {most}, since over a longer past the input {too_regular!r} is "
@@ -138,11 +130,8 @@ def choose_structure(
             f"Input {too_regular!r} is too regular to show effects more than {most} steps back, "
             "and the radii assume that there are none. Random steps make a better test."
         )
-    return Structure(
-        Order(given or needed, direct.fitted),
-        tuple(Order(min(wanted, most), choice) for choice in direct.covered),
-        tuple(concerns),
-    )
+    references = tuple(Order(min(wanted, most), choice) for choice in direct.covered)
+    return Structure(Order(given or needed, direct.fitted), references, tuple(concerns))
 
 
 @dataclass(frozen=True)
@@ -237,15 +226,11 @@ def _bic_prefers_feedback(signals: Signals, rows: Rows) -> bool:
     noise = np.zeros((len(signals.values), q))
     noise[signals.depth >= lags] = fit_predictor(rows, feedthrough=True).residuals(rows)
     known = np.hstack([rows.past[..., q:].reshape(len(rows), -1), rows.present(feedthrough=False)])
-    inputs, earlier_noise = (
-        rows.inputs[:, : rows.n_inputs],
-        signals.with_values(noise).rows(lags).past,
-    )
-    by_lags = criterion_by_lags(inputs, known, earlier_noise, math.log(len(rows)))
-    return bool(np.argmin(by_lags))
+    inputs, earlier = rows.inputs[:, : rows.n_inputs], signals.with_values(noise).rows(lags).past
+    return bool(np.argmin(criterion_by_lags(inputs, known, earlier, math.log(len(rows)))))
 
 
-def check_inputs_independent(signals: Signals) -> list[str]:
+def check_collinearity(signals: Signals) -> list[str]:
     """Refuse an input or a disturbance that is a fixed combination of the others in its row.
 
     Returns a concern for each that is nearly a combination of other inputs and disturbances.
@@ -302,7 +287,7 @@ def check_test_signal(rows: Rows, names: Sequence[str]) -> None:
     inputs = rows.inputs[:, : rows.n_inputs]
     factor = triangular_factor(rows.regressors(feedthrough=False), rows.outputs, inputs)
     left = np.abs(np.diag(factor)[-len(names) :])
-    for index in np.flatnonzero(left < _TIED_TO_PAST * np.sqrt(len(rows)))[:1]:
+    for index in np.flatnonzero(left < TIED_TO_PAST * np.sqrt(len(rows)))[:1]:
         raise InputError(
             f"input {names[index]!r} is collinear with the outputs up to its own row, as under "
             "feedback with no test signal, so its effect cannot be identified; add random steps "
@@ -310,23 +295,10 @@ def check_test_signal(rows: Rows, names: Sequence[str]) -> None:
         )
 
 
-def regular_disturbances(rows: Rows, names: Sequence[str]) -> Iterator[str]:
-    """A concern for each disturbance that follows from its own past. No one can move it more."""
-    for index, name in enumerate(names, start=-len(names)):
-        own = triangular_factor(
-            np.ones((len(rows), 1)), rows.past[..., index], rows.inputs[:, [index]]
-        )
-        if abs(own[-1, -1]) < _TIED_TO_PAST * np.sqrt(len(rows)):
-            yield (
-                f"Disturbance {name!r} follows from its own past, as a sine wave or a ramp does. "
-                "The model and its margins hold only for forecasts of that same shape."
-            )
-
-
 def _dependent_input(rows: Rows) -> int | None:
     q, m = rows.outputs.shape[1], rows.n_inputs
     constant, inputs = np.ones((len(rows), 1)), rows.inputs[:, :m]
-    floor = _TIED_TO_PAST * np.sqrt(len(rows))
+    floor = TIED_TO_PAST * np.sqrt(len(rows))
     # Two tests, since in a noise-free log past inputs do follow from the outputs after them.
     own_past = triangular_factor(constant, inputs, rows.past[..., q : q + m].reshape(len(rows), -1))
     whole_past = triangular_factor(rows.regressors(feedthrough=False), inputs)

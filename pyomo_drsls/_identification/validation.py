@@ -48,9 +48,7 @@ class PredictionScore:
     @property
     def error_ratio(self) -> Array:
         """The model's error over the whole horizon as a share of persistence's, per output."""
-        model, persistence = (
-            np.linalg.norm(error, axis=0) for error in (self.model_error, self.persistence_error)
-        )
+        model, persistence = np.linalg.norm([self.model_error, self.persistence_error], axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return model / persistence
 
@@ -79,7 +77,7 @@ def hold_out(rows: Rows, feedthrough: bool, steps: int) -> list[Fold]:
     return folds
 
 
-def windows(values: Array, starts: Indices, steps: int) -> Array:
+def windows(values: np.ndarray, starts: Indices, steps: int) -> np.ndarray:
     """``steps`` rows from each start, as windows × steps × columns."""
     return values[starts[:, None] + np.arange(steps)]
 
@@ -118,16 +116,14 @@ def estimate_kappas(
     """
     steps = samples.shape[1]
     theta = block_toeplitz(nominal.noise_response(steps))
-    intercept = nominal.intercept
     distance = validated = 0.0
     for fold in folds:
-        apart = (sample_starts + steps <= fold.starts[0]) | (
-            sample_starts >= fold.starts[-1] + steps
-        )
+        first, last = fold.starts[[0, -1]]
+        apart = (sample_starts + steps <= first) | (sample_starts >= last + steps)
         chosen = np.flatnonzero(apart) if apart.any() else np.arange(len(samples))
         count = min(max(len(chosen), 100), _MOST_WINDOWS_MATCHED)
         kept = samples[evenly_spaced(chosen, count)].reshape(count, -1)
-        innovations = fold.predictor.residuals(rows) + intercept
+        innovations = fold.predictor.residuals(rows) + nominal.intercept
         held_out = windows(innovations, evenly_spaced(fold.starts, count), steps).reshape(count, -1)
         distance = max(distance, wasserstein_distance(kept, held_out))
         gaps = _test_means(held_out, theta) - _test_means(kept, theta)
@@ -139,16 +135,8 @@ def _test_means(innovations: Array, theta: Array) -> Array:
     """Means of what costs and limits see without feedback, each over its Lipschitz constant."""
     outputs = innovations @ theta.T
     single = outputs / np.abs(theta).max(axis=1)
-    tests = np.column_stack(
-        [
-            single,
-            -single,
-            np.abs(single),
-            np.abs(outputs).sum(axis=1) / induced_norm(theta),
-            np.abs(innovations).sum(axis=1),
-        ]
-    )
-    return tests.mean(axis=0)
+    norms = np.abs(outputs).sum(axis=1) / induced_norm(theta), np.abs(innovations).sum(axis=1)
+    return np.column_stack([single, -single, np.abs(single), *norms]).mean(axis=0)
 
 
 def breusch_godfrey(

@@ -50,10 +50,8 @@ def draw_channels(panels: list[Axes], problem: Problem, trajectories: Array) -> 
     from matplotlib.ticker import MaxNLocator
 
     layout = problem._scaled.layout
-    signals, lower, upper = (
-        np.concatenate(layout.split(values), axis=-1)
-        for values in (np.atleast_2d(trajectories), *channel_limits(problem))
-    )
+    stacked = np.atleast_2d(trajectories), *channel_limits(problem)
+    signals, lower, upper = (np.concatenate(layout.split(x), axis=-1) for x in stacked)
     steps = np.arange(layout.steps)
     names = problem.channels.outputs + problem.channels.inputs
     for index, (panel, name) in enumerate(zip(panels, names, strict=True)):
@@ -150,10 +148,9 @@ def plot_landscape(
         (fixed, joint), places, marks, strict=True
     ):
         if result.objective is not None:
-            kind = {"optimal": " optimum", "locally_optimal": " local optimum"}.get(
-                result.status, ""
-            )
-            label = f"{name}{kind * (result is joint)}: {result.objective:.5g}"
+            kinds = {"optimal": " optimum", "locally_optimal": " local optimum"}
+            kind = kinds.get(result.status, "") if result is joint else ""
+            label = f"{name}{kind}: {result.objective:.5g}"
             panel.plot(*place, marker, ms=size, mfc=colour, mec="black", label=label, clip_on=False)
     panel.set_title(f"Guaranteed cost under the {fixed.bound} bound")
     if panel.get_legend_handles_labels()[0]:
@@ -213,16 +210,10 @@ def _draw_points(
         top = np.clip(high, low + (1e-2 * abs(low) or 1e-9), low + (2 * abs(low) or np.inf))
         placed = panel.transData.transform(points) * 72 / figure.dpi
         apart = KDTree(placed).query(placed[is_solved], k=2)[0][:, 1]
-        dots = panel.scatter(
-            points[is_solved, 0],
-            points[is_solved, 1],
-            s=np.clip(0.85 * apart, _NARROWEST, _WIDEST) ** 2,
-            c=costs[is_solved],
-            cmap="viridis_r",
-            norm=PowerNorm(0.5, low, top),
-            edgecolors="0.3",
-            linewidths=0.4,
-        )
+        areas, norm = np.clip(0.85 * apart, _NARROWEST, _WIDEST) ** 2, PowerNorm(0.5, low, top)
+        style: dict[str, Any] = {"cmap": "viridis_r", "edgecolors": "0.3", "linewidths": 0.4}
+        x, y = points[is_solved].T
+        dots = panel.scatter(x, y, s=areas, c=costs[is_solved], norm=norm, **style)
         figure.colorbar(dots, label="guaranteed cost", extend="max" if high > top else "neither")
     if not is_solved.all():
         panel.plot(*points[~is_solved].T, "x", color="0.4", ms=7, label="infeasible")

@@ -9,7 +9,6 @@ from .._errors import InputError
 from .._io.atomic import PathLike, writing
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -39,11 +38,8 @@ def finish(figure: Figure, path: PathLike | None) -> Figure:
 
 def add_legend(figure: Figure) -> None:
     """One legend under the panels, with each label once."""
-    entries: dict[str, Artist] = {}
-    for panel in figure.axes:
-        handles, labels = panel.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    if entries:
+    by_panel = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)
+    if entries := {label: handle for pairs in by_panel for handle, label in pairs}:
         handles, labels = list(entries.values()), list(entries)
         figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
 

@@ -36,3 +36,7 @@ def format_cell(value: object) -> str:
     if value is None:
         return "-"
     return f"{value + 0.0:.6g}" if isinstance(value, float) else str(value)
+
+
+def significant(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -54,15 +54,9 @@ def _draw_cost(panel: Axes, bound: str, points: Sequence[Point], index: int) -> 
         marked = [x[0] for x in points if x[2] is None and (x[1] == "infeasible") == proved]
         if marked:
             # These have no cost, so they sit along the top edge.
-            panel.plot(
-                marked,
-                [0.97 - 0.05 * index] * len(marked),
-                linestyle="",
-                marker=marker,
-                color=f"C{index}",
-                transform=panel.get_xaxis_transform(),
-                label=f"{bound}: {label}",
-            )
+            heights, edge = [0.97 - 0.05 * index] * len(marked), panel.get_xaxis_transform()
+            style: dict[str, Any] = {"linestyle": "", "marker": marker, "color": f"C{index}"}
+            panel.plot(marked, heights, transform=edge, label=f"{bound}: {label}", **style)
 
 
 def _draw_split(panel: Axes, bound: str, points: Sequence[Point]) -> None:
@@ -90,10 +84,8 @@ def plot_method(
     count = problem.n_outputs + problem.n_inputs
     figure = new_figure(4.6 * count, 6.4)
     grid = figure.subplots(2, count, sharex=True, sharey="col", squeeze=False)
-    for panels, runs, heading in (
-        (grid[0], predicted, "predicted, one line per model"),
-        (grid[1], reached, f"closed loop, {len(reached):,} runs"),
-    ):
+    headings = "predicted, one line per model", f"closed loop, {len(reached):,} runs"
+    for panels, runs, heading in zip(grid, (predicted, reached), headings, strict=True):
         if len(runs):
             draw_channels(list(panels), problem, runs)
         for panel in panels:

@@ -47,16 +47,10 @@ def error_ellipsoids(problem: Problem) -> Array:
     on_forecast = np.zeros((*ellipsoids.shape[:2], problem._forecast.size))
     if calibration.on_forecast is not None:
         on_forecast = calibration.on_forecast[:rows, :, : problem._forecast.size]
-        ellipsoids[..., -1] += on_forecast @ np.ravel(
-            problem._forecast - channels.disturbance_offset
-        )
+        forecast = problem._forecast - channels.disturbance_offset
+        ellipsoids[..., -1] += on_forecast @ forecast.ravel()
     if calibration.on_past is not None and isinstance(past := problem.initial, PastWindow):
-        window = np.column_stack(
-            [
-                past.outputs - channels.output_offset,
-                past.inputs - channels.input_offset,
-                past.disturbances - channels.disturbance_offset,
-            ]
-        ).ravel()
+        offset = np.r_[channels.output_offset, channels.input_offset, channels.disturbance_offset]
+        window = (np.column_stack([past.outputs, past.inputs, past.disturbances]) - offset).ravel()
         ellipsoids[..., -1] += calibration.on_past[:rows] @ window[-calibration.on_past.shape[2] :]
     return np.concatenate([ellipsoids, on_forecast], axis=2)

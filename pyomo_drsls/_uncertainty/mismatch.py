@@ -126,12 +126,9 @@ def distribution_shift(
         measured = _distance(nominal.trajectories(scaled.disturbances).T, reached.T, "innovations")
     # ε does not depend on the cost, which may be one that Theorem 3 refuses.
     priced = problem.replace(cost=NormCost(output_weights=1), limits=())
-    return DistributionShift(
-        model_bound=float(model_bound),
-        sampling_bound=induced_norm(true.phi @ true_theta) * distance,
-        measured=measured,
-        epsilon=evaluate_policy(priced, policy, bound="theorem").epsilon or 0.0,
-    )
+    epsilon = evaluate_policy(priced, policy, bound="theorem").epsilon or 0.0
+    sampling_bound = induced_norm(true.phi @ true_theta) * distance
+    return DistributionShift(float(model_bound), sampling_bound, measured, epsilon)
 
 
 def wasserstein_distance(samples_a: ArrayLike, samples_b: ArrayLike) -> float:
@@ -153,10 +150,8 @@ def wasserstein_distance(samples_a: ArrayLike, samples_b: ArrayLike) -> float:
     """
     first, second = _as_rows(samples_a, "samples_a"), _as_rows(samples_b, "samples_b")
     if first.shape[1] != second.shape[1]:
-        raise InputError(
-            f"expected {first.shape[1]} column(s), as in samples_a, got {second.shape[1]}",
-            "samples_b",
-        )
+        reason = f"expected {first.shape[1]} column(s), as in samples_a, got {second.shape[1]}"
+        raise InputError(reason, "samples_b")
     return _distance(first, second, "samples_b")
 
 
@@ -211,12 +206,9 @@ def _transport(costs: Array) -> float:
         return unit
     leaving = sparse.kron(sparse.eye(rows), np.ones((1, columns)))
     arriving = sparse.kron(np.ones((1, rows)), sparse.eye(columns))
-    plan = linprog(
-        costs.ravel() / unit,
-        A_eq=sparse.vstack([leaving, arriving]),
-        b_eq=np.concatenate([np.full(rows, columns), np.full(columns, rows)]),
-        options={"dual_feasibility_tolerance": 1e-10, "presolve": False},
-    )
+    balance, masses = sparse.vstack([leaving, arriving]), np.repeat([columns, rows], costs.shape)
+    options = {"dual_feasibility_tolerance": 1e-10, "presolve": False}
+    plan = linprog(costs.ravel() / unit, A_eq=balance, b_eq=masses, options=options)
     if not plan.success:
         raise SolverError(f"the transport problem was not solved: {plan.message}")
     return float(plan.x @ costs.ravel()) / (rows * columns)

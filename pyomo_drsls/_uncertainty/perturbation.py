@@ -72,12 +72,9 @@ def perturbed_plants(
     plants = [draw(problem, random) for _ in range(count)]
     has_room = max(radii.gamma1, radii.gamma2, radii.gamma3) > 0
     if has_room and kind == STATE_SPACE and _share_of_radii(problem, plants[0]) < 1e-6:
-        warnings.warn(
-            "these radii leave A, B, C and D no room, so every plant is the nominal one; "
-            "the stacked kind moves G, Θ and y₀ separately",
-            DRSLSWarning,
-            stacklevel=2,
-        )
+        fault = "these radii leave A, B, C and D no room, so every plant is the nominal one"
+        remedy = "the stacked kind moves G, Θ and y₀ separately"
+        warnings.warn(f"{fault}; {remedy}", DRSLSWarning, stacklevel=2)
     return plants
 
 
@@ -101,10 +98,7 @@ def draw_state_space(problem: Problem, random: np.random.Generator) -> Plant | S
         "C": np.abs(nominal.C).max(axis=1)[:, None],
         "D": np.abs(nominal.D),
     }
-    direction = {
-        key: size * random.uniform(-1, 1, getattr(nominal, key).shape)
-        for key, size in sizes.items()
-    }
+    direction = {x: sizes[x] * random.uniform(-1, 1, getattr(nominal, x).shape) for x in sizes}
     wanted = _random_radius(sum(int(np.count_nonzero(x)) for x in direction.values()), random)
 
     best, inside, outside, step = nominal, 0.0, 1.0, 1e-6
@@ -153,12 +147,8 @@ def _draw_stacked(problem: Problem, random: np.random.Generator) -> Plant | Stac
     G = within(block_toeplitz(from_input), from_input.size, radii.gamma1)
     Theta = within(block_toeplitz(from_noise), from_noise[1:].size, radii.gamma2)
     y0 = within(random.uniform(-1, 1, steps * q), steps * q, radii.gamma3)
-    return StackedPlant(
-        nominal.G + G * on_y[:, None] / on_u,
-        nominal.Theta + Theta * on_y[:, None] / on_y,
-        nominal.y0 + y0 * on_y,
-        problem.horizon,
-    )
+    G, Theta, y0 = G * on_y[:, None] / on_u, Theta * on_y[:, None] / on_y, y0 * on_y
+    return StackedPlant(nominal.G + G, nominal.Theta + Theta, nominal.y0 + y0, problem.horizon)
 
 
 def _calibrated_draws(problem: Problem) -> _Draw:

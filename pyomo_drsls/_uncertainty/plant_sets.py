@@ -15,6 +15,7 @@ import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,10 +82,7 @@ def calibration_from_plants(
     for index, plant in enumerate(listed):
         try:
             with warnings.catch_warnings(action="ignore", category=DRSLSWarning):
-                on_signals, on_noise, shift = (
-                    theirs - ours
-                    for theirs, ours in zip(_maps(problem, plant), nominal, strict=True)
-                )
+                on_signals, on_noise, shift = map(np.subtract, _maps(problem, plant), nominal)
         except InputError as error:
             raise InputError(error.reason, f"plants[{index}]") from None
         errors.append(np.column_stack([on_signals, shift + on_noise @ noise.mean]))
@@ -143,9 +141,8 @@ def calibration_from_ranges(
     constant = np.einsum("rcp,c->rp", on_noise, noise.mean)
     constant[:, -1] = on_noise[..., -1] @ np.abs(noise.mean)
     errors = np.hstack([on_inputs, ranges.start_errors(), on_forecast, constant[:, None]])
-    ellipsoids = [
-        around_sums(np.vstack([row[:, :-1].T, np.diag(row[:, -1])]) * sizes) for row in errors
-    ]
+    generators = (np.vstack([row[:, :-1].T, np.diag(row[:, -1])]) for row in errors)
+    ellipsoids = [around_sums(x * sizes) for x in generators]
     moved = sum(noise.moved_by(on_noise[..., entry]) for entry in range(ranges.n_entries))
     moved += noise.moved_by(on_noise[..., -1], any_signs=True)
     return _calibration(problem, ellipsoids, sizes, kappa, moved)
@@ -221,9 +218,8 @@ class _Noise:
     """The samples of ζ, and how far a change in M moves the outputs' noise."""
 
     def __init__(self, problem: Problem) -> None:
-        samples = np.hstack(
-            [x.reshape(len(x), -1) for x in noise_samples(problem) if x is not None]
-        )
+        parts = [x.reshape(len(x), -1) for x in noise_samples(problem) if x is not None]
+        samples = np.hstack(parts)
         self.mean, self._count = samples.mean(axis=0), len(samples)
         self._factor = np.linalg.qr((samples - self.mean) / np.sqrt(len(samples)), mode="r")
         spread = self._factor @ _maps(problem, problem.plant)[1].T
@@ -238,9 +234,8 @@ class _Noise:
 
         With ``any_signs``, a bound on that for all changes that are no larger entry by entry.
         """
-        factor, whitening, unseen = (
-            np.abs(x) if any_signs else x for x in (self._factor, self._whitening, self._unseen)
-        )
+        maps = self._factor, self._whitening, self._unseen
+        factor, whitening, unseen = map(np.abs, maps) if any_signs else maps
         moves = factor @ change.T / self._units
         if np.abs(moves @ unseen).max() > 1e-6 * np.abs(moves).max():
             raise InputError(
@@ -314,13 +309,9 @@ def _calibration(
     *parts, constant = np.split(stacked, [problem.stacked.G.shape[1], -1 - forecast, -1], axis=2)
     start = "on_past" if isinstance(problem.initial, PastWindow) else "on_state"
     named = zip(("on_inputs", start, "on_forecast"), parts, strict=True)
-    return Calibration(
-        # The user's κ is in standard deviations of the true plant's noise, which may be wider.
-        kappa=kappa * (1 + moved) + moved,
-        constant=constant[..., 0],
-        sample_time=None,
-        **{key: part for key, part in named if part.any()},
-    )
+    used: dict[str, Any] = {key: part for key, part in named if part.any()}
+    # The user's κ is in standard deviations of the true plant's noise, which may be wider.
+    return Calibration(kappa=kappa * (1 + moved) + moved, constant=constant[..., 0], **used)
 
 
 def around_points(points: Array) -> Array:

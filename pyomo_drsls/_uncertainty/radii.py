@@ -172,11 +172,9 @@ def _largest_norm(matrix: Array) -> float:
 def _ranges(problem: Problem, **given: ArrayLike) -> PlantRanges:
     ranges = PlantRanges(problem, **given)
     if problem.forecast_errors is not None:
-        raise InputError(
-            "the radii cannot say how another plant passes on the forecast's errors; use "
-            "calibration_from_ranges and the calibrated bound",
-            "problem",
-        )
+        fault = "the radii cannot say how another plant passes on the forecast's errors"
+        remedy = "use calibration_from_ranges and the calibrated bound"
+        raise InputError(f"{fault}; {remedy}", "problem")
     return ranges
 
 
@@ -190,17 +188,15 @@ class PlantRanges:
     def __init__(self, problem: Problem, **given: ArrayLike) -> None:
         as_instance(problem, "problem", Problem)
         if not isinstance(problem.plant, Plant):
-            raise InputError(
-                "expected a state-space plant: a stacked one has no A, B, C, D", "problem"
-            )
+            reason = "expected a state-space plant: a stacked one has no A, B, C, D"
+            raise InputError(reason, "problem")
         self.plant, self.bounds = problem.plant, {}
         for key in "ABCDEF":
             shape, array = getattr(self.plant, key).shape, as_array(given.get(key, 0.0), key)
             if array.any() and 0 in shape:
                 raise InputError("expected none: the plant has no measured disturbances", key)
-            self.bounds[key] = (
-                as_matrix(array, key, *shape) if array.ndim else np.full(shape, array)
-            )
+            bound = as_matrix(array, key, *shape) if array.ndim else np.full(shape, array)
+            self.bounds[key] = bound
             if array.min() < 0:
                 raise InputError(f"expected bounds of at least 0, got {array.min():g}", key)
         self._steps = problem.horizon + 1
@@ -240,10 +236,8 @@ class PlantRanges:
 
     def stacked_errors(self) -> list[Array]:
         """The errors in G, in the forecast's map and in Θ: rows × columns × (entries + 1)."""
-        return [
-            np.stack([block_toeplitz(x) for x in np.moveaxis(errors, -1, 0)], axis=-1)
-            for errors in self.pulse_errors()
-        ]
+        by_entry = (np.moveaxis(errors, -1, 0) for errors in self.pulse_errors())
+        return [np.stack([block_toeplitz(x) for x in errors], axis=-1) for errors in by_entry]
 
     def start_errors(self) -> Array:
         """The same for the map from the state, or from the past window as a calibration has it."""

@@ -36,24 +36,21 @@ def start_plant(
     Unless ``state`` is given, a state-space plant takes the problem's initial state, or runs its
     own predictor over the problem's past window.
     """
+
+    def unlike(wanted: str, got: object) -> InputError:
+        return InputError(f"expected {wanted}, as in the problem, got {got}", "plant")
+
     as_instance(plant, "plant", Plant, StackedPlant)
     wanted, got = (f"{x.n_outputs} output(s) and {x.n_inputs} input(s)" for x in (problem, plant))
     if wanted != got:
-        raise InputError(f"expected {wanted}, as in the problem, got {got}", "plant")
+        raise unlike(wanted, got)
     if isinstance(plant, Plant) and plant.n_disturbances != problem.n_disturbances:
-        raise InputError(
-            f"expected {problem.n_disturbances} measured disturbance(s), as in the problem, got "
-            f"{plant.n_disturbances}",
-            "plant",
-        )
+        raise unlike(f"{problem.n_disturbances} measured disturbance(s)", plant.n_disturbances)
     if isinstance(plant, StackedPlant):
         if state is not None:
             raise InputError("expected none: y0 is a stacked plant's initial condition", "state")
         if plant.horizon != problem.horizon:
-            raise InputError(
-                f"expected horizon {problem.horizon}, as in the problem, got {plant.horizon}",
-                "plant",
-            )
+            raise unlike(f"horizon {problem.horizon}", plant.horizon)
         return None, plant
     if state is not None:
         start = InitialState(state).state
@@ -61,9 +58,8 @@ def start_plant(
     if plant is problem.plant:
         return problem._state, problem.stacked
     initial = problem.initial
-    if initial is None or (
-        isinstance(initial, InitialState) and len(initial.state) != plant.n_states
-    ):
+    is_other_order = isinstance(initial, InitialState) and len(initial.state) != plant.n_states
+    if initial is None or is_other_order:
         raise InputError(
             f"the problem has no initial condition for a plant with {plant.n_states} state(s); "
             "start the problem from a PastWindow, or pass plant.stacked(horizon, state)",

@@ -69,12 +69,8 @@ class CrossValidation:
 
     def to_dict(self) -> dict[str, Any]:
         """The same figures, for JSON."""
-        return {
-            "bound": self.bound,
-            "kappa": self.kappa,
-            "distance": self.distance,
-            "folds": [asdict(fold) for fold in self.folds],
-        }
+        folds = [asdict(fold) for fold in self.folds]
+        return {"bound": self.bound, "kappa": self.kappa, "distance": self.distance, "folds": folds}
 
 
 def cross_validate_kappa(
@@ -119,12 +115,9 @@ def cross_validate_kappa(
     parts = np.array_split(np.arange(len(samples)), folds)
     joined = problem.replace(forecast_errors=None)
     work = functools.partial(_validate, joined, samples, bound, time_limit)
-    outcomes = run_cases(
-        work, parts, jobs=jobs, scheduler=scheduler, progress=progress, noun="folds"
-    )
-    return CrossValidation(
-        bound, tuple(x.value or Fold("failed", message=str(x.error)) for x in outcomes)
-    )
+    outcomes = run_cases(work, parts, jobs, scheduler, progress, noun="folds")
+    found = tuple(x.value or Fold("failed", message=str(x.error)) for x in outcomes)
+    return CrossValidation(bound, found)
 
 
 def _validate(
@@ -132,10 +125,8 @@ def _validate(
 ) -> Fold:
     split = np.delete(samples, part, axis=0), samples[part]
     if is_calibrated := BOUNDS[bound].uses_calibration:
-        calibration = problem.calibration or Calibration()
-        kept, held_out = (
-            problem.replace(calibration=replace(calibration, errors=x)) for x in split
-        )
+        whole = problem.calibration or Calibration()
+        kept, held_out = (problem.replace(calibration=replace(whole, errors=x)) for x in split)
         distance = _largest_row_distance(*split)
     else:
         kept, held_out = (problem.replace(samples=x) for x in split)

@@ -60,7 +60,6 @@ def case_seeds(seed: int, count: int) -> list[np.random.SeedSequence]:
 def run_cases(
     work: Callable[[Case], Value],
     cases: Iterable[Case],
-    *,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,

@@ -37,17 +37,8 @@ FORMAT_VERSION = 1
 _MAX_MODELS = 10_000
 _MAX_RUNS_IN_ALL = 250_000
 _FIGURES = {"n-sls.png": "n-sls", "dr-sls.png": "dr-sls", "comparison.png": None}
-_COLUMNS = (
-    "format_version",
-    "method",
-    "model",
-    "run",
-    "predicted_cost",
-    "closed_loop_cost",
-    "output_violated",
-    "input_violated",
-    "failure",
-)
+_COLUMNS = ("format_version", "method", "model", "run", "predicted_cost", "closed_loop_cost")
+_VERDICTS = ("output_violated", "input_violated", "failure")
 # "n-sls" itself has the default tie-break, the least gain.
 METHODS = ("dr-sls", "dr-sls-sharp", "n-sls", "n-sls-least-norm", "n-sls-pure-feedback")
 
@@ -146,13 +137,10 @@ class Reproduction:
             return partial(plot_comparison, by_model)
         trials = self._trials(as_choice(method, "method", self._names))
         size = self._truth._scaled.layout.size
-        return partial(
-            plot_method,
-            self._truth,
-            np.reshape([x.prediction for x in trials], (-1, size)),
-            np.reshape([x.trajectories for x in trials], (-1, size)),
-            title=f"{method} on {len(trials)} perturbed model(s), simulated",
-        )
+        predicted = np.reshape([x.prediction for x in trials], (-1, size))
+        reached = np.reshape([x.trajectories for x in trials], (-1, size))
+        title = f"{method} on {len(trials)} perturbed model(s), simulated"
+        return partial(plot_method, self._truth, predicted, reached, title=title)
 
     def _trials(self, method: str) -> list[Trial]:
         return [case.trials[method] for case in self._cases if method in case.trials]
@@ -225,9 +213,7 @@ def reproduce(
         truth = with_new_samples(truth, np.random.default_rng(for_samples))
     names = (*METHODS, "sample-average") if as_flag(sample_average, "sample_average") else METHODS
     work = partial(run_model, truth, names, runs, fresh_data)
-    outcomes = run_cases(
-        work, for_models, jobs=jobs, scheduler=scheduler, progress=progress, noun="models"
-    )
+    outcomes = run_cases(work, for_models, jobs, scheduler, progress, noun="models")
     cases = (x.value or ModelCase({}, dict.fromkeys(names, str(x.error))) for x in outcomes)
     return Reproduction(int(seed), models, runs, fresh_data, names, truth, tuple(cases))
 
@@ -245,7 +231,7 @@ def _write_runs(methods: Sequence[str], cases: Sequence[ModelCase], *, path: Pat
             for run, (cost, pair) in enumerate(zip(costs, flags.tolist(), strict=True)):
                 yield (*start, run, predicted, cost, *pair, None)
 
-    write_table(path, _COLUMNS, rows())
+    write_table(path, _COLUMNS + _VERDICTS, rows())
 
 
 def _mean(values: list[float]) -> float | None:
@@ -295,22 +281,15 @@ def run_model(
     # A norm is symmetric, so the truth is also within the radii of this model.
     problem = truth.replace(plant=draw_state_space(truth, random))
     process, measurement = draw_noise(random, runs, truth.horizon + 1)
-    trials, failures = {}, {}
-    designs = _designs(problem)
+    noise: dict[str, Any] = {"process_noise": process, "measurement_noise": measurement}
+    trials, failures, designs = {}, {}, _designs(problem)
     for method in methods:
         try:
             result = uninterrupted(designs[method]())
             if result.policy is None:
                 failures[method] = result.status
                 continue
-            closed_loop = simulate(
-                problem,
-                result.policy,
-                plant=truth.plant,
-                state=state,
-                process_noise=process,
-                measurement_noise=measurement,
-            )
+            closed_loop = simulate(problem, result.policy, plant=truth.plant, state=state, **noise)
             trials[method] = _trial(result, closed_loop)
         except DRSLSError as error:
             failures[method] = str(error)

@@ -14,15 +14,9 @@ from ..._bounds import BOUNDS
 from ..._bounds.guarantee import choose_bound, finite_or_none
 from ..._errors import InputError
 from ..._io.atomic import PathLike
+from ..._plots.notebook import significant
 from ..._plots.studies import SYMBOLS, plot_sweep
-from ..._problem.arrays import (
-    as_array,
-    as_choice,
-    as_instance,
-    as_number,
-    describe_shape,
-    induced_norm,
-)
+from ..._problem.arrays import as_array, as_choice, as_instance, as_number, describe_shape
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import RADII, Calibration, Uncertainty
 from .parallel import Progress, check_time_limit, run_cases, solve_case
@@ -145,9 +139,7 @@ def sweep(
         values = np.multiply(_FACTORS, unit)
     cases = [(value, bound) for value in _as_values(values) for bound in bounds]
     work = functools.partial(_solve, problem, radius, gap, time_limit)
-    outcomes = run_cases(
-        work, cases, jobs=jobs, scheduler=scheduler, progress=progress, noun="solves"
-    )
+    outcomes = run_cases(work, cases, jobs, scheduler, progress, noun="solves")
     points = (
         outcome.value or SweepPoint(*case, "failed", message=str(outcome.error))
         for case, outcome in zip(cases, outcomes, strict=True)
@@ -168,9 +160,7 @@ def _solve(
     result = solve_case(changed, bound=bound, gap=gap, time_limit=time_limit)
     parts = None if result.guarantee is None else dict(result.guarantee.cost_parts)
     lower_bound = finite_or_none(result.lower_bound)
-    return SweepPoint(
-        value, bound, result.status, result.objective, lower_bound, parts, result.message
-    )
+    return SweepPoint(*case, result.status, result.objective, lower_bound, parts, result.message)
 
 
 def _changed(calibration: Calibration | None, radius: str, value: float) -> Calibration:
@@ -184,9 +174,8 @@ def _changed(calibration: Calibration | None, radius: str, value: float) -> Cali
 def _in_calibration(problem: Problem, radius: str) -> tuple[float, float]:
     """The value in the problem itself, and the one that default values are multiples of."""
     if radius not in ("kappa", "model_error", "all"):
-        raise InputError(
-            f"the calibrated bound has no {radius}; expected kappa, model_error or all", "radius"
-        )
+        reason = f"the calibrated bound has no {radius}; expected kappa, model_error or all"
+        raise InputError(reason, "radius")
     calibration = problem.calibration or Calibration()
     if radius == "kappa":
         return calibration.kappa, calibration.kappa or _KAPPA_IF_ZERO
@@ -201,18 +190,12 @@ def _in_radii(problem: Problem, radius: str) -> tuple[float, float]:
     if radius == "all" and problem.uncertainty == Uncertainty():
         raise InputError("expected one radius by name: all four are zero in this problem", "radius")
     stated = 1.0 if radius == "all" else getattr(problem.uncertainty, radius)
-    return stated, stated or _starting_value(problem, radius)
-
-
-def _starting_value(problem: Problem, radius: str) -> float:
+    if stated:
+        return stated, stated
     scaled = problem._scaled
-    size = {
-        "gamma1": induced_norm(scaled.G),
-        "gamma2": induced_norm(scaled.Theta),
-        "gamma3": scaled.mean_disturbance_norm,
-        "kappa": scaled.innovation_norm,
-    }[radius]
-    return float(f"{_SHARE_IF_ZERO * (size or 1.0):.1g}")
+    norms = np.linalg.norm(scaled.G, 1), np.linalg.norm(scaled.Theta, 1)
+    size = (*norms, scaled.mean_disturbance_norm, scaled.innovation_norm)[RADII.index(radius)]
+    return stated, significant(_SHARE_IF_ZERO * float(size or 1.0), 1)
 
 
 def _as_values(values: ArrayLike) -> list[float]:

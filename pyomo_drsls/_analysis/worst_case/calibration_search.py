@@ -104,7 +104,7 @@ class CalibratedSearch:
         witness = CalibratedWitness(best.noise.T, best.model_errors.T, trajectories, worst)
         count = len(trajectories)
         runs = trajectories.T, self._y0[:, None] + best.noise, np.full(count, 1 / count)
-        return witness, *score_runs(self._problem, self._policy, *runs, function, tail)
+        return witness, *score_runs(self._problem, self._policy, runs, function, tail)
 
     def _climb(self, function: ConvexFunction, tail: float, runs: _Runs) -> tuple[float, _Runs]:
         first = value = self._score(function, tail, runs)[0]

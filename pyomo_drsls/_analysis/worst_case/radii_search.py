@@ -10,7 +10,7 @@ the search jumps between vertices of their 1-norm balls, following the gradient.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -56,12 +56,10 @@ class WorstCaseSearch:
         self._rng, self._kappa, self._outputs = rng, radii.kappa, steps * q
         # y = [y₀ Θ G] (1, e, u), and each column of the error has a 1-norm ball of its own.
         self._nominal = np.column_stack([scaled.y0, scaled.Theta, scaled.G])
-        self.radii = np.repeat(
-            [radii.gamma3, radii.gamma2, radii.gamma1], [1, steps * q, steps * m]
-        )
-        self._causal = np.column_stack(
-            [np.ones(steps * q, dtype=bool), causal_mask(steps, q, q), causal_mask(steps, q, m)]
-        )
+        gammas = radii.gamma3, radii.gamma2, radii.gamma1
+        self.radii = np.repeat(gammas, [1, steps * q, steps * m])
+        masks = np.ones(steps * q, dtype=bool), causal_mask(steps, q, q), causal_mask(steps, q, m)
+        self._causal = np.column_stack(masks)
         self._noise = np.vstack([np.ones(len(scaled.samples)), scaled.samples.T])
         y_scale, u_scale = np.split(scaled.layout.scale, [steps * q])
         y_offset, u_offset = np.split(scaled.layout.offset, [steps * q])
@@ -78,7 +76,7 @@ class WorstCaseSearch:
         plant = witness.plant
         free = plant.y0[:, None] + plant.Theta @ witness.innovations.T
         runs = run_stacked(problem, policy, plant.G, free), free, witness.probabilities
-        return witness, *score_runs(problem, policy, *runs, function, tail)
+        return witness, *score_runs(problem, policy, runs, function, tail)
 
     def _maximise(self, function: ConvexFunction, tail: float, starts: int) -> Candidate:
         """The worst case found for the CVaR of ``function`` over the worst fraction ``tail``."""
@@ -88,9 +86,8 @@ class WorstCaseSearch:
         sensitive = self._sensitive_starts(function, starts // 2)
         for _ in range(starts - 1):
             start = next(sensitive, None)
-            found = self._climb(
-                function, tail, self._perturbed(best.errors) if start is None else start
-            )
+            start = self._perturbed(best.errors) if start is None else start
+            found = self._climb(function, tail, start)
             if found.value > best.value:
                 best = found
         return best
@@ -160,9 +157,8 @@ class WorstCaseSearch:
             rows = atom.matrix @ response[atom.support] @ noise + np.outer(atom.offset, noise[0])
             gradients.append(subgradient(atom, rows))
             values += (gradients[-1] * rows).sum(axis=0)
-        weights = np.r_[
-            tail_shares(values[:-1], np.full(count, 1 / count), tail), self._kappa / tail
-        ]
+        shares = tail_shares(values[:-1], np.full(count, 1 / count), tail)
+        weights = np.r_[shares, self._kappa / tail]
 
         by_response = np.zeros(response.shape)
         for atom, gradient in zip(function.atoms, gradients, strict=True):
@@ -242,9 +238,8 @@ class Witness:
     def plant(self) -> StackedPlant:
         nominal = self._problem.stacked
         y0, Theta, G = self._split_errors()
-        return StackedPlant(
-            nominal.G + G, nominal.Theta + Theta, nominal.y0 + y0.ravel(), nominal.horizon
-        )
+        parts = nominal.G + G, nominal.Theta + Theta, nominal.y0 + y0.ravel()
+        return StackedPlant(*parts, nominal.horizon)
 
     @property
     def innovations(self) -> Array:
@@ -304,16 +299,10 @@ def _check_admissible(problem: Problem, witness: Witness) -> None:
 
 
 def score_runs(
-    problem: Problem,
-    policy: Policy,
-    signals: Array,
-    free: Array,
-    probabilities: Array,
-    function: ConvexFunction,
-    tail: float,
+    problem: Problem, policy: Policy, runs: Sequence[Array], function: ConvexFunction, tail: float
 ) -> tuple[float, float]:
-    """The CVaR and the size of the signals. ``signals`` and ``free`` have a column per run."""
-    layout = problem._scaled.layout
+    """The CVaR and the size of the signals. Each array of ``runs`` has a column per run."""
+    (signals, free, probabilities), layout = runs, problem._scaled.layout
     y_offset, u_offset = layout.halves(layout.offset)
     trajectories = (signals - layout.offset[:, None]) / layout.scale[:, None]
     values = values_of(function, trajectories)

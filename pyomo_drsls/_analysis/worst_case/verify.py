@@ -91,11 +91,8 @@ class Verification:
     @property
     def broken_limits(self) -> tuple[str, ...]:
         """The groups that no bound promised, and that a witness breaks."""
-        return tuple(
-            case.name
-            for case, promised in zip(self.limits, self._tightest.limits, strict=True)
-            if case.reached > case.tolerance and not promised.met
-        )
+        pairs = zip(self.limits, self._tightest.limits, strict=True)
+        return tuple(x.name for x, promise in pairs if x.reached > x.tolerance and not promise.met)
 
     @property
     def _tightest(self) -> Guarantee:
