@@ -5,26 +5,19 @@ from __future__ import annotations
 import argparse
 
 from .._errors import InputError
-from .log_options import add_log_options, add_tail, keys_as_flags, read_logs
-from .options import EXIT_BAND_FAILED, add_plot, add_problem, read_problem
-from .output import check_plot, print_json, print_paragraph, print_table
+from .log_options import add_log_options, keys_as_flags, read_logs
+from .options import EXIT_BAND_FAILED, add_number, add_plot, add_problem, read_problem
+from .output import check_plot, print_json, print_paragraphs, print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
-    parser.add_argument(
-        "log",
-        nargs="+",
-        metavar="LOG",
-        help="a log of the plant, best one not used to fit it; or a file for each of its signals",
-    )
+    words = "a log of the plant, best one not used to fit it; or a file for each of its signals"
+    parser.add_argument("log", nargs="+", metavar="LOG", help=words)
     add_log_options(parser, required=False)
-    add_tail(parser, "the share of rows that may pass each side of the band")
-    parser.add_argument(
-        "--strict",
-        action="store_true",
-        help=f"fail, with exit code {EXIT_BAND_FAILED}, if the band does not hold",
-    )
+    add_number(parser, "--tail", "A", 0.05, "the share of rows that may pass each side of the band")
+    words = f"fail, with exit code {EXIT_BAND_FAILED}, if the band does not hold"
+    parser.add_argument("--strict", action="store_true", help=words)
     add_plot(parser, "the band over the measurements")
 
 
@@ -46,13 +39,9 @@ def run(arguments: argparse.Namespace) -> int:
         print_json(found.to_dict() | {"plot": arguments.plot})
         return code
     print_table(*found._table(), "Windows outside the band, and its width in the log's units")
-    for text in (
-        *found.notes,
-        "This is coverage under the logged inputs. It is no proof for plans unlike them, above all "
-        "if the log was taken under feedback.",
-        found.verdict,
-    ):
-        print_paragraph(text)
+    caveat = "This is coverage under the logged inputs. It is no proof for plans unlike them, "
+    caveat += "above all if the log was taken under feedback."
+    print_paragraphs(*found.notes, caveat, found.verdict)
     if arguments.plot:
         print(f"\nWrote {arguments.plot}.")
     return code

@@ -10,15 +10,13 @@ from .output import check_file, print_json
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
-    parser.add_argument(
-        "-o", "--output", required=True, metavar="FILE", help="a name ending in .nl, .lp or .mps"
-    )
+    words = "a name ending in .nl, .lp or .mps"
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help=words)
     add_bound(parser)
     parser.add_argument("--rho", type=float, metavar="R", help="fix ρ (default: free)")
     parser.add_argument("--sigma", type=float, metavar="S", help="fix σ (default: free)")
-    parser.add_argument(
-        "--delta", type=float, metavar="D", help="fix δ, under the other bounds (default: free)"
-    )
+    words = "fix δ, under the other bounds (default: free)"
+    parser.add_argument("--delta", type=float, metavar="D", help=words)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -6,28 +6,16 @@ import argparse
 import shlex
 
 from .._errors import InputError
-from .._io.examples import (
-    DEFAULT_EXAMPLE,
-    PROBLEM_FILE,
-    SCHEDULE_FILE,
-    copy_example,
-    describe_example,
-    examples,
-)
+from .._io.examples import PROBLEM_FILE, SCHEDULE_FILE, copy_example, describe_example, examples
+from .options import DEFAULT_EXAMPLE
 from .output import print_json, print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "example",
-        nargs="?",
-        default=DEFAULT_EXAMPLE,
-        metavar="EXAMPLE",
-        help=f"one of {', '.join(examples())} (default %(default)s)",
-    )
-    parser.add_argument(
-        "folder", nargs="?", metavar="DIR", help="where to put it (default: ./EXAMPLE)"
-    )
+    example, words = DEFAULT_EXAMPLE, f"one of {', '.join(examples())} (default %(default)s)"
+    parser.add_argument("example", nargs="?", default=example, metavar="EXAMPLE", help=words)
+    words = "where to put it (default: ./EXAMPLE)"
+    parser.add_argument("folder", nargs="?", metavar="DIR", help=words)
     parser.add_argument("-o", "--output", metavar="DIR", help="another way to give DIR")
     parser.add_argument("--force", action="store_true", help="replace files that exist")
     parser.add_argument("--list", action="store_true", help="list the examples and copy nothing")

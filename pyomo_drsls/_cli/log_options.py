@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
@@ -33,59 +34,29 @@ _OPTIONS = {
 def add_log_options(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
     """Unless they are ``required``, the columns default to the problem's channels."""
     group = parser.add_argument_group("reading a log")
+    add_list = partial(group.add_argument, nargs="+", action="extend")
     for kind in _KINDS:
         what = "measured disturbances" if kind == "disturbances" else kind
-        group.add_argument(
-            f"--{kind}",
-            nargs="+",
-            action="extend",
-            required=required and kind != "disturbances",
-            metavar="COL",
-            help=f"the columns of the {what}, by header name or by position from 1"
-            + ("" if required else " (default: the problem's names)"),
-        )
+        words = f"the columns of the {what}, by header name or by position from 1"
+        words += "" if required else " (default: the problem's names)"
+        is_required = required and kind != "disturbances"
+        add_list(f"--{kind}", required=is_required, metavar="COL", help=words)
     clock = group.add_mutually_exclusive_group()
-    clock.add_argument(
-        "--time", metavar="COL", help="the time column, or DATE,TIME for two (default: found)"
-    )
-    clock.add_argument(
-        "--no-time",
-        dest="time",
-        action="store_const",
-        const=False,
-        help="take the rows as evenly spaced",
-    )
+    words = "the time column, or DATE,TIME for two (default: found)"
+    clock.add_argument("--time", metavar="COL", help=words)
+    words = "take the rows as evenly spaced"
+    clock.add_argument("--no-time", dest="time", action="store_const", const=False, help=words)
     for key, (metavar, words) in _OPTIONS.items():
         group.add_argument("--" + key.replace("_", "-"), metavar=metavar, help=words)
-    group.add_argument(
-        "--missing",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="VALUE",
-        help="more words or numbers that stand for no value, such as -9999",
-    )
-    group.add_argument(
-        "--hold",
-        action=argparse.BooleanOptionalAction,
-        help="a value stands until the next of its signal, as when only changes are logged "
-        "(default: in a table of time, name and value)",
-    )
-    group.add_argument(
-        "--max-hold",
-        action="append",
-        metavar="[NAME=]SPAN",
-        help="how long a value may stand, such as 2h; or room=2h, once for each signal",
-    )
-    group.add_argument(
-        "--drop-outliers", action="store_true", help="leave out the outliers that the report names"
-    )
-
-
-def add_tail(parser: argparse.ArgumentParser, meaning: str) -> None:
-    parser.add_argument(
-        "--tail", type=float, default=0.05, metavar="A", help=f"{meaning} (default 0.05)"
-    )
+    words = "more words or numbers that stand for no value, such as -9999"
+    add_list("--missing", default=[], metavar="VALUE", help=words)
+    words = "a value stands until the next of its signal, as when only changes are logged "
+    words += "(default: in a table of time, name and value)"
+    group.add_argument("--hold", action=argparse.BooleanOptionalAction, help=words)
+    words = "how long a value may stand, such as 2h; or room=2h, once for each signal"
+    group.add_argument("--max-hold", action="append", metavar="[NAME=]SPAN", help=words)
+    words = "leave out the outliers that the report names"
+    group.add_argument("--drop-outliers", action="store_true", help=words)
 
 
 def read_logs(

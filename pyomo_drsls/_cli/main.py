@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 from .._errors import DRSLSError, SolverError
 from .._version import __version__
-from .options import EXIT_BAD_INPUT, EXIT_INTERRUPTED, EXIT_NO_POLICY
+from .options import DEFAULT_EXAMPLE, EXIT_BAD_INPUT, EXIT_INTERRUPTED, EXIT_NO_POLICY
 
 # Each module has add_arguments(parser) and run(arguments). It imports its work in run, after it
 # has read the problem, so that a mistake there is reported at once.
@@ -68,7 +68,7 @@ def run_on_example(command: str) -> int:
     """Run one command with this process's arguments, on an example if they name no problem."""
     words = sys.argv[1:]
     names_problem = bool(words) and not words[0].startswith("-")
-    return main([command, *([] if names_problem else ["unstable"]), *words])
+    return main([command, *([] if names_problem else [DEFAULT_EXAMPLE]), *words])
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

@@ -15,12 +15,12 @@ EXIT_INFEASIBLE = 3
 EXIT_NO_POLICY = 4
 EXIT_BAND_FAILED = 5
 EXIT_INTERRUPTED = 130
+DEFAULT_EXAMPLE = "unstable"
 
 
 def add_problem(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "problem", metavar="PROBLEM", help="a TOML file, or the name of a bundled example"
-    )
+    words = "a TOML file, or the name of a bundled example"
+    parser.add_argument("problem", metavar="PROBLEM", help=words)
 
 
 def add_bound(
@@ -30,40 +30,37 @@ def add_bound(
     parser.add_argument("--bound", choices=tuple(BOUNDS), help=f"{listed} (default: {default})")
 
 
+def add_number(
+    parser: argparse.ArgumentParser, flag: str, metavar: str, default: float, meaning: str
+) -> None:
+    """An option of its default's type, whose help ends with that default."""
+    words = f"{meaning} (default {default})"
+    parser.add_argument(flag, type=type(default), default=default, metavar=metavar, help=words)
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seed", type=int, default=0, help="seed of the random draws (default 0)")
+    add_number(parser, "--seed", "SEED", 0, "seed of the random draws")
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--jobs", type=int, default=1, metavar="N", help="local worker processes (default 1)"
-    )
+    add_number(parser, "--jobs", "N", 1, "local worker processes")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
 
 
 def add_gap(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--gap", type=float, default=1e-4, metavar="G", help="relative gap to prove (default 1e-4)"
-    )
+    words = "relative gap to prove (default 1e-4)"
+    parser.add_argument("--gap", type=float, default=1e-4, metavar="G", help=words)
 
 
 def add_time_limit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--time-limit",
-        type=float,
-        metavar="S",
-        help="seconds for each solve, after which its best checked policy is returned",
-    )
+    words = "seconds for each solve, after which its best checked policy is returned"
+    parser.add_argument("--time-limit", type=float, metavar="S", help=words)
 
 
 def add_plot(parser: argparse.ArgumentParser, plotted: str) -> None:
-    parser.add_argument(
-        "--plot",
-        nargs="?",
-        const=f"{parser.prog.split()[-1]}.png",
-        metavar="FILE",
-        help=f"draw {plotted} as .png, .pdf or .svg (default name: %(const)s)",
-    )
+    name = f"{parser.prog.split()[-1]}.png"
+    words = f"draw {plotted} as .png, .pdf or .svg (default name: {name})"
+    parser.add_argument("--plot", nargs="?", const=name, metavar="FILE", help=words)
 
 
 def read_problem(arguments: argparse.Namespace) -> Problem:

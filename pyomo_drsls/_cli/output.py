@@ -43,8 +43,9 @@ def print_table(
     Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
-def print_paragraph(text: str) -> None:
-    print("\n" + textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
+def print_paragraphs(*texts: str) -> None:
+    for text in texts:
+        print("\n" + textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
 
 
 @contextmanager

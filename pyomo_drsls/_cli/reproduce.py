@@ -5,28 +5,19 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from .options import EXIT_NO_POLICY, add_seed, add_workers, keywords
+from .options import EXIT_NO_POLICY, add_number, add_seed, add_workers, keywords
 from .output import check_folder, print_json, print_table, progress_line
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--models", type=int, default=50, metavar="N", help="perturbed models (default 50)"
-    )
-    parser.add_argument(
-        "--runs", type=int, default=200, metavar="N", help="runs per model and method (default 200)"
-    )
-    parser.add_argument(
-        "-o", "--output", default="results", metavar="DIR", help="where to write (default results)"
-    )
-    parser.add_argument(
-        "--fresh-data",
-        action="store_true",
-        help="draw new samples and a past for each model, in place of the bundled example's",
-    )
-    parser.add_argument(
-        "--sample-average", action="store_true", help="add the sample-average design (much slower)"
-    )
+    add_number(parser, "--models", "N", 50, "perturbed models")
+    add_number(parser, "--runs", "N", 200, "runs per model and method")
+    words = "where to write (default results)"
+    parser.add_argument("-o", "--output", default="results", metavar="DIR", help=words)
+    words = "draw new samples and a past for each model, in place of the bundled example's"
+    parser.add_argument("--fresh-data", action="store_true", help=words)
+    words = "add the sample-average design (much slower)"
+    parser.add_argument("--sample-average", action="store_true", help=words)
     add_seed(parser)
     add_workers(parser)
 
@@ -57,12 +48,9 @@ def _print_summary(summary: dict[str, Any]) -> None:
             figures = (x["predicted_cost"], x["closed_loop_cost"], 100 * x["violation_rate"])
             row += [round(figure, 3) for figure in (*figures, x["feedback_norm"])]
         rows.append(row + [None] * (6 - len(row)))
-    print_table(
-        ["method", "models", "predicted", "closed loop", "violating %", "‖Φu‖"],
-        rows,
-        f"Simulated costs and runs: {summary['models']} model(s), {summary['runs']} run(s) each, "
-        f"seed {summary['seed']}",
-    )
+    headers = ["method", "models", "predicted", "closed loop", "violating %", "‖Φu‖"]
+    size = f"{summary['models']} model(s), {summary['runs']} run(s) each, seed {summary['seed']}"
+    print_table(headers, rows, f"Simulated costs and runs: {size}")
     for name, x in methods.items():
         for failure in x["failures"]:
             print(f"{name} has no policy for model {failure['model']}: {failure['reason']}")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._bounds import BOUNDS
 from .._errors import InputError
-from .options import add_problem, add_seed, read_problem
+from .options import add_number, add_problem, add_seed, read_problem
 from .output import check_csv, check_plot, print_json, print_table, progress_line
 from .solve import add_policy, given_policy, tuned_policy
 
@@ -26,36 +26,22 @@ GAUSSIAN_RUNS = 200
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     add_policy(parser)
-    parser.add_argument(
-        "--plants", type=int, default=50, metavar="N", help="perturbed plants (default 50)"
-    )
+    add_number(parser, "--plants", "N", 50, "perturbed plants")
     parser.add_argument(
         "--perturb",
         choices=("state-space", "stacked", "calibrated", "none"),
         help="within the radii, move A, B, C and D (the default where possible) or G, Θ and y₀; "
         "or move G and y₀ within the calibration (the default under that bound); or nothing",
     )
-    parser.add_argument(
-        "--innovations",
-        metavar="FILE",
-        help="noise sequences laid out like the samples (default: those that the bound rests on)",
-    )
-    parser.add_argument(
-        "--runs",
-        type=int,
-        metavar="N",
-        help="runs per plant, drawn from those sequences with replacement (default: each once, "
-        f"or {GAUSSIAN_RUNS} of Gaussian noise)",
-    )
+    words = "noise sequences laid out like the samples (default: those that the bound rests on)"
+    parser.add_argument("--innovations", metavar="FILE", help=words)
+    words = "runs per plant, drawn from those sequences with replacement "
+    words += f"(default: each once, or {GAUSSIAN_RUNS} of Gaussian noise)"
+    parser.add_argument("--runs", type=int, metavar="N", help=words)
     for name, channel in (("process", "state"), ("measurement", "output")):
-        parser.add_argument(
-            f"--{name}-noise",
-            type=float,
-            nargs="+",
-            metavar="SD",
-            help=f"in place of innovations, Gaussian noise on each {channel}: one standard "
-            "deviation for all, or one each",
-        )
+        words = f"in place of innovations, Gaussian noise on each {channel}: "
+        words += "one standard deviation for all, or one each"
+        parser.add_argument(f"--{name}-noise", type=float, nargs="+", metavar="SD", help=words)
     parser.add_argument("--plot", metavar="FILE", help="draw the trajectories with their limits")
     parser.add_argument("-o", "--output", metavar="FILE", help="write one CSV row per run")
     add_seed(parser)
@@ -127,9 +113,8 @@ def _write_runs(path: str, runs: Simulation) -> None:
     rows = []
     for index, (cost, violated) in enumerate(zip(runs.costs, runs.violations, strict=True)):
         names = [runs.limit_names[place] for place in violated.nonzero()[0]]
-        rows.append(
-            (FORMAT_VERSION, *divmod(index, each), float(cost), len(names), "; ".join(names))
-        )
+        plant, number = divmod(index, each)
+        rows.append((FORMAT_VERSION, plant, number, float(cost), len(names), "; ".join(names)))
     write_table(path, ("format_version", "plant", "run", "cost", "violations", "violated"), rows)
 
 
@@ -147,9 +132,8 @@ def _print_report(runs: Simulation) -> None:
         [f"guaranteed cost ({guarantee.bound})", promised],
         ["runs with a violation", f"{runs.violation_rate:.2%}"],
     ]
-    print_table(
-        ["figure", "value"], rows, f"Simulated: {runs.n_plants:,} plant(s) × {each:,} run(s)"
-    )
+    title = f"Simulated: {runs.n_plants:,} plant(s) × {each:,} run(s)"
+    print_table(["figure", "value"], rows, title)
 
     violated = [item for item in runs.limit_violation_rates.items() if item[1]]
     if violated:
@@ -161,16 +145,13 @@ def _print_report(runs: Simulation) -> None:
             print("--json lists them all.")
     if guarantee.failed_assumptions:
         print(f"\nThe guarantee does not apply: {'; '.join(guarantee.failed_assumptions)}.")
+    elif unmet := sum(not limit.met for limit in guarantee.limits):
+        groups = f"{unmet} of {len(guarantee.limits)} group(s) of limits"
+        print(f"\nThis policy has no guarantee for {groups}.")
     elif guarantee.limits:
         measure = "expectation" if runs.problem.cvar_tail is None else "CVaR"
         scope = "calibration" if is_calibrated else "radii"
-        unmet = sum(not limit.met for limit in guarantee.limits)
-        print(
-            f"\nThis policy has no guarantee for {unmet} of {len(guarantee.limits)} group(s) of "
-            "limits."
-            if unmet
-            else f"\nWithin the {scope}, the limits are guaranteed in {measure}, not on every run."
-        )
+        print(f"\nWithin the {scope}, the limits are guaranteed in {measure}, not on every run.")
 
 
 def _innovations(

@@ -7,6 +7,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
+from .._plots.notebook import significant
 from . import options
 from .output import check_file, check_plot, format_cell, print_json, print_table, progress_line
 
@@ -156,8 +157,9 @@ def _print_comparison(comparison: Comparison) -> None:
     tunables, rows = formulation_of(comparison.fixed.bound).tunables, []
     for label, result in comparison._labelled():
         # A grid's bound covers its own points only, so it would mislead beside the others.
-        proof = (None, None) if result.grid else (result.lower_bound, _digits(result.gap, 2))
-        values = [_digits(getattr(result, name, None), 4) for name in tunables]
+        gap = result.gap and significant(result.gap, 2)
+        proof = (None, None) if result.grid else (result.lower_bound, gap)
+        values = [(x := getattr(result, name, None)) and significant(x, 4) for name in tunables]
         engines, seconds = "+".join(result.engines), round(result.seconds, 2)
         rows.append([label, engines, result.status, result.objective, *values, *proof, seconds])
     symbols = [tunable.symbol for tunable in tunables.values()]
@@ -178,17 +180,9 @@ def _print_comparison(comparison: Comparison) -> None:
         print(comparison.joint.diagnosis)
 
 
-def _digits(value: float | None, count: int) -> float | None:
-    return None if value is None else float(f"{value:.{count}g}")
-
-
 def add_policy(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "policy_file",
-        nargs="?",
-        metavar="POLICY",
-        help="a policy file; without one, the problem is first solved jointly under --bound",
-    )
+    words = "a policy file; without one, the problem is first solved jointly under --bound"
+    parser.add_argument("policy_file", nargs="?", metavar="POLICY", help=words)
     parser.add_argument("--policy", metavar="FILE", help="the same as POLICY")
     options.add_bound(parser, "the policy's own, or else the problem's")
 

@@ -19,24 +19,15 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print_json({"solvers": [asdict(solver) for solver in solvers]})
         return 0
-    print_table(
-        ["solver", "installed", "through", "optimum", "bounds", "licence"],
-        (
-            [
-                solver.name,
-                "yes" if solver.installed else "no",
-                " ".join(filter(None, [solver.route, solver.version])) or None,
-                "global" if solver.is_global else "local",
-                ", ".join(solver.bounds),
-                solver.licence,
-            ]
-            for solver in solvers
-        ),
-    )
-    missing: dict[str, list[str]] = {}
+    rows, missing = [], dict[str, list[str]]()
     for solver in solvers:
+        installed = "yes" if solver.installed else "no"
+        route = " ".join(filter(None, [solver.route, solver.version])) or None
+        optimum, bounds = "global" if solver.is_global else "local", ", ".join(solver.bounds)
+        rows.append([solver.name, installed, route, optimum, bounds, solver.licence])
         if solver.install is not None:
             missing.setdefault(solver.install, []).append(solver.name)
+    print_table(["solver", "installed", "through", "optimum", "bounds", "licence"], rows)
     for command, names in missing.items():
         print(f"To add {', '.join(names)}: {command}")
     print("--solver also takes any other solver that Pyomo knows, such as glpk or cbc.")

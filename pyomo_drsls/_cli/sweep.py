@@ -17,27 +17,14 @@ _SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "�
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser)
-    parser.add_argument(
-        "--radius",
-        choices=(*_SYMBOLS, "all"),
-        default="all",
-        help="the radius to change, or under the calibrated bound kappa or a factor on "
-        "model_error; all (the default) multiplies them all by a factor",
-    )
+    words = "the radius to change, or under the calibrated bound kappa or a factor on model_error; "
+    words += "all (the default) multiplies them all by a factor"
+    parser.add_argument("--radius", choices=(*_SYMBOLS, "all"), default="all", help=words)
     options.add_bound(parser, "theorem and sharp, or calibrated where the problem needs it")
-    parser.add_argument(
-        "--values",
-        type=float,
-        nargs="+",
-        metavar="V",
-        help="values of the radius, or factors (default: from 0 to twice the problem's)",
-    )
-    parser.add_argument(
-        "--plot",
-        default="results/sweep.png",
-        metavar="FILE",
-        help="where to write the plot (default %(default)s)",
-    )
+    words = "values of the radius, or factors (default: from 0 to twice the problem's)"
+    parser.add_argument("--values", type=float, nargs="+", metavar="V", help=words)
+    words = "where to write the plot (default %(default)s)"
+    parser.add_argument("--plot", default="results/sweep.png", metavar="FILE", help=words)
     options.add_gap(parser)
     options.add_time_limit(parser)
     options.add_workers(parser)
@@ -77,11 +64,9 @@ def _print_points(result: Sweep) -> None:
         start = [point.value, point.bound, point.status, point.objective]
         rows.append([*start, parts.get("sample_mean"), *shares])
     varied = "factor" if result.radius in ("all", "model_error") else result.radius
-    print_table(
-        [varied, "bound", "status", "cost", "mean", *(_SYMBOLS[name] for name in names)],
-        rows,
-        "Guaranteed cost, its sample mean, and each source's share of the rest (%)",
-    )
+    headers = [varied, "bound", "status", "cost", "mean", *(_SYMBOLS[name] for name in names)]
+    title = "Guaranteed cost, its sample mean, and each source's share of the rest (%)"
+    print_table(headers, rows, title)
     for point in result.points:
         if point.status in ("failed", "unknown"):
             print(f"No answer at {point.value:g} ({point.bound}): {point.message}")

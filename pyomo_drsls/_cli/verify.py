@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from .._bounds import BOUNDS
 from .._errors import DRSLSWarning
-from .options import EXIT_NO_POLICY, add_problem, add_seed, keywords, read_problem
+from .options import EXIT_NO_POLICY, add_number, add_problem, add_seed, keywords, read_problem
 from .output import print_json, print_table, progress_line
 from .solve import add_policy, given_policy, tuned_policy
 
@@ -21,13 +21,8 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem(parser)
     add_policy(parser)
-    parser.add_argument(
-        "--starts",
-        type=int,
-        default=12,
-        metavar="N",
-        help="starting points for the cost and for each group of limits (default 12)",
-    )
+    words = "starting points for the cost and for each group of limits"
+    add_number(parser, "--starts", "N", 12, words)
     add_seed(parser)
 
 
@@ -45,9 +40,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     from .._analysis.worst_case.verify import describe_excess, verify
 
-    with progress_line() as progress, warnings.catch_warnings():
-        # A disproved guarantee is reported below, as an error.
-        warnings.simplefilter("ignore", DRSLSWarning)
+    # A disproved guarantee is reported below, as an error.
+    quiet = warnings.catch_warnings(action="ignore", category=DRSLSWarning)
+    with progress_line() as progress, quiet:
         search = keywords(arguments, "seed", "starts")
         verification = verify(problem, policy, bound=bound, progress=progress, **search)
     if arguments.json:
@@ -89,9 +84,7 @@ def _print_report(verification: Verification, tail: float | None) -> None:
     if theorem and not math.isfinite(tightest.cost):
         print(f"Neither bound applies: γ₁‖Φu‖ is {tightest.rho:.4g}, and both need it below 1.")
     elif verification.consistent:
-        print(
-            "The search passed neither bound." if theorem else "The search stayed within the bound."
-        )
+        print("The search", "passed neither bound." if theorem else "stayed within the bound.")
         if tightest.cost and math.isfinite(tightest.cost):
             short = max(tightest.cost - cost.reached, 0) / abs(tightest.cost)
             print(f"Its worst cost is {short:.2%} below the {BOUNDS[tightest.bound].label}.")

@@ -11,7 +11,6 @@ from .atomic import refuse_existing, staging
 
 PROBLEM_FILE = "problem.toml"
 SCHEDULE_FILE = "schedule.csv"
-DEFAULT_EXAMPLE = "unstable"
 
 
 def examples() -> dict[str, Path]:

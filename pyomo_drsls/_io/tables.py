@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[o
         # Quotes keep a name in one cell whichever separator a spreadsheet expects.
         needs_quotes = re.search(r"[;\t|]", "".join(header))
         if header:
-            quoting = csv.QUOTE_ALL if needs_quotes else csv.QUOTE_MINIMAL
+            quoting: Literal[0, 1] = csv.QUOTE_ALL if needs_quotes else csv.QUOTE_MINIMAL
             csv.writer(file, lineterminator="\n", quoting=quoting).writerow(map(guard_name, header))
         csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
 

@@ -235,7 +235,7 @@ class _Noise:
         With ``any_signs``, a bound on that for all changes that are no larger entry by entry.
         """
         maps = self._factor, self._whitening, self._unseen
-        factor, whitening, unseen = map(np.abs, maps) if any_signs else maps
+        factor, whitening, unseen = (np.abs(x) if any_signs else x for x in maps)
         moves = factor @ change.T / self._units
         if np.abs(moves @ unseen).max() > 1e-6 * np.abs(moves).max():
             raise InputError(
