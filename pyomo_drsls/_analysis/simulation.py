@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._bounds import BOUNDS
 from .._bounds.guarantee import (
     Guarantee,
     choose_bound,
@@ -32,12 +31,8 @@ from .._problem.labels import as_dataframe, channel_columns
 from .._problem.plant import Plant, StackedPlant
 from .._problem.problem import Problem
 from .._problem.sizes import MAX_SAMPLED_VALUES
-from .._uncertainty.true_plant import (
-    as_sequences,
-    forecast_as_innovations,
-    noise_samples,
-    start_plant,
-)
+from .._uncertainty.admissible import default_innovations
+from .._uncertainty.true_plant import as_sequences, forecast_as_innovations, start_plant
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -264,20 +259,6 @@ def judging_bound(problem: Problem, policy: Policy | None, bound: str | None) ->
         with contextlib.suppress(InputError):
             return choose_bound(problem, recorded)
     return choose_bound(problem, bound)
-
-
-def default_innovations(problem: Problem, bound: str) -> Array:
-    """The noise that ``bound`` rests on, with one sequence for each forecast error at least."""
-    errors = None if problem.calibration is None else problem.calibration.errors
-    if not BOUNDS[bound].uses_calibration or errors is None:
-        return noise_samples(problem)[0]
-    Theta = problem.stacked.Theta
-    try:
-        innovations = np.linalg.solve(Theta, errors[:, : len(Theta)].T).T
-    except np.linalg.LinAlgError:
-        reason = "expected some: Θ is singular, so the calibration's errors do not determine them"
-        raise InputError(reason, "innovations") from None
-    return noise_samples(problem, innovations.astype(float))[0]
 
 
 def check_runs(problem: Problem, plants: int, sequences: int, key: str) -> None:

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._plots.notebook import significant
-from .log_options import add_log_options, keys_as_flags, read_logs
-from .options import add_number, add_seed
+from .options import add_log_options, add_number, add_seed, keys_as_flags, read_logs
 from .output import check_folder, print_json, print_paragraphs, print_table
 
 if TYPE_CHECKING:

@@ -157,8 +157,9 @@ def _print_report(runs: Simulation) -> None:
 def _innovations(
     problem: Problem, arguments: argparse.Namespace, plants: int, bound: str
 ) -> dict[str, Any]:
-    from .._analysis.simulation import check_runs, default_innovations
+    from .._analysis.simulation import check_runs
     from .._io.tables import read_table
+    from .._uncertainty.admissible import default_innovations
     from .._uncertainty.true_plant import as_sequences
 
     if arguments.innovations is None:

@@ -26,9 +26,8 @@ from .._plots.notebook import Table, significant, summary_html
 from .._problem.arrays import Array
 from .._problem.problem import Problem
 from .bands import Coverage
-from .concerns import least_margins
+from .concerns import horizon_notes, least_margins, rise_time
 from .fit import Fit
-from .horizon import horizon_notes, rise_time
 from .plot import plot_fit
 from .regression import Signals
 from .validation import KAPPA_PROMISES, Fold, PredictionScore, score_folds

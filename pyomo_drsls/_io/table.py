@@ -22,8 +22,7 @@ from .cells import (
     unit_of,
     values_by_mark,
 )
-from .table_dates import TimeError, read_dates
-from .times import Times, counts_time, from_dates, from_numbers, unit_seconds
+from .times import TimeError, Times, counts_time, from_dates, from_numbers, read_dates, unit_seconds
 
 _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 # A bare number, or the name that a log gives a column with none of its own, or with another's.

@@ -20,9 +20,8 @@ from .atomic import PathLike, writing
 from .cells import guard_name, guard_text, is_number
 from .reading import as_path, decode, naming, read_bytes
 from .table import Column, LogFormat, Table
-from .table_binary import read_npy, read_parquet, read_xlsx, refuse_other_formats, with_time_first
+from .table_binary import Workspace, read_mat, read_npy, read_parquet, read_xlsx, refuse_others
 from .table_layout import table_from_grid
-from .table_mat import read_mat
 from .table_text import MAX_ROWS, check_table_size, split_text
 
 _FIELD = re.compile(r"([^\W\d]\w*(\(\d+\))?\.)+[^\W\d][^.]*")
@@ -38,19 +37,16 @@ def read_table(
     file, stated = as_path(path), log or LogFormat()
     with naming(file), _garbage_collection_paused():
         data = read_bytes(file)
-        refuse_other_formats(data)
+        refuse_others(data)
         # Version 4 has no signature, and MATLAB users also save text under this suffix.
         is_mat = data.startswith(b"MATLAB") or file.suffix.lower() == ".mat"
         if data.startswith(b"\x93NUMPY"):
-            arrays = read_npy(data, max_rows)
-            table = _from_arrays(file, *(with_time_first(arrays) if log else (arrays, ())))
+            table = _from_arrays(file, read_npy(data, log is not None, max_rows))
         elif data.startswith(b"PAR1\x15"):
             header, columns = read_parquet(data, max_rows)
             table = Table(file, header, np.arange(len(columns[0])) + 1, columns)
         elif is_mat and b"\0" in data[:128] and not data.startswith((b"\xff\xfe", b"\xfe\xff")):
-            found = read_mat(data, part, stated.columns, max_rows)
-            table = _from_arrays(file, found.arrays, found.transposed)
-            table = replace(table, unread=found.unread, _remark=found.remark)
+            table = _from_arrays(file, read_mat(data, part, stated.columns, max_rows))
         elif data.startswith(b"PK\x03\x04"):
             grid = read_xlsx(data, part, stated.columns, max_rows)
             # A workbook's numbers are numbers, whichever mark it shows them with.
@@ -94,11 +90,11 @@ def _as_cell(value: object) -> object:
     return guard_text(value) if isinstance(value, str) and not is_number(value) else value
 
 
-def _from_arrays(path: Path, arrays: dict[str, np.ndarray], transposed: Sequence[str]) -> Table:
+def _from_arrays(path: Path, found: Workspace) -> Table:
     """One array with no name, or several with names side by side."""
     paths: list[str] = []
     columns: list[Column] = []
-    for name, array in arrays.items():
+    for name, array in found.arrays.items():
         if not array.size or (not name and array.dtype.kind not in "biufmM"):
             got = f"{array.dtype.name} values" if array.size else describe_shape(array.shape)
             raise InputError(f"expected real numbers, got {got}" + (name and f" in {name!r}"))
@@ -112,15 +108,16 @@ def _from_arrays(path: Path, arrays: dict[str, np.ndarray], transposed: Sequence
         else:
             columns += [[_as_text(cell) for cell in cells] for cells in block.tolist()]
     rows = np.arange(len(columns[0])) + 1
-    listed = ", ".join(repr(name) if name else "the array" for name in transposed)
+    listed = ", ".join(repr(name) if name else "the array" for name in found.transposed)
     note = listed and f"Transposed {listed}, which had a channel in each row."
-    if "" in arrays:
-        return Table(path, None, rows, columns, note, shape=arrays[""].shape)
+    table = Table(path, None, rows, columns, note, unread=found.unread, _remark=found.remark)
+    if "" in found.arrays:
+        return replace(table, shape=found.arrays[""].shape)
     # A field goes by its own name, without that of its struct, unless another has it too.
     short = [x.rpartition(".")[2] if _FIELD.fullmatch(x) else x for x in paths]
     counts = Counter(short)
     header = tuple(x if counts[x] == 1 else whole for x, whole in zip(short, paths, strict=True))
-    return Table(path, header, rows, columns, note, _paths=tuple(paths))
+    return replace(table, header=header, _paths=tuple(paths))
 
 
 def _as_text(cell: object) -> str:

@@ -14,8 +14,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._io.cells import is_missing, is_number
-from .._io.table_dates import TimeError, read_dates
-from .._io.times import DAY, SECOND, Times, from_dates, from_numbers, unit_seconds
+from .._io.times import SECOND, TimeError, Times, from_dates, from_numbers, read_dates, unit_seconds
 from .._problem.arrays import Indices, as_array, as_number, describe_shape
 from .._problem.labels import is_pandas
 
@@ -102,12 +101,8 @@ def _after(times: Times, instant: Instant, key: str) -> np.ndarray:
     with suppress(ValueError, IndexError):
         if times.has_dates:
             return _after_date(times, text)
-        if times.shown.dtype.kind == "m":
-            clock = read_dates([text])
-            if not clock.has_dates:
-                after = (times.shown - clock.shown[0]) / SECOND
-                # A time of day that is before the log may be the next morning's.
-                return after - DAY * (np.nanmin(after) > 0 and np.nanmax(after) >= DAY)
+        if times.shown.dtype.kind == "m" and not (clock := read_dates([text])).has_dates:
+            return times.since_clock(clock.shown[0])
     expected = {"M": "a date such as 2024-03-01 or 2024-03-01T08:00", "m": "a time such as 08:30"}
     wanted = expected.get(times.shown.dtype.kind, "a number, as in the time column")
     raise InputError(f"expected {wanted}, got {reprlib.repr(text)}", key)

@@ -19,9 +19,8 @@ from .._io.tables import read_table
 from .._io.times import Times, counts_time
 from .._problem.arrays import Array, as_choice, as_flag, set_fields
 from .given_times import Instant, Span, rows_between
-from .joining import held_rows, joined_rows, on_one_clock
 from .log import Log
-from .readings import SignalFile, find_readings
+from .readings import SignalFile, find_readings, held_rows, joined_rows, on_one_clock
 from .time_column import clock_concerns, find_clock
 
 Column = str | int

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._bounds import BOUNDS
+from .._errors import InputError
 from .._problem.arrays import Array
 from .._problem.plant import PastWindow
 from .._problem.problem import Problem
@@ -54,3 +56,17 @@ def error_ellipsoids(problem: Problem) -> Array:
         window = (np.column_stack([past.outputs, past.inputs, past.disturbances]) - offset).ravel()
         ellipsoids[..., -1] += calibration.on_past[:rows] @ window[-calibration.on_past.shape[2] :]
     return np.concatenate([ellipsoids, on_forecast], axis=2)
+
+
+def default_innovations(problem: Problem, bound: str) -> Array:
+    """The noise that ``bound`` rests on, with one sequence for each forecast error at least."""
+    errors = None if problem.calibration is None else problem.calibration.errors
+    if not BOUNDS[bound].uses_calibration or errors is None:
+        return noise_samples(problem)[0]
+    Theta = problem.stacked.Theta
+    try:
+        innovations = np.linalg.solve(Theta, errors[:, : len(Theta)].T).T
+    except np.linalg.LinAlgError:
+        reason = "expected some: Θ is singular, so the calibration's errors do not determine them"
+        raise InputError(reason, "innovations") from None
+    return noise_samples(problem, innovations.astype(float))[0]
