@@ -116,19 +116,23 @@ class SignalFile:
             raise InputError(f"{table.path}: expected a time column; name it with --time")
         in_use = np.unique(np.concatenate([rows for _, rows, _ in found.values()]))
         times = table.take(in_use).times(*clock) if self._rows else times
-        readings = {}
+        # A clock with no date counts midnights as it goes, so it starts anew with each signal.
+        is_grouped = all(np.ptp(rows) < len(rows) for _, rows, _ in found.values())
+        is_apart, readings = is_grouped and times.shown.dtype.kind == "m", {}
         for place, (name, rows, column) in found.items():
             own = table.take(rows)
             index = self._value_column(own, name, clock) if column is None else column
             values = own.numbers([index], allow_missing=True)[:, 0]
             values[_has_bad_quality(own, index)] = np.nan
-            at = np.searchsorted(in_use, rows)
-            kept = ~np.isnan(times.values[at])
+            at = own.times(*clock) if is_apart else times.take(np.searchsorted(in_use, rows))
+            kept = ~np.isnan(at.values)
             if column is not None and not self._rows and table.n_columns > len(clock) + 1:
                 kept &= ~_matches(own.cells(index), _BLANK)
             if np.isnan(values[kept]).all():
                 raise InputError(f"{table.path}: {name!r} has no value in any row; leave it out")
-            readings[place] = Readings(name, str(table.path), times.take(at[kept]), values[kept])
+            readings[place] = Readings(
+                name, str(table.path), at.take(np.flatnonzero(kept)), values[kept]
+            )
         return readings
 
     def locate(self, name: str) -> tuple[str, Indices, int | None] | None:
@@ -291,6 +295,9 @@ def held_rows(
             means, covered = held_means(starts, stops, values, edges)
             columns.append(means)
             is_partial |= (covered > LEAST_COVERED) & (covered < 1 - 100 * ROUNDING)
+        if limit is not None and np.isnan(columns[-1]).all():
+            reason = f"no value of {signal.name!r} stands for a step of {clock.span_text(length)}"
+            raise InputError(f"{reason}; expected a longer span", "max_hold")
         stood = np.minimum(stops, min(end, edges[-1])) - starts
         stood[np.isnan(values) | (stops <= edges[0])] = 0
         row = int(stood.argmax())

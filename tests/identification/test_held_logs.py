@@ -242,6 +242,7 @@ def test_two_sensors_under_one_name_are_a_concern():
         ({"hold": "yes"}, "hold: expected true or false"),
         ({"hold": False, "max_hold": 5}, "max_hold: has no effect"),
         ({"max_hold": "long"}, "max_hold: expected a step"),
+        ({"max_hold": "5min"}, "max_hold: no value of 'heat' stands for a step of 900 s"),
         ({"max_hold": {"wall": 5}}, "max_hold: expected signals among room, heat"),
     ],
 )
@@ -261,3 +262,16 @@ def test_the_commands_join_files_that_each_have_some_of_the_signals(capsys):
     # A log that lacks a signal is a slip, if another has them all.
     assert main(["backtest", "fit", write("time,name,value", GROUPED), files[0], *options]) == 2
     assert "heat.csv: no signal 'room'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rows", [GROUPED, BY_TIME], ids=["by signal", "by time"])
+@pytest.mark.parametrize("minutes", [600, 1650])
+def test_a_clock_with_no_date_passes_midnight_in_each_signal(rows, minutes):
+    early = [row for row in rows if row[0] <= minutes]
+    log = read_log(
+        write("time,name,value", early, lambda t, x, v: f"{stamp(t, '%H:%M:%S')},{x},{v}"),
+        **SIGNALS,
+    )
+    steps = slice(minutes // 15 - 2)
+    np.testing.assert_allclose(log.inputs[steps, 0], HEAT.reshape(-1, 15).mean(axis=1)[steps])
+    np.testing.assert_array_equal(log.outputs[steps, 0], ROOM[::15][steps])
