@@ -27,6 +27,12 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def no_fit_plot(monkeypatch):
+    """The first test draws this log's fit.png, which takes longer than the fit."""
+    monkeypatch.setattr(Identification, "plot", lambda _, path: path.touch())
+
+
 def write(columns, name="log.csv"):
     with Path(name).open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
@@ -56,7 +62,7 @@ def test_the_file_solves_as_it_stands_and_its_commented_limits_are_valid(capsys)
     assert limited.grouping == "each"
 
 
-def test_the_report_gives_the_evidence_and_names_the_kappa(capsys):
+def test_the_report_gives_the_evidence_and_names_the_kappa(capsys, no_fit_plot):
     write({"u": U, "y": Y})
     other = OVEN.log(100, 1)
     write({"y": other.outputs[:, 0], "u": other.inputs[:, 0]}, "other.csv")
@@ -102,7 +108,7 @@ def test_a_bad_option_is_named_as_it_was_typed(capsys):
 
 
 @pytest.mark.parametrize("name", ["problem.toml", "samples.csv"])
-def test_a_file_is_replaced_only_by_force(capsys, name):
+def test_a_file_is_replaced_only_by_force(capsys, name, no_fit_plot):
     write({"u": U, "y": Y})
     Path("fit").mkdir()
     Path("fit", name).write_text("mine")
@@ -160,7 +166,7 @@ def test_the_report_leads_with_the_margins_and_accounts_for_holes(capsys):
 
 
 @pytest.mark.parametrize(("gain", "verdict"), [(1, "The band held"), (2, "The band did NOT hold")])
-def test_backtest_reads_the_problems_channels_from_another_log(capsys, gain, verdict):
+def test_backtest_reads_the_problems_channels_from_another_log(capsys, gain, verdict, no_fit_plot):
     write({"u": U, "y": Y})
     other = replace(OVEN, B=gain * OVEN.B).log(300, 1)
     write({"y": other.outputs[:, 0], "u": other.inputs[:, 0]}, "other.csv")

@@ -18,6 +18,12 @@ def has_concern(found, words):
     return any(words in concern for concern in found.concerns)
 
 
+@pytest.fixture
+def only_radii(monkeypatch):
+    """The radii do not depend on the calibration, which takes most of the time."""
+    monkeypatch.setattr("pyomo_drsls._identification.identify.calibrate", lambda *_, **__: None)
+
+
 @pytest.fixture(scope="module")
 def vessel():
     return identify(VESSEL.log(1000, 0), horizon=T)
@@ -32,7 +38,7 @@ def test_g_is_within_five_percent_from_4000_rows(name):
     assert found.concerns == ()
 
 
-def test_the_radii_cover_the_true_errors_at_their_confidence():
+def test_the_radii_cover_the_true_errors_at_their_confidence(only_radii):
     G, Theta, errors, radii = OVEN.G(T), OVEN.Theta(T), [], []
     for seed in range(100):
         found = identify(OVEN.log(300, seed), horizon=T)
@@ -176,7 +182,7 @@ class TestFeedback:
         assert told.concerns == ()
         assert told.problem.uncertainty.gamma1 < found.problem.uncertainty.gamma1
 
-    def test_the_radii_hold_whichever_way_feedthrough_is_read(self):
+    def test_the_radii_hold_whichever_way_feedthrough_is_read(self, only_radii):
         rig = Rig(A=[[0.7]], B=[[0.5]], C=[[1]], L=[[0.3]], D=[[0.6]], noise=0.1)
         logs = [rig.log(400, x, hold=20, feedback=lambda y, t: -0.5 * y[t - 1]) for x in range(20)]
         misread = [x for log in logs if not (x := identify(log, horizon=T)).feedthrough]

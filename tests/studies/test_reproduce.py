@@ -39,13 +39,15 @@ def test_the_command_reports_the_papers_ordering_and_writes_what_it_reports(
         assert np.mean(violated) == pytest.approx(figures["violation_rate"])
 
 
-def test_the_study_depends_on_its_seed_and_not_on_its_workers():
+def test_the_study_depends_on_its_seed_and_not_on_its_workers(monkeypatch):
     def study(**options):
         return drsls.reproduce(models=2, runs=10, **options).to_dict()
 
     alone = study()
     assert study(jobs=2) == alone
-    assert study(seed=1)["methods"] != alone["methods"]
+    # The quickest method shows it, since all methods of a model meet the same noise.
+    monkeypatch.setattr(reproduce, "METHODS", ("n-sls",))
+    assert study(seed=1)["methods"]["n-sls"] != alone["methods"]["n-sls"]
 
 
 @pytest.mark.parametrize("fresh_data", [False, True])
