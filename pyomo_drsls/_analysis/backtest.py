@@ -102,16 +102,13 @@ class Backtest(Coverage):
         return summary_html(self.verdict, {}, self._table(), notes=self.notes)
 
     def _table(self) -> Table:
-        return ["output", "step", "above", "below", "width", "needed width"], [
-            [
-                name,
-                step,
-                *(f"{x[step, index]:.1%}" for x in (self.above, self.below)),
-                *(significant(x[step, index]) for x in (self.width, self.needed_width)),
-            ]
-            for index, name in enumerate(self.outputs)
-            for step in range(len(self.width))
-        ]
+        rows = []
+        for index, name in enumerate(self.outputs):
+            for step in range(len(self.width)):
+                shares = (f"{x[step, index]:.1%}" for x in (self.above, self.below))
+                widths = (significant(x[step, index]) for x in (self.width, self.needed_width))
+                rows.append([name, step, *shares, *widths])
+        return ["output", "step", "above", "below", "width", "needed width"], rows
 
 
 def backtest(

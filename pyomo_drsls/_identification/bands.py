@@ -104,6 +104,8 @@ class Coverage:
 
     def to_dict(self) -> dict[str, Any]:
         """The figures for strict JSON, each with a row per step and a column per output."""
+        keys = ("above", "below", "width", "needed_width", "margins")
+        tables = {key: getattr(self, key).tolist() for key in keys}
         return {
             "outputs": list(self.outputs),
             "tail": self.tail,
@@ -111,10 +113,7 @@ class Coverage:
             "held": self.held,
             "conclusive": self.conclusive,
             "failures": self.failures,
-            **{
-                key: [list(map(finite_or_none, row)) for row in getattr(self, key).tolist()]
-                for key in ("above", "below", "width", "needed_width", "margins")
-            },
+            **{key: [list(map(finite_or_none, row)) for row in x] for key, x in tables.items()},
         }
 
 

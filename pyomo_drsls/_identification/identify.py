@@ -133,9 +133,8 @@ def identify(
     if problem.calibration is not None:
         margins = _bands_from(fit, problem, 0, tail).margins
         coverage = _check_on_last_third(fit, calibration_of, tail)
-    autocorrelation, whiteness = breusch_godfrey(
-        predictor.residuals(rows), rows.stretch, order.lags, rows.regressors(order.feedthrough)
-    )
+    residuals, regressors = predictor.residuals(rows), rows.regressors(order.feedthrough)
+    autocorrelation, whiteness = breusch_godfrey(residuals, rows.stretch, order.lags, regressors)
     return Identification(
         problem=problem,
         logs=logs,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import reprlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from itertools import chain
@@ -175,11 +176,9 @@ def _from_columns(table: Table, listed: dict[str, list[object]], timing: _Timing
         numbers = table.row_numbers.astype(float)
         rows = rows_between(times or Times(numbers, numbers), timing.start, timing.end)
         table, times = table.take(rows), times and times.take(rows)
-    names = [table.name(index) for index in used]
-    names = [
-        name if names.count(name) == 1 else f"{name} (column {index + 1})"
-        for name, index in zip(names, used, strict=True)
-    ]
+    own = {index: table.name(index) for index in used}
+    counts = Counter(own.values())
+    names = [x if counts[x] == 1 else f"{x} (column {index + 1})" for index, x in own.items()]
     log = _as_log(table.numbers(used, allow_missing=True), names, columns, [table])
     set_fields(log, _row_numbers=table.row_numbers)
     log = timing.apply(log, times, table.name(clock[-1]) if clock else "")

@@ -1,8 +1,8 @@
-"""The figures of a design: its trajectories, its gain K, and its cost over a grid."""
+"""The figures of designs: trajectories, the gain K, the cost over a grid, and the paper's study."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,7 +36,7 @@ def plot_trajectories(
     rows = -(-count // columns)
     figure = new_figure(7.0 if columns == 1 else 4.5 * columns, 0.9 + 1.9 * rows)
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    draw_channels(panels, problem, trajectories)
+    _draw_channels(panels, problem, trajectories)
     for panel in panels[-columns:]:
         panel.set_xlabel("step")
     figure.suptitle(plain(title))
@@ -44,7 +44,7 @@ def plot_trajectories(
     return finish(figure, path)
 
 
-def draw_channels(panels: list[Axes], problem: Problem, trajectories: Array) -> None:
+def _draw_channels(panels: list[Axes], problem: Problem, trajectories: Array) -> None:
     """Fill one panel per channel, outputs first."""
     from matplotlib.collections import LineCollection
     from matplotlib.ticker import MaxNLocator
@@ -217,3 +217,45 @@ def _draw_points(
         figure.colorbar(dots, label="guaranteed cost", extend="max" if high > top else "neither")
     if not is_solved.all():
         panel.plot(*points[~is_solved].T, "x", color="0.4", ms=7, label="infeasible")
+
+
+def plot_method(
+    problem: Problem, predicted: Array, reached: Array, *, title: str, path: PathLike | None = None
+) -> Figure:
+    """Predicted trajectories above closed-loop ones, on the same axes. Both have one run a row."""
+    count = problem.n_outputs + problem.n_inputs
+    figure = new_figure(4.6 * count, 6.4)
+    grid = figure.subplots(2, count, sharex=True, sharey="col", squeeze=False)
+    headings = "predicted, one line per model", f"closed loop, {len(reached):,} runs"
+    for panels, runs, heading in zip(grid, (predicted, reached), headings, strict=True):
+        if len(runs):
+            _draw_channels(list(panels), problem, runs)
+        for panel in panels:
+            panel.set_title(heading if len(runs) else "no policy", fontsize="medium")
+    for panel in grid[1]:
+        panel.set_xlabel("step")
+    figure.suptitle(plain(title))
+    add_legend(figure)
+    return finish(figure, path)
+
+
+def plot_comparison(by_model: Mapping[str, Sequence], *, path: PathLike | None = None) -> Figure:
+    """For each method, rows of (predicted cost, closed-loop cost, violation rate), one a model."""
+    figure = new_figure(11.0, 3.8)
+    panels = figure.subplots(1, 3, sharey=True)
+    panels[1].sharex(panels[0])
+    labels = ("predicted cost", "mean closed-loop cost", "runs with a violation (%)")
+    for column, (panel, label, factor) in enumerate(zip(panels, labels, (1, 1, 100), strict=True)):
+        for place, rows in enumerate(by_model.values()):
+            if len(rows):
+                values = factor * np.array(rows)[:, column]
+                spread = np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
+                panel.plot(values, place + spread, ".", color=f"C{place}", alpha=0.6)
+                panel.plot([values.mean()] * 2, [place - 0.35, place + 0.35], color="black")
+        panel.set_xlabel(label)
+        panel.grid(axis="x", alpha=0.25)
+    panels[2].set_xlim(-4, 104)
+    panels[0].set_yticks(range(len(by_model)), [plain(name) for name in by_model])
+    panels[0].set_ylim(len(by_model) - 0.5, -0.5)
+    figure.suptitle("Simulated study: a dot for each perturbed model, a bar for their mean")
+    return finish(figure, path)

@@ -19,7 +19,7 @@ from ..._io.atomic import PathLike, staging
 from ..._io.examples import examples
 from ..._io.problem_file import load_problem
 from ..._io.tables import write_table
-from ..._plots.studies import plot_comparison, plot_method
+from ..._plots.design import plot_comparison, plot_method
 from ..._problem.arrays import Array, as_choice, as_flag, as_integer, induced_norm
 from ..._problem.plant import PastWindow, Plant
 from ..._problem.problem import Problem

@@ -14,14 +14,15 @@ from ..._bounds import BOUNDS
 from ..._bounds.guarantee import choose_bound, finite_or_none
 from ..._errors import InputError
 from ..._io.atomic import PathLike
+from ..._plots.figures import finish, new_figure
 from ..._plots.notebook import significant
-from ..._plots.studies import SYMBOLS, plot_sweep
 from ..._problem.arrays import as_array, as_choice, as_instance, as_number, describe_shape
 from ..._problem.problem import Problem
 from ..._problem.uncertainty import RADII, Calibration, Uncertainty
 from .parallel import Progress, check_time_limit, run_cases, solve_case
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FACTORS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0)
@@ -29,6 +30,9 @@ _MAX_VALUES = 1_000
 # A radius that is zero has no size of its own, so it starts from this share of what it bounds.
 _SHARE_IF_ZERO = 0.01
 _KAPPA_IF_ZERO = 0.2
+_SYMBOLS = {"gamma1": "γ₁", "gamma2": "γ₂", "gamma3": "γ₃", "kappa": "κ"}
+_PARTS = {"sample_mean": "sample mean"} | _SYMBOLS | {"model_error": "model error"}
+_PART_COLOURS = ("0.8", "C2", "C4", "C8", "C9", "C2")
 
 
 @dataclass(frozen=True)
@@ -76,15 +80,7 @@ class Sweep:
         Raises:
             InputError: if the file has another suffix, or cannot be written.
         """
-        curves = {
-            bound: [(x.value, x.status, x.cost_parts) for x in self.points if x.bound == bound]
-            for bound in dict.fromkeys(x.bound for x in self.points)
-        }
-        is_calibrated = BOUNDS[self.points[0].bound].uses_calibration
-        everything = "κ and the model error" if is_calibrated else "all four radii"
-        scaled = everything if self.radius == "all" else "the model error"
-        label = SYMBOLS.get(self.radius, f"factor on {scaled}")
-        return plot_sweep(label, self.stated, curves, path=path)
+        return finish(_draw(self), path)
 
 
 def sweep(
@@ -206,3 +202,56 @@ def _as_values(values: ArrayLike) -> list[float]:
     if array.min() < 0:
         raise InputError(f"expected numbers of at least 0, got {array.min():g}", "values")
     return np.unique(array).tolist()
+
+
+def _draw(found: Sweep) -> Figure:
+    """The cost under each bound, and beside it each bound's split into its sources."""
+    bounds = list(dict.fromkeys(x.bound for x in found.points))
+    figure = new_figure(4.0 * (1 + len(bounds)), 4.2)
+    total, *splits = figure.subplots(1, 1 + len(bounds))
+    for index, (panel, bound) in enumerate(zip(splits, bounds, strict=True)):
+        points = [x for x in found.points if x.bound == bound]
+        _draw_cost(total, bound, points, index)
+        _draw_split(panel, bound, points)
+        if index:
+            panel.sharey(splits[0])
+    total.axvline(found.stated, color="0.5", linestyle=":", label="as stated")
+    total.set(title="guaranteed cost", ylabel="cost")
+    total.margins(y=0.15)
+    total.grid(alpha=0.25)
+    total.legend(fontsize="small")
+    figure.legend(*splits[0].get_legend_handles_labels(), loc="outside right center", reverse=True)
+    everything = "κ and the model error" if BOUNDS[bounds[0]].uses_calibration else "all four radii"
+    scaled = everything if found.radius == "all" else "the model error"
+    for panel in (total, *splits):
+        panel.set_xlabel(_SYMBOLS.get(found.radius, f"factor on {scaled}"))
+    return figure
+
+
+def _draw_cost(panel: Axes, bound: str, points: list[SweepPoint], index: int) -> None:
+    costs = [np.nan if x.cost_parts is None else sum(x.cost_parts.values()) for x in points]
+    panel.plot([x.value for x in points], costs, "o-", color=f"C{index}", label=bound)
+    unsolved = [x for x in points if x.cost_parts is None]
+    for proved, marker, label in ((True, "x", "infeasible"), (False, "$?$", "no answer")):
+        if marked := [x.value for x in unsolved if (x.status == "infeasible") == proved]:
+            # These have no cost, so they sit along the top edge.
+            heights, edge = [0.97 - 0.05 * index] * len(marked), panel.get_xaxis_transform()
+            style: dict[str, Any] = {"linestyle": "", "marker": marker, "color": f"C{index}"}
+            panel.plot(marked, heights, transform=edge, label=f"{bound}: {label}", **style)
+
+
+def _draw_split(panel: Axes, bound: str, points: list[SweepPoint]) -> None:
+    places, base = np.arange(len(points)), np.zeros(len(points))
+    for (key, label), colour in zip(_PARTS.items(), _PART_COLOURS, strict=True):
+        if key == "sample_mean" or any(key in (x.cost_parts or ()) for x in points):
+            heights = np.array([x.cost_parts[key] if x.cost_parts else 0.0 for x in points])
+            panel.bar(places, heights, bottom=base, color=colour, label=label)
+            base += heights
+    panel.use_sticky_edges = False
+    for place, x in enumerate(points):
+        if x.cost_parts is None:
+            edge = panel.get_xaxis_transform()
+            panel.text(place, 0.06, x.status, rotation=90, ha="center", color="0.3", transform=edge)
+    shown = slice(None, None, -(-len(points) // 7))
+    panel.set_xticks(places[shown], [f"{x.value:.3g}" for x in points[shown]], fontsize="small")
+    panel.set_title(f"split under the {bound} bound")

@@ -117,7 +117,7 @@ class WorstCaseSearch:
         sensitivity, response = self._close_loop(self._nominal)
         mean_noise = self._noise.mean(axis=1)
         signs = np.sign(np.r_[mean_noise, response[self._outputs :] @ mean_noise])
-        slopes = _slopes(function, np.hstack([sensitivity, -sensitivity]))
+        slopes = values_of(function, np.hstack([sensitivity, -sensitivity]), constant=0)
         for index in np.argsort(-slopes, kind="stable")[:count]:
             backwards, row = divmod(index, self._outputs)
             errors = np.zeros(self._nominal.shape)
@@ -145,7 +145,7 @@ class WorstCaseSearch:
     def _evaluate(self, function: ConvexFunction, tail: float, errors: Array) -> Candidate:
         sensitivity, response = self._close_loop(self._nominal + errors)
         count = self._noise.shape[1]
-        slopes = _slopes(function, np.hstack([response[:, 1:], -response[:, 1:]]))
+        slopes = values_of(function, np.hstack([response[:, 1:], -response[:, 1:]]), constant=0)
         backwards, innovation = divmod(int(slopes.argmax()), self._outputs)
         sign = (-1.0) ** backwards
 
@@ -190,20 +190,13 @@ def value_at(atom: Atom, rows: Array) -> Array:
     return atom.value(rows)
 
 
-def values_of(function: ConvexFunction, trajectories: Array) -> Array:
-    """The function on each column."""
-    values = np.zeros(trajectories.shape[1])
+def values_of(function: ConvexFunction, columns: Array, constant: float = 1.0) -> Array:
+    """The function on each column. With a ``constant`` of 0, its slope far along each."""
+    values = np.zeros(columns.shape[1])
     for atom in function.atoms:
-        values += value_at(atom, atom.matrix @ trajectories[atom.support] + atom.offset[:, None])
+        rows = atom.matrix @ columns[atom.support] + constant * atom.offset[:, None]
+        values += value_at(atom, rows)
     return values
-
-
-def _slopes(function: ConvexFunction, directions: Array) -> Array:
-    """The function's slope far along each column."""
-    slopes = np.zeros(directions.shape[1])
-    for atom in function.atoms:
-        slopes += value_at(atom, atom.matrix @ directions[atom.support])
-    return slopes
 
 
 def subgradient(atom: Atom, rows: Array) -> Array:

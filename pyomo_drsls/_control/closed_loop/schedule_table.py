@@ -133,8 +133,11 @@ def read_schedule(source: Any, problem: Problem) -> Schedule:
         ratio = _steps_per_row(table, clock[-1], times, sample_time)
         values = {key: _resampled(x, key[1], ratio) for key, x in values.items()}
     _check_ranges(values, channels, where)
-    hints = [_with_hint(name, list(known)) for at, name in unused.items() if at not in clock]
-    return Schedule(values, len(next(iter(values.values()))), tuple(filter(None, hints)))
+    hints = []
+    for name in (name for at, name in unused.items() if name and at not in clock):
+        nearest = nearest_name(name, known, cutoff=0.75, key=_key)
+        hints.append(f"{name} (did you mean {nearest!r}?)" if nearest else name)
+    return Schedule(values, len(next(iter(values.values()))), tuple(hints))
 
 
 def _resampled(rows: Array, word: str, ratio: float) -> Array:
@@ -194,11 +197,6 @@ def _check_ranges(values: dict[tuple[str, str], Array], channels: Channels, wher
 
 def _key(name: str) -> str:
     return name_key(name.replace("_", " "))
-
-
-def _with_hint(name: str, known: list[str]) -> str:
-    nearest = nearest_name(name, known, cutoff=0.75, key=_key)
-    return f"{name} (did you mean {nearest!r}?)" if nearest else name
 
 
 def _overlaid(item: Any, key: str, rows: Array) -> Any:
