@@ -139,13 +139,11 @@ def _print_radii(found: Identification) -> None:
     print_table(["radius", "value", "from"], rows, title)
     margins = zip(found.problem.channels.outputs, found.least_margins, strict=True)
     listed = ", ".join(f"{margin:.3g} for {name}" for name, margin in margins)
-    sentences = [
-        f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}',
-        f"With these radii, the least margin inside an output limit is {listed}.",
-        # With no calibration these are among the concerns.
-        *(radii_concerns(found.problem) if found.margins is not None else ()),
-    ]
-    print_paragraphs(" ".join(sentences))
+    kappa = f'The "{found.kappa_method}" κ is in use. {KAPPA_PROMISES[found.kappa_method]}'
+    least = f"With these radii, the least margin inside an output limit is {listed}."
+    # With no calibration these are among the concerns.
+    doubts = radii_concerns(found.problem) if found.margins is not None else ()
+    print_paragraphs(" ".join([kappa, least, *doubts]))
 
 
 def _print_verdict(found: Identification, problem: Path, plot: Path) -> None:

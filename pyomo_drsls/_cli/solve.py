@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+from functools import partial
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
@@ -36,8 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument("--solver", "--solvers", nargs="+", action="extend", help=solvers)
     else:
         parser.add_argument("--solver", default="auto" if mode == "joint" else None, help=solvers)
-    if mode != "joint":
-        _add_grid(parser)
+    add_values = partial(parser.add_argument, type=float, nargs="+", action="extend")
+    for name, symbol in _TUNABLES.items() if mode != "joint" else ():
+        bound = "sharp or calibrated" if name == "delta" else "theorem"
+        words = f"values of {symbol} for the {bound} bound (default: scaled to the problem)"
+        add_values(f"--{name}", metavar=name[0].upper(), help=words)
     options.add_bound(parser)
     if mode != "fixed":
         options.add_gap(parser)
@@ -45,15 +49,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FILE.json", help="save the policy")
     plotted = "the cost over the grid" if mode == "compare" else "the predicted trajectories"
     options.add_plot(parser, plotted)
-
-
-def _add_grid(parser: argparse.ArgumentParser) -> None:
-    for name, symbol in _TUNABLES.items():
-        bound = "sharp or calibrated" if name == "delta" else "theorem"
-        words = f"values of {symbol} for the {bound} bound (default: scaled to the problem)"
-        parser.add_argument(
-            f"--{name}", type=float, nargs="+", action="extend", metavar=name[0].upper(), help=words
-        )
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -161,11 +161,8 @@ def _mean_and_spread(signals: Signals) -> tuple[Array, Array]:
         ("output", "it shows nothing of the plant; check the sensor"),
         ("disturbance", "its effect cannot be identified; log while it changes"),
     ):
-        if found := " and ".join(
-            f"{kind} {signals.names[index]!r} is constant (always {values[0, index]:g})"
-            for index in constant
-            if signals.kind(index) == kind
-        ):
+        own = [(signals.names[x], values[0, x]) for x in constant if signals.kind(x) == kind]
+        if found := " and ".join(f"{kind} {name!r} is constant (always {x:g})" for name, x in own):
             raise InputError(f"{found}, so {why}, or leave it out")
     return mean, spread
 

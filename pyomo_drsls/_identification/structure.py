@@ -108,11 +108,9 @@ def choose_structure(
     tried = int(np.clip(steps, *_LAGS_TRIED))
     most, too_regular = supported_lags(signals, min(affordable, 2 * max(given, tried)))
     if given > most:
-        raise InputError(
-            f"expected at most {most}, since over a longer past the input {too_regular!r} is "
-            f"collinear with itself or with the other signals, got {given}",
-            "past_horizon",
-        )
+        fault = f"the input {too_regular!r} is collinear with itself or with the other signals"
+        reason = f"expected at most {most}, since over a longer past {fault}, got {given}"
+        raise InputError(reason, "past_horizon")
     rows = signals.rows(min(max(most // 2, 1), tried))
     by_lags = criterion_by_lags(rows.outputs, rows.inputs, rows.past, _AIC_PENALTY)
     needed = 1 + int(np.argmin(by_lags[1:]))

@@ -188,11 +188,10 @@ def _check_time_major(table: Table, columns: Sequence[int], outputs: Sequence[st
         [index for index, pattern in enumerate(patterns) if pattern.search(label)]
         for label in (name_key(table.header[column]) for column in columns if table.header)
     ]
-    if owners and all(len(found) == 1 for found in owners):
-        for position, (column, (owner,)) in enumerate(zip(columns, owners, strict=True)):
-            if owner != position % len(outputs):
-                raise InputError(
-                    f"{table.path}: expected the columns step by step, with "
-                    f"{', '.join(outputs)} in each step, got {table.name(column)!r} "
-                    f"in column {column + 1}"
-                )
+    if not all(len(found) == 1 for found in owners):
+        return
+    for position, (owner,) in enumerate(owners):
+        if owner != position % len(outputs):
+            order = f"step by step, with {', '.join(outputs)} in each step"
+            got = f"{table.name(columns[position])!r} in column {columns[position] + 1}"
+            raise InputError(f"{table.path}: expected the columns {order}, got {got}")

@@ -44,11 +44,8 @@ def as_path(value: object) -> Path:
 
 def check_version(value: object, newest: int) -> None:
     if as_integer(value, "format_version", minimum=1) > newest:
-        raise InputError(
-            f"expected at most {newest}, got {value}; a newer pyomo-drsls wrote this file, "
-            "so upgrade to read it",
-            "format_version",
-        )
+        remedy = "a newer pyomo-drsls wrote this file, so upgrade to read it"
+        raise InputError(f"expected at most {newest}, got {value}; {remedy}", "format_version")
 
 
 def check_numbers(value: object, hint: str = "") -> None:

@@ -134,11 +134,8 @@ def _fields(path: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 def _with_time_first(arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[str]]:
     """A log's arrays with those transposed that have a channel in each row, and their names."""
-    turned = [
-        name
-        for name, x in arrays.items()
-        if x.ndim == 2 and 1 < len(x) < max(_FEWEST_ROWS, x.shape[1] / 10) <= x.shape[1]
-    ]
+    shapes = {name: x.shape for name, x in arrays.items() if x.ndim == 2}
+    turned = [name for name, (n, m) in shapes.items() if 1 < n < max(_FEWEST_ROWS, m / 10) <= m]
     return {name: x.T if name in turned else x for name, x in arrays.items()}, turned
 
 

@@ -183,11 +183,9 @@ def _distance(first: Array, second: Array, key: str) -> float:
     common = math.lcm(rows, columns)
     fits_transport = rows * columns <= _MAX_TRANSPORT_PAIRS
     if not fits_transport and common > _MAX_ASSIGNMENT:
-        raise InputError(
-            f"expected at most {_MAX_ASSIGNMENT:,} samples in each of two equal sets, or "
-            f"{_MAX_TRANSPORT_PAIRS:,} pairs from unequal ones, got {rows:,} and {columns:,}",
-            key,
-        )
+        equal = f"{_MAX_ASSIGNMENT:,} samples in each of two equal sets"
+        most = f"{equal}, or {_MAX_TRANSPORT_PAIRS:,} pairs from unequal ones"
+        raise InputError(f"expected at most {most}, got {rows:,} and {columns:,}", key)
     costs = cdist(first, second, "cityblock")
     if rows != columns and common > _MAX_REPEATED and fits_transport:
         return _transport(costs)

@@ -60,11 +60,9 @@ def start_plant(
     initial = problem.initial
     is_other_order = isinstance(initial, InitialState) and len(initial.state) != plant.n_states
     if initial is None or is_other_order:
-        raise InputError(
-            f"the problem has no initial condition for a plant with {plant.n_states} state(s); "
-            "start the problem from a PastWindow, or pass plant.stacked(horizon, state)",
-            "plant",
-        )
+        fault = f"the problem has no initial condition for a plant with {plant.n_states} state(s)"
+        remedy = "start the problem from a PastWindow, or pass plant.stacked(horizon, state)"
+        raise InputError(f"{fault}; {remedy}", "plant")
     own, stacked = _start(plant, initial, problem.channels, problem.horizon)
     return own, _with_forecast(problem, plant, stacked)
 

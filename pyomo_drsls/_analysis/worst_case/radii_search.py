@@ -46,6 +46,54 @@ class Candidate(NamedTuple):
     sign: float
 
 
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """An admissible plant and distribution of the innovations, in the signals' own units.
+
+    The distribution is that of the samples, except that ``moved_mass`` of the first one lies at
+    ``moved_to``.
+    """
+
+    moved_mass: float
+    moved_to: Array
+    _problem: Problem = field(repr=False)
+    # The errors in [y₀ Θ G]. They have one entry a column, and each group has its own.
+    _errors: coo_array = field(repr=False)
+
+    @property
+    def plant(self) -> StackedPlant:
+        nominal = self._problem.stacked
+        y0, Theta, G = self._split_errors()
+        parts = nominal.G + G, nominal.Theta + Theta, nominal.y0 + y0.ravel()
+        return StackedPlant(*parts, nominal.horizon)
+
+    @property
+    def innovations(self) -> Array:
+        """The N + 1 points of the distribution, one a row."""
+        return np.vstack([joined_samples(self._problem), self.moved_to])
+
+    @property
+    def probabilities(self) -> Array:
+        """The probability of each row of ``innovations``."""
+        count = len(self._problem._scaled.samples)
+        share = 1 / count
+        return np.r_[share - self.moved_mass, np.full(count - 1, share), self.moved_mass]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The errors of the matrices are listed as [row, column, value]."""
+        y0, Theta, G = self._split_errors()
+        return {
+            "G_error": _entries(G),
+            "Theta_error": _entries(Theta),
+            "y0_error": y0.ravel().tolist(),
+            "moved_mass": self.moved_mass,
+            "moved_to": self.moved_to.tolist(),
+        }
+
+    def _split_errors(self) -> list[Array]:
+        return np.split(self._errors.toarray(), [1, 1 + len(self.moved_to)], axis=1)
+
+
 class WorstCaseSearch:
     """The search for one policy on one problem."""
 
@@ -211,54 +259,6 @@ def subgradient(atom: Atom, rows: Array) -> Array:
     if atom.kind == "max":
         return (np.arange(len(rows))[:, None] == rows.argmax(axis=0)).astype(float)
     return atom.slope(rows)
-
-
-@dataclass(frozen=True, eq=False)
-class Witness:
-    """An admissible plant and distribution of the innovations, in the signals' own units.
-
-    The distribution is that of the samples, except that ``moved_mass`` of the first one lies at
-    ``moved_to``.
-    """
-
-    moved_mass: float
-    moved_to: Array
-    _problem: Problem = field(repr=False)
-    # The errors in [y₀ Θ G]. They have one entry a column, and each group has its own.
-    _errors: coo_array = field(repr=False)
-
-    @property
-    def plant(self) -> StackedPlant:
-        nominal = self._problem.stacked
-        y0, Theta, G = self._split_errors()
-        parts = nominal.G + G, nominal.Theta + Theta, nominal.y0 + y0.ravel()
-        return StackedPlant(*parts, nominal.horizon)
-
-    @property
-    def innovations(self) -> Array:
-        """The N + 1 points of the distribution, one a row."""
-        return np.vstack([joined_samples(self._problem), self.moved_to])
-
-    @property
-    def probabilities(self) -> Array:
-        """The probability of each row of ``innovations``."""
-        count = len(self._problem._scaled.samples)
-        share = 1 / count
-        return np.r_[share - self.moved_mass, np.full(count - 1, share), self.moved_mass]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The errors of the matrices are listed as [row, column, value]."""
-        y0, Theta, G = self._split_errors()
-        return {
-            "G_error": _entries(G),
-            "Theta_error": _entries(Theta),
-            "y0_error": y0.ravel().tolist(),
-            "moved_mass": self.moved_mass,
-            "moved_to": self.moved_to.tolist(),
-        }
-
-    def _split_errors(self) -> list[Array]:
-        return np.split(self._errors.toarray(), [1, 1 + len(self.moved_to)], axis=1)
 
 
 def _witness_of(problem: Problem, candidate: Candidate, tail: float) -> Witness:

@@ -208,13 +208,9 @@ def _overlaid(item: Any, key: str, rows: Array) -> Any:
 
 def _find_times(table: Table, unused: Collection[int]) -> tuple[list[int], Times | None]:
     """The columns of the times, among those that name no channel. Numbers need a telling name."""
-    others = [
-        index
-        for index in range(table.n_columns)
-        if index not in unused
-        or not (first := table.first_cell(index))
-        or (is_number(first) and not is_named_like_time(table.name(index)))
-    ]
+    firsts = {index: first for index in unused if (first := table.first_cell(index))}
+    timed = {x for x in firsts if not is_number(firsts[x]) or is_named_like_time(table.name(x))}
+    others = [index for index in range(table.n_columns) if index not in timed]
     return find_clock(table, others) if table.n_rows > 1 else ([], None)
 
 
