@@ -1,7 +1,5 @@
 """drsls backtest: a problem's margins, beside what the plant really did in a log."""
 
-from __future__ import annotations
-
 import argparse
 
 from .._errors import InputError

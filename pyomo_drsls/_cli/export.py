@@ -1,7 +1,5 @@
 """drsls export: the model as a file for another solver."""
 
-from __future__ import annotations
-
 import argparse
 
 from .options import add_bound, add_problem, keywords, read_problem

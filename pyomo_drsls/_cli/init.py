@@ -1,7 +1,5 @@
 """drsls init: copy an example to edit."""
 
-from __future__ import annotations
-
 import argparse
 import shlex
 

@@ -1,7 +1,5 @@
 """Argument parsing, and the one place where errors become messages and exit codes."""
 
-from __future__ import annotations
-
 import argparse
 import atexit
 import gc

@@ -1,7 +1,5 @@
 """What a command writes: text, tables, JSON and progress, and checks that a file can be written."""
 
-from __future__ import annotations
-
 import json
 import os
 import sys

@@ -1,7 +1,5 @@
 """drsls reproduce: the paper's study."""
 
-from __future__ import annotations
-
 import argparse
 from typing import Any
 

@@ -1,7 +1,5 @@
 """drsls solvers: what is installed, and how to get the rest."""
 
-from __future__ import annotations
-
 import argparse
 from dataclasses import asdict
 

@@ -1,7 +1,5 @@
 """The calibrated bound's band around a prediction, and whether measurements kept to it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """γ₁, γ₂ and γ₃ from a bootstrap of the regression."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Iterator

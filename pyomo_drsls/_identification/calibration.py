@@ -1,7 +1,5 @@
 """The calibration of a fit: error samples, κ, and a confidence ellipsoid for each output row."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri, stdtrit

@@ -1,7 +1,5 @@
 """Reasons not to trust a fit or its horizon, as sentences for its report."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The predictor of some logs, about its operating point, and the problem that it gives."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Sequence

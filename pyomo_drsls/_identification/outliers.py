@@ -1,7 +1,5 @@
 """Rows whose outputs are so far from their prediction that they look like a fault of the logger."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 

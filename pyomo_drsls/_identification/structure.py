@@ -1,7 +1,5 @@
 """Model structure selection: the lags and feedthrough that the inputs' excitation supports."""
 
-from __future__ import annotations
-
 import bisect
 import math
 from collections.abc import Sequence

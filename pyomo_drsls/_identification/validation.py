@@ -1,7 +1,5 @@
 """Checks of a fit: the prediction error and κ on held-out rows, and whiteness of the residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

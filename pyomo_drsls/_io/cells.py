@@ -1,7 +1,5 @@
 """What the text of a cell means: a number in any usual spelling, a missing value, or a name."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence

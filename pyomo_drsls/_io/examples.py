@@ -1,7 +1,5 @@
 """The examples that ship with the package."""
 
-from __future__ import annotations
-
 import shutil
 from collections.abc import Sequence
 from pathlib import Path

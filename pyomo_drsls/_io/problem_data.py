@@ -1,7 +1,5 @@
 """The values of a problem file's keys, written in place or kept in data files beside it."""
 
-from __future__ import annotations
-
 import re
 import reprlib
 from collections.abc import Iterable, Sequence

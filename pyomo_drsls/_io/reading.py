@@ -1,7 +1,5 @@
 """What every reader shares: size limits, encodings, and errors that name their place."""
 
-from __future__ import annotations
-
 import codecs
 import os
 import re

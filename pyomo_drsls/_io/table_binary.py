@@ -1,7 +1,5 @@
 """NumPy, Parquet, Excel and MATLAB files. Nothing is unpickled, and sizes are checked first."""
 
-from __future__ import annotations
-
 import datetime
 import io
 import json

@@ -1,7 +1,5 @@
 """Telling a table's title, header and index column from its data."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The one reader for samples, past windows and logs, and the one writer of CSV."""
 
-from __future__ import annotations
-
 import csv
 import gc
 import re

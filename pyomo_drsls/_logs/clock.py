@@ -1,7 +1,5 @@
 """A log's sample time, and the rows at which its sampling is irregular."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A log's signals as a user passes them: arrays, or pandas objects with names and an index."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Times that a user gives: a log's clock in Python, the ends of a range, and a step."""
 
-from __future__ import annotations
-
 import datetime
 import re
 import reprlib

@@ -3,8 +3,6 @@
 A signal is a column, the rows that bear its name, or a file with one column of values.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress

@@ -5,8 +5,6 @@ taken at the start of each step, and inputs and disturbances are averaged over i
 outputs would mix in the effect of the step's own input.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._errors import InputError

@@ -1,7 +1,5 @@
 """Finding which columns of a log's file hold its clock."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress

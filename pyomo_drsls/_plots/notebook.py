@@ -1,7 +1,5 @@
 """Summaries for Jupyter, which shows whatever an object's ``_repr_html_`` returns."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 

@@ -1,7 +1,5 @@
 """A figure that a notebook can show before pyplot has set up a backend."""
 
-from __future__ import annotations
-
 import io
 
 from matplotlib.figure import Figure

@@ -4,8 +4,6 @@ This reads the calibration a second time on purpose, so that ``verify`` and ``si
 a mistake in the scaled view from which the bound is computed.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._bounds import BOUNDS

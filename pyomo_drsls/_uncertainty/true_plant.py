@@ -1,7 +1,5 @@
 """Another plant in the place of a problem's nominal one: where it starts, and how far off it is."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -6,8 +6,6 @@ samples plus moves whose second moment is at most κ² times the samples' covari
 direction do they go further than κ allows. The search follows the gradient to these sets' edges.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

@@ -8,8 +8,6 @@ innovation, which adds κ × that slope. What is left is close to convex in the 
 the search jumps between vertices of their 1-norm balls, following the gradient.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A table with a row per step of a run: disturbances, references, limits, prices and loads."""
 
-from __future__ import annotations
-
 import copy
 import os
 import warnings
