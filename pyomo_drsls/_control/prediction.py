@@ -224,38 +224,29 @@ def _after_reading(problem: Problem) -> Problem:
     Of the model error, this holds the part that depends on the inputs and the forecast. The rest
     depends on the reading, and is added at each step.
     """
-    plant, calibration, q = problem.plant, problem.calibration, problem.n_outputs
-    assert isinstance(plant, Plant)
+    calibration, q = problem.calibration or Calibration(), problem.n_outputs
     rows, m, d = (problem.horizon + 1) * q, problem.n_inputs, problem.n_disturbances
 
     def delayed(samples: Array) -> Array:
         return np.pad(samples[:, : rows - q], ((0, 0), (q, 0)))
 
-    if calibration is not None:
-        later = [
-            np.zeros((rows, max(calibration._shape[1], 1), (problem.horizon + 1) * x))
-            for x in (m, d)
-        ]
-        for part, own, place, through in zip(
-            later,
-            (calibration.on_inputs, calibration.on_forecast),
-            (slice(q, q + m), slice(q + m, None)),
-            (plant.B, plant.E),
-            strict=True,
-        ):
-            width = through.shape[1]
-            if own is not None:
-                part[q:, :, width:] = own[: rows - q, :, : part.shape[2] - width]
-            if calibration.on_past is not None:
-                part[q:, :, :width] += calibration.on_past[: rows - q, :, -(q + m + d) :][
-                    ..., place
-                ]
-            if calibration.on_state is not None:
-                part[q:, :, :width] += calibration.on_state[: rows - q] @ through
-        calibration = Calibration(
-            kappa=calibration.kappa,
-            errors=None if calibration.errors is None else delayed(calibration.errors),
-            on_inputs=later[0],
-            on_forecast=later[1],
-        )
-    return problem.replace(samples=delayed(problem.samples), calibration=calibration)
+    def delayed_part(own: Array | None, start: int, width: int) -> Array:
+        """Its first columns are for the present step, whose signals are the next past row's."""
+        part = np.zeros((rows, max(calibration._shape[1], 1), (problem.horizon + 1) * width))
+        if own is not None:
+            part[q:, :, width:] = own[: rows - q, :, : part.shape[2] - width]
+        if (on_past := calibration.on_past) is not None:
+            part[q:, :, :width] = on_past[: rows - q, :, -(q + m + d) :][..., start : start + width]
+        elif own is not None:
+            part[q:, :, :width] = own[q:rows, :, :width]
+        return part
+
+    if problem.calibration is None:
+        return problem.replace(samples=delayed(problem.samples))
+    later = Calibration(
+        kappa=calibration.kappa,
+        errors=None if calibration.errors is None else delayed(calibration.errors),
+        on_inputs=delayed_part(calibration.on_inputs, q, m),
+        on_forecast=delayed_part(calibration.on_forecast, q + m, d),
+    )
+    return problem.replace(samples=delayed(problem.samples), calibration=later)
