@@ -129,7 +129,7 @@ def stated(case, y=1.0, u=1.0, far=np.inf):
 
 
 def run(case, y=1.0, u=1.0, far=np.inf, readings=None):
-    """Each step with the reading it was given, in the unit case's terms. ``readings`` replays some."""
+    """Each step, with the reading it was given in plain units. ``readings`` are replayed."""
     problem, random = stated(case, y, u, far), np.random.default_rng(case.seed)
     y, u = y * np.ones(case.size), u * np.ones(case.size)
     clip = (-3 * u, 2.5 * u) if case.has_clip else None

@@ -94,7 +94,7 @@ class CalibratedPlanner:
         parameters, feedback = self._parameters(horizon), self._fixed(last.phi_u)
         if trials:
             self._qp.renew()
-        if (best := self._qp.solve(horizon, parameters, feedback, guess.ravel())) is None:
+        if (best := self._qp.solve(horizon, parameters, feedback, guess.ravel(), math.inf)) is None:
             return None
         for other in [x for x in map(self._fixed, trials) if x is not feedback]:
             if tried := self._qp.solve(horizon, parameters, other, best.z, best.value):

@@ -4,49 +4,43 @@ With Φu fixed, only the model errors aᵣ = ‖Sᵣū + sᵣ‖₂ and the grou
 QP has their tangents, and an answer is taken only once its true margins have been checked.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
 
-from ..._bounds.calibrated.certificate import (
-    model_error_recursion,
-    noise_band,
-    noise_margins,
-    solve_recursion,
-)
+from ..._bounds.calibrated import certificate
 from ..._problem.arrays import Array
 from ..._problem.calibrated import CalibratedProblem
-from ..._problem.functions import tail_widths
 from ..prediction import Prediction
 from ..quadratic_program import NO_LIMIT, ROW_TOLERANCE
 from ..task import Task
 from ..terminal_cost import column_sizes
 from .horizon import Horizon, Solution
+from .limit_groups import TINY, LimitGroups, Tails, tails_of
 
 # The share of each margin that a QP adds, so that its answer passes the check at the first try.
-_BACK_OFF = 0.003
+_BACK_OFF = 0.002
 # An answer has settled once the QP predicted its cost to this share.
 _SETTLED = 1e-3
 # A new cut goes this share of its group's violation further, if that costs under the second share.
-_DEEPER, _MOST_LOSS = 0.3, 5e-3
-_MOST_QPS = 12
-_TINY = 1e-13
+_DEEPER, _MOST_LOSS = 0.3, 8e-3
+# A linear cost's inputs move far for little gain, so its three allowances are this much smaller.
+_IF_LINEAR = 0.03
+_MOST_QPS = 20
+_SETTINGS = {"primal_tol": ROW_TOLERANCE}
 _OUTWARDS = np.array([-1.0, 1.0])[:, None]
 
 
 class FixedFeedback(NamedTuple):
-    """What follows from Φu, for each scalar: the cost's pieces, and then the limits' signals.
+    """What follows from Φu.
 
     Attributes:
         phi: the response of (y, u), in their own units, to the scaled errors.
-        on_errors, constant: δ and then the scalars' margins, which are affine in a.
+        on_errors, constant: the margins of the cost's pieces, those of the limits' signals, and
+            then δ, all of which are affine in a.
         spread: the standard deviation of each piece of the cost.
-        tails: 2 × signals, the CVaR of each signal's deviations, downwards and upwards.
-        shared: the same shape. Where a limit takes the share λ of a group's tail, λ times the
-            CVaR of that share is at most λ·(tail − shared) + √λ·shared.
+        tails: those of the limits' signals.
     """
 
     phi_u: Array
@@ -54,12 +48,14 @@ class FixedFeedback(NamedTuple):
     on_errors: Array
     constant: Array
     spread: Array
-    tails: Array
-    shared: Array
+    tails: Tails
 
 
 class Point(NamedTuple):
-    """A plan z with its guaranteed ``cost``. ``value`` adds the terminal cost."""
+    """A plan z with its guaranteed ``cost``. ``value`` adds the terminal cost.
+
+    ``errors`` are the vectors Sᵣū + sᵣ, ``sizes`` their norms, and ``roots`` the pieces' RMS.
+    """
 
     z: Array
     cost: float
@@ -76,8 +72,10 @@ class _Program(NamedTuple):
 
     solver: Any
     feedback: FixedFeedback
+    tails: Tails
     curvature: Array
     rows: Array
+    constants: Array
 
 
 class CalibratedQP:
@@ -91,15 +89,12 @@ class CalibratedQP:
         self._sizes = np.tile(column_sizes(model, table), layout.steps)
         signals = table.over_horizon(layout) / self._sizes[:, None]
         self._directions = np.vstack([cost.pieces[0], signals])[:, :-m]
-        means = np.vstack(
-            [cost.pieces[1], signals @ cost.trajectory, cost.tail, cost.trajectory[:-m]]
-        )
-        ends = np.cumsum([len(cost.pieces[0]), len(signals), len(cost.tail), layout.size])
+        parts = cost.pieces[1], signals @ cost.trajectory, cost.tail, cost.trajectory[:-m]
+        means, tail = np.vstack(parts), cost.tail[:, :n]
+        ends = np.cumsum(list(map(len, parts)))
         self._pieces, self._signals, self._tail, self._trajectory = map(slice, [0, *ends], ends)
         self._means_on_z, self._means_on_p = means[:, :n].copy(), means[:, n:].copy()
-        self._tail_curvature = 2 * cost.tail[:, :n].T @ cost.tail[
-            :, :n
-        ] + 1e-7 * cost.unit * np.eye(n)
+        self._least_curvature = 2 * tail.T @ tail + 1e-7 * cost.unit * np.eye(n)
 
         on_y, spread = layout.scale[:rows, None, None], model.problem.calibration
         on_inputs = np.zeros((rows, len(model.error_offsets) // rows, model.n_inputs))
@@ -109,13 +104,17 @@ class CalibratedQP:
         self._error_units = np.repeat(1 / on_y.ravel(), on_inputs.shape[1])
         first = q * model.estimator.is_current
         self._next = slice(first, first + q)
-        self._next_band = noise_band(model.scaled, band_tail)[:, self._next] * layout.scale[:q]
+        band = certificate.noise_band(model.scaled, band_tail)
+        self._next_band = band[:, self._next] * layout.scale[:q]
         # A group compares its limits in the scale of their channels.
         channels = np.r_[layout.channels.output_scale, np.tile(layout.channels.input_scale, 2)]
         units = np.abs(table.rows * channels).max(axis=1) / np.abs(table.rows).max(axis=1)
-        self._in_group = self._sizes / np.tile(units, layout.steps)
-        self._limits: tuple[object, ...] = (None, None, None)
-        self._bounds = self._cuts = self._multipliers = np.zeros(0)
+        self._group_units = self._sizes[: len(units)] / units
+        self._share = 1.0 if self._pieces.stop else _IF_LINEAR
+        self._chosen: tuple[object, ...] = (None, None, None)
+        self._bounds = np.zeros(0)
+        # The cuts, which stay true at later steps, their depths, and all rows' multipliers.
+        self._cuts = self._bounds, self._bounds, self._bounds
         self._kept: _Program | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -123,217 +122,205 @@ class CalibratedQP:
         return vars(self) | {"_kept": None}
 
     def with_feedback(self, phi_u: Array) -> FixedFeedback:
-        scaled, layout, pieces = self._scaled, self._model.layout, self._pieces
+        scaled, layout, pieces, signals = (
+            self._scaled,
+            self._model.layout,
+            self._pieces,
+            self._signals,
+        )
         phi = np.eye(layout.size, layout.output_size) + scaled.through_inputs @ phi_u
         phi *= layout.scale[:, None]
-        from_noise, coupling = model_error_recursion(scaled, phi_u)
-        loadings, delta = self._directions @ phi, solve_recursion(coupling, np.eye(len(coupling)))
+        from_noise, coupling = certificate.model_error_recursion(scaled, phi_u)
+        delta = certificate.solve_recursion(coupling, np.eye(len(coupling)))
+        loadings = self._directions @ phi
         on_errors = np.vstack([np.abs(loadings) @ delta, delta])
         constant = on_errors @ from_noise
-        constant[pieces] += noise_margins(scaled, loadings[pieces], 1.0)
-        constant[self._signals] += noise_margins(scaled, loadings[self._signals], scaled.tail)
+        constant[pieces] += certificate.noise_margins(scaled, loadings[pieces], 1.0)
+        constant[signals] += certificate.noise_margins(scaled, loadings[signals], scaled.tail)
         deviations = loadings @ scaled.errors.deviations
-        widths, ordered = (
-            tail_widths(deviations.shape[1], scaled.tail),
-            np.sort(deviations[self._signals]),
-        )
-        worst = np.array([-ordered, ordered[:, ::-1]])[..., : len(widths)]
-        sums, shares = np.cumsum(worst * widths, axis=2), np.cumsum(widths)
-        # Both sides are equal at λ = 1. Between the samples' own λ, the ratio has no maximum.
-        ratios = (sums - shares * sums[..., -1:])[..., :-1] / (np.sqrt(shares) - shares)[:-1]
-        shared = np.maximum(2 * (sums[..., -1] - worst[..., -1]), ratios.max(axis=2, initial=0.0))
-        spread = np.maximum(deviations[pieces].std(axis=1), _TINY * np.sqrt(self.nominal.unit))
-        return FixedFeedback(phi_u, phi, on_errors, constant, spread, sums[..., -1], shared)
+        spread = np.maximum(deviations[pieces].std(axis=1), TINY * np.sqrt(self.nominal.unit))
+        tails = tails_of(deviations[signals], scaled.tail)
+        return FixedFeedback(phi_u, phi, on_errors, constant, spread, tails)
+
+    def renew(self) -> None:
+        """Have the next solve take new tangents."""
+        self._kept = None
 
     def solve(
-        self,
-        horizon: Horizon,
-        parameters: Array,
-        feedback: FixedFeedback,
-        guess: Array,
-        ceiling: float = np.inf,
+        self, horizon: Horizon, p: Array, feedback: FixedFeedback, guess: Array, ceiling: float
     ) -> Point | None:
         """A checked plan whose value is under ``ceiling``, if the QPs settle on one from ``guess``.
 
         The first QP has the matrices of the last solve with this feedback, and new vectors.
         """
         self._choose_limits(horizon)
-        model, terms, sides, entries = self._model, horizon.task.terms, self._sides, self._entries
-        means, on_z, pieces = self._means_on_p.dot(parameters), self._means_on_z, self._pieces
-        offsets = (model.offsets_at(horizon.start, parameters) * self._error_units).reshape(
-            self._errors_on_z.shape[:2]
-        )
-        prices, on_prices, fixed, unit = terms.values[0], 0.0, terms.constant, self.nominal.unit
-        price_slope = prices.dot(on_z[self._trajectory])
-        if prices.any():
-            loading, first = prices.dot(feedback.phi), self._signals.stop
-            on_prices = np.abs(loading).dot(feedback.on_errors[first:])
-            fixed += np.abs(loading).dot(feedback.constant[first:])
-            fixed += noise_margins(self._scaled, loading[None], 1.0)[0]
-
-        def at(z: Array) -> Point:
-            x, errors = on_z.dot(z) + means, self._errors_on_z.dot(z) + offsets
-            sizes = np.sqrt(np.einsum("rk,rk->r", errors, errors))
-            margins = feedback.on_errors.dot(sizes) + feedback.constant
-            roots = np.hypot(x[pieces], feedback.spread)
-            totals, tail = roots + margins[pieces], x[self._tail]
-            cost = totals.dot(totals) + prices.dot(x[self._trajectory]) + fixed
-            cost += sizes.dot(on_prices) if np.ndim(on_prices) else 0.0
-            return Point(z, cost, cost + tail.dot(tail), x, margins, errors, sizes, roots)
-
-        beyond = feedback.tails[sides, self._places] - self._bounds
-        shared = feedback.shared[sides, self._places]
+        at, slopes_at = self._functions(horizon, p, feedback)
+        groups, entries, unit = self._groups, self._entries, self.nominal.unit
         kept = self._kept if self._kept and self._kept.feedback is feedback else None
-        cuts, multipliers, count = self._cuts, self._multipliers, len(entries)
+        tails = kept.tails if kept else feedback.tails.of(groups.rows)
+        (cuts, depths, multipliers), count = self._cuts, len(entries)
+        back_off = self._share * _BACK_OFF
         point, predicted, loss, is_pruned = at(guess), np.inf, 0.0, False
         for _ in range(_MOST_QPS):
-            z, _, value, x, margins, errors, sizes, roots = point
-            own = margins[entries]
-            totals = values = self._signs * x[entries] + own + beyond
-            levels, widths, deeper = values - own - shared, own + shared, np.zeros(0)
-            if self._slots is not None and predicted < np.inf:
-                totals, new_cuts = self._share_tails(levels, widths)
-            is_settled = abs(value - predicted) <= _SETTLED * abs(value)
-            is_met = totals.max(initial=0.0) <= 2 * ROW_TOLERANCE
-            if is_met and is_settled and loss <= _MOST_LOSS * abs(value):
-                break
+            z, value, margins = point.z, point.value, point.margins[entries]
+            means = groups.signs * point.means[entries] - self._bounds
+            totals = values = means + margins + tails.cvar
+            if is_grouped := groups.are_shared and predicted < np.inf:
+                totals, sizes = groups.check(means, margins, tails)
+            is_settled = abs(value - predicted) <= self._share * _SETTLED * abs(value)
+            if is_settled and totals.max(initial=0.0) <= 2 * ROW_TOLERANCE:
+                if loss <= self._share * _MOST_LOSS * abs(value):
+                    break
+                depths = depths / 4
             if kept is None and not is_pruned:
-                is_kept, is_pruned = (
-                    np.r_[np.ones(count, dtype=bool), multipliers[count:] > 0],
-                    True,
-                )
-                cuts, multipliers = cuts[is_kept[count:]], multipliers[is_kept]
-            if self._slots is not None and predicted < np.inf:
-                # Cuts stay true at later steps. Each group that is violated or binds gets one more.
-                is_new = totals > -_BACK_OFF * new_cuts[:, count:].dot(widths) / 2
-                cuts, deeper = np.vstack([cuts, new_cuts[is_new]]), _DEEPER * totals[is_new].clip(0)
-            on_cuts = cuts.dot(np.concatenate([levels, widths * (1 + _BACK_OFF)]))
-            values = np.concatenate([values + _BACK_OFF * own, on_cuts])
-            values[len(values) - len(deeper) :] += deeper
-
-            directions = errors / (sizes + _TINY**2)[:, None]
-            error_slopes = (directions[:, None] @ self._errors_on_z)[:, 0]
-            doubled = 2 * (roots + margins[pieces])
-            on_errors = doubled.dot(feedback.on_errors[pieces]) + on_prices
-            slope = (doubled * x[pieces] / roots).dot(on_z[pieces]) + on_errors.dot(error_slopes)
-            slope += price_slope + 2 * x[self._tail].dot(on_z[self._tail])
-            program, kept = kept, None
-            if is_old := program is not None:
-                linear = (slope - program.curvature.dot(z)) / unit
-                flag = program.solver.update(None, linear, None, program.rows.dot(z) - values)
-            else:
-                margin_slopes = feedback.on_errors[entries].dot(error_slopes)
-                on_cuts = cuts.dot(np.vstack([self._signed_on_z, margin_slopes]))
-                rows = np.vstack([self._signed_on_z + margin_slopes, on_cuts])
-                bends = 2 + 2 * margins[pieces] * (feedback.spread / roots) ** 2 / roots
-                curvature = (on_z[pieces].T * bends).dot(on_z[pieces]) + self._tail_curvature
-                if predicted < np.inf and not is_settled:
-                    curvature += self._error_curvature(on_errors, sizes, error_slopes)
-                program = _Program(daqp.Model(), feedback, curvature, rows)
-                program.solver.settings = {"primal_tol": ROW_TOLERANCE}
-                multipliers = np.r_[multipliers, np.zeros(len(rows) - len(multipliers))]
-                data = (
-                    curvature / unit,
-                    (slope - curvature.dot(z)) / unit,
-                    rows,
-                    rows.dot(z) - values,
-                )
-                flag, _ = program.solver.setup(*data, dual_start=multipliers if count else None)
-            new, _, flag, found = program.solver.solve() if flag >= 0 else (z, 0, 0, {"lam": z})
-            if flag > 0:
-                move, multipliers = new - z, found["lam"]
-                loss = unit * deeper.dot(multipliers[len(values) - len(deeper) :])
-                point, predicted = (
-                    at(new),
-                    value + move.dot(slope + program.curvature.dot(move) / 2),
-                )
-            if not is_old and (flag <= 0 or predicted - loss >= ceiling):
+                is_used, is_pruned = multipliers[count:] > 0, True
+                cuts, depths = cuts[is_used], depths[is_used]
+                multipliers = np.r_[multipliers[:count], multipliers[count:][is_used]]
+            signals = np.concatenate([means, margins])
+            if is_grouped:
+                # A new cut removes this point, even where the check is the stricter of the two.
+                is_new = totals > -back_off * margins.max()
+                new, totals = groups.cuts(is_new, sizes), totals[is_new]
+                shortfall = totals - new.dot(signals) - groups.constants(new, tails)
+                cuts = np.vstack([cuts, new])
+                depths = np.r_[depths, shortfall.clip(0) + _DEEPER * totals.clip(0)]
+            slope, error_slopes, on_errors = slopes_at(point)
+            program = kept or self._program(point, feedback, tails, cuts, depths, error_slopes)
+            curvature = program.curvature
+            if predicted < np.inf and not is_settled:
+                curvature += self._error_curvature(on_errors, point.sizes, error_slopes)
+            values = np.concatenate([values + back_off * margins, cuts.dot(signals)])
+            upper = program.rows.dot(z) - values - program.constants
+            found = self._solved(program, (slope - curvature.dot(z)) / unit, upper, multipliers)
+            if found is not None:
+                move, multipliers = found[0] - z, found[1]
+                point, loss = at(found[0]), unit * depths.dot(multipliers[count:])
+                predicted = value + move.dot(slope + curvature.dot(move) / 2)
+            if not kept and (found is None or predicted - loss >= ceiling):
                 return None
+            kept = None
         else:
             return None
         if value >= ceiling:
             return None
-        self._kept, self._cuts, self._multipliers = program if count else None, cuts, multipliers
+        self._kept, self._cuts = program if count else None, (cuts, depths, multipliers)
         return point
 
-    def renew(self) -> None:
-        """Have the next solve take new tangents."""
-        self._kept = None
+    def _solved(
+        self, program: _Program, slope: Array, upper: Array, multipliers: Array
+    ) -> tuple[Array, Array] | None:
+        """The answer and its multipliers. The earlier ``multipliers`` are the warm start."""
+        solver = program.solver
+        if program is self._kept:
+            flag = solver.update(None, slope, None, upper)
+        else:
+            start = np.pad(multipliers, (0, len(upper) - len(multipliers))) if len(upper) else None
+            curvature, solver.settings = program.curvature / self.nominal.unit, _SETTINGS
+            flag, _ = solver.setup(curvature, slope, program.rows, upper, dual_start=start)
+        if flag < 0:
+            return None
+        z, _, flag, found = solver.solve()
+        return (z, found["lam"]) if flag > 0 else None
 
     def solution(self, point: Point, feedback: FixedFeedback) -> Solution:
         layout, signals = self._model.layout, self._signals
-        edges = point.means[signals] + _OUTWARDS * (feedback.tails + point.margins[signals])
+        widths = feedback.tails.cvar.reshape(2, -1) + point.margins[signals]
+        edges = ((point.means[signals] + _OUTWARDS * widths) * self._sizes).reshape(
+            2, layout.steps, -1
+        )
         trajectory, delta = point.means[self._trajectory], point.margins[signals.stop :]
         band = self._next_band + _OUTWARDS * delta[self._next] * layout.channels.output_scale
-        return Solution(
+        inputs, band = (
             trajectory[layout.output_size :].reshape(layout.steps, -1),
-            feedback.phi_u,
-            "feasible",
-            float(point.cost),
-            "",
-            (edges * self._sizes).reshape(2, layout.steps, -1),
-            (band + trajectory[self._next]).tolist(),
+            band + trajectory[self._next],
+        )
+        return Solution(
+            inputs, feedback.phi_u, "feasible", float(point.cost), "", edges, band.tolist()
         )
 
     def _choose_limits(self, horizon: Horizon) -> None:
-        """List the sides that are bounded and in reach, and the ``_slots`` of each group."""
-        table, old = horizon.task.table, self._limits
+        """List the sides that are bounded and in reach."""
+        table, old = horizon.task.table, self._chosen
         if table is old[0] and horizon.reached is old[1]:
             return
         is_chosen = (np.abs(table.bounds) < NO_LIMIT) & horizon.reached
         if is_chosen.tobytes() != old[2]:
-            steps, self._sides, columns = np.nonzero(is_chosen.transpose(1, 0, 2))
-            self._places = steps * len(table.rows) + columns
-            self._entries, self._signs = self._places + self._signals.start, 2.0 * self._sides - 1
-            self._signed_on_z = self._signs[:, None] * self._means_on_z[self._entries]
-            groups = {"step": steps, "horizon": 0 * steps}.get(
-                horizon.grouping, np.arange(len(steps))
+            groups = self._groups = LimitGroups(is_chosen, horizon.grouping, self._group_units)
+            self._entries, count = groups.places + self._signals.start, len(groups.places)
+            self._signed_on_z = groups.signs[:, None] * self._means_on_z[self._entries]
+            self._kept, self._cuts = None, (np.zeros((0, 2 * count)), np.zeros(0), np.zeros(count))
+        bounds = (table.bounds.reshape(2, -1) / self._sizes).take(self._groups.rows)
+        self._bounds = self._groups.signs * bounds
+        self._chosen = table, horizon.reached, is_chosen.tobytes()
+
+    def _functions(self, horizon: Horizon, p: Array, feedback: FixedFeedback) -> tuple[Any, Any]:
+        """Functions for this step's point at z, and for ∂value/∂z, ∂a/∂z and ∂value/∂a there."""
+        on_z, pieces, tail, S = self._means_on_z, self._pieces, self._tail, self._errors_on_z
+        means, terms = self._means_on_p.dot(p), horizon.task.terms
+        offsets = (self._model.offsets_at(horizon.start, p) * self._error_units).reshape(
+            S.shape[:2]
+        )
+        prices, on_prices, fixed = terms.values[0], np.zeros(len(S)), terms.constant
+        price_slope = prices.dot(on_z[self._trajectory])
+        if prices.any():
+            loading, delta = prices.dot(feedback.phi), slice(self._signals.stop, None)
+            on_prices = np.abs(loading).dot(feedback.on_errors[delta])
+            fixed += np.abs(loading).dot(feedback.constant[delta])
+            fixed += certificate.noise_margins(self._scaled, loading[None], 1.0)[0]
+
+        def at(z: Array) -> Point:
+            x, errors = (
+                on_z.dot(z) + means,
+                S.reshape(-1, len(z)).dot(z).reshape(offsets.shape) + offsets,
             )
-            _, firsts, counts = np.unique(groups, return_index=True, return_counts=True)
-            self._slots, self._kept, self._multipliers = None, None, np.zeros(len(steps))
-            self._cuts = np.zeros((0, 2 * len(steps)))
-            if counts.max(initial=0) > 1:
-                width = np.arange(counts.max())
-                self._slots = firsts[:, None] + np.minimum(width, counts[:, None] - 1)
-                self._padding = np.where(width < counts[:, None], 0.0, -NO_LIMIT)
-                self._members = (
-                    np.equal.outer(np.unique(groups), groups) * self._in_group[self._places]
-                )
-                self._units, self._is_slot = (
-                    self._in_group[self._places][self._slots],
-                    self._padding == 0,
-                )
-        bounds = table.bounds.reshape(2, -1) / self._sizes
-        self._bounds = self._signs * bounds[self._sides, self._places]
-        self._limits = table, horizon.reached, is_chosen.tobytes()
+            sizes = np.sqrt(np.add.reduce(errors * errors, 1))
+            margins = feedback.on_errors.dot(sizes) + feedback.constant
+            roots = np.hypot(x[pieces], feedback.spread)
+            totals = roots + margins[pieces]
+            cost = (
+                totals.dot(totals) + prices.dot(x[self._trajectory]) + sizes.dot(on_prices) + fixed
+            )
+            return Point(z, cost, cost + x[tail].dot(x[tail]), x, margins, errors, sizes, roots)
 
-    def _share_tails(self, means: Array, margins: Array) -> tuple[Array, Array]:
-        """Each group's max of Σ λ·mean + √λ·margin over Σλ = 1, and its cut, which is (λ, √λ).
+        def slopes_at(point: Point) -> tuple[Array, Array, Array]:
+            _, _, _, x, margins, errors, sizes, roots = point
+            error_slopes = ((errors / (sizes + TINY**2)[:, None])[:, None] @ S)[:, 0]
+            doubled = 2 * (roots + margins[pieces])
+            on_errors = doubled.dot(feedback.on_errors[pieces]) + on_prices
+            slope = (doubled * x[pieces] / roots).dot(on_z[pieces]) + on_errors.dot(error_slopes)
+            return slope + price_slope + 2 * x[tail].dot(on_z[tail]), error_slopes, on_errors
 
-        Any level z above the means bounds it by z + Σ margin²/4(z − mean). Newton's method on the
-        secular equation Σλ = 1 finds the best level.
-        """
-        units, slots = self._units, self._slots
-        means, halves = means[slots] * units + self._padding, (margins[slots] / 2 + _TINY) * units
-        level = (means + halves).max(axis=1, keepdims=True)
-        gaps = np.maximum(level - means, halves)
-        for is_last in (False, False, True):
-            shares = (halves / gaps) ** 2
-            rates = shares / gaps
-            total, rate = shares.sum(axis=1, keepdims=True), rates.sum(axis=1, keepdims=True)
-            if not is_last:
-                rise = (np.sqrt(total) - 1) * total / rate
-                level, gaps = level + rise, gaps + rise
-        bounds = level[:, 0] + (halves * halves / gaps).sum(axis=1)
-        shares = np.maximum(shares - (total - 1) * rates / rate, 0.0)
-        shares /= shares.sum(axis=1, keepdims=True)
-        sizes, shares = (shares * units).sum(axis=1), shares[self._is_slot]
-        members = self._members / sizes[:, None]
-        return bounds / sizes, np.hstack([members * shares, members * np.sqrt(shares)])
+        return at, slopes_at
+
+    def _program(
+        self,
+        point: Point,
+        feedback: FixedFeedback,
+        tails: Tails,
+        cuts: Array,
+        depths: Array,
+        error_slopes: Array,
+    ) -> _Program:
+        """With the tangents and the cost's curvature at this point."""
+        entries, pieces, on_z = self._entries, self._pieces, self._means_on_z[self._pieces]
+        margin_slopes = feedback.on_errors[entries].dot(error_slopes)
+        on_cuts = cuts.dot(np.vstack([self._signed_on_z, margin_slopes]))
+        rows = np.vstack([self._signed_on_z + margin_slopes, on_cuts])
+        back_off = (
+            self._share
+            * _BACK_OFF
+            * cuts[:, len(entries) :].dot(point.margins[entries] + tails.cvar)
+        )
+        constants = np.pad(
+            self._groups.constants(cuts, tails) + depths + back_off, (len(entries), 0)
+        )
+        bends = 2 + 2 * point.margins[pieces] * feedback.spread**2 / point.roots**3
+        curvature = (on_z.T * bends).dot(on_z) + self._least_curvature
+        return _Program(daqp.Model(), feedback, tails, curvature, rows, constants)
 
     def _error_curvature(self, weights: Array, sizes: Array, slopes: Array) -> Array:
         """The Hessian of Σ weightᵣ·aᵣ, which is left out unless a first QP was not enough."""
         S = self._errors_on_z
-        roots = np.sqrt(weights / (sizes + 1e-3 * np.abs(S).max(axis=(1, 2)) + _TINY**2))
+        roots = np.sqrt(weights / (sizes + 1e-3 * np.abs(S).max(axis=(1, 2)) + TINY**2))
         whole, along = (S * roots[:, None, None]).reshape(-1, S.shape[2]), slopes * roots[:, None]
         return whole.T @ whole - along.T @ along

@@ -28,12 +28,13 @@ def best_of_family(
     shape: PlanShape | None = None,
 ) -> Choice | None:
     """The cheapest policy that meets the limits with one of these ``feedbacks``."""
-    found = (best_plan(scaled, phi_u, budget, shape) for phi_u in feedbacks if not budget.stop)
+    distinct = {id(phi_u): phi_u for phi_u in feedbacks}.values()
+    found = (best_plan(scaled, phi_u, budget, shape) for phi_u in distinct if not budget.stop)
     return min(filter(None, found), key=lambda choice: choice.value, default=None)
 
 
 def family(scaled: CalibratedProblem) -> list[Array]:
-    """Each member's Φu: the open loop, the cost's own LQG law if it has one, and then others."""
+    """Each member's Φu: the open loop, the cost's own LQG law or else the same, and others."""
     sizes, scalars = scaled.typical_signals, scaled.cost_scalars
     own = [x.slopes[:, None] * scalars.directions[x.directions] for x in scalars.squares]
     is_output = np.arange(len(sizes)) < scaled.layout.output_size
@@ -41,7 +42,7 @@ def family(scaled: CalibratedProblem) -> list[Array]:
     laws = [
         _least_squares_feedback(scaled, x) for x in ([np.vstack(own)] if own else []) + weighted
     ]
-    return [np.zeros(scaled.feedback_mask.shape), *laws]
+    return [np.zeros(scaled.feedback_mask.shape)] * (1 if own else 2) + laws
 
 
 def _least_squares_feedback(scaled: CalibratedProblem, rows: Array) -> Array:
