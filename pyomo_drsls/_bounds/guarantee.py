@@ -9,6 +9,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pkgutil import resolve_name
 from typing import Any
@@ -122,11 +123,9 @@ def choose_bound(problem: Problem, bound: str | None) -> str:
         names = [name for name in names if BOUNDS[name].uses_calibration]
     *others, last = names
     for name in others:
-        try:
+        with suppress(InputError):
             certificate_of(name).check(problem)
-        except InputError:
-            continue
-        return name
+            return name
     certificate_of(last).check(problem)
     return last
 
@@ -195,12 +194,7 @@ class Guarantee:
     def to_dict(self) -> dict[str, Any]:
         """Everything but the responses, for strict JSON: what is not finite becomes None."""
         scalars = ("cost", "rho", "sigma", "delta", "epsilon")
-        optional: dict[str, Any] = {}
-        if self.failed_assumptions:
-            optional["failed_assumptions"] = list(self.failed_assumptions)
-        if self.model_errors is not None:
-            optional["model_errors"] = [list(map(finite_or_none, x)) for x in self.model_errors]
-        return {
+        record: dict[str, Any] = {
             "bound": self.bound,
             "holds": self.holds,
             **{key: finite_or_none(getattr(self, key)) for key in scalars},
@@ -215,8 +209,12 @@ class Guarantee:
                 }
                 for limit in self.limits
             ],
-            **optional,
         }
+        if self.failed_assumptions:
+            record["failed_assumptions"] = list(self.failed_assumptions)
+        if self.model_errors is not None:
+            record["model_errors"] = [list(map(finite_or_none, x)) for x in self.model_errors]
+        return record
 
     def _tables(self) -> list[Table]:
         """The parts of the cost, and the tightest limits, for a reader."""
@@ -224,9 +222,8 @@ class Guarantee:
         tables: list[Table] = [(("part of the cost", "amount"), parts)]
         if tightest := sorted(self.limits, key=lambda limit: limit.margin)[:_MOST_LIMITS]:
             # A limit that is met to rounding reads better as 0 than as -3e-12.
-            rows = [
-                (x.name, round(max(x.margin, 0.0), 10) if x.met else x.margin) for x in tightest
-            ]
+            margins = [round(max(x.margin, 0.0), 10) if x.met else x.margin for x in tightest]
+            rows = [(x.name, margin) for x, margin in zip(tightest, margins, strict=True)]
             tables.append(((f"tightest limits, of {len(self.limits)}", "margin"), rows))
         return tables
 
@@ -291,13 +288,11 @@ def certify(
         # The rounding of a large signal must not hide the violation of a small one's limit.
         deciding = group.function.atoms[0].pieces(trajectories).argmax(axis=0)
         apart = scaled.probe(group.singles, scaled.tail)
-        values = certificate.assess(apart, responses, trajectories, Caps(fixed)).limit_values
-        return bool(value <= tolerances[deciding].mean() and np.all(values <= tolerances))
+        singles = certificate.assess(apart, responses, trajectories, Caps(fixed)).limit_values
+        return bool(value <= tolerances[deciding].mean() and np.all(singles <= tolerances))
 
-    limits = []
-    for group, sample_value, value in zip(
-        scaled.groups, found.sample_values, found.limit_values, strict=True
-    ):
+    limits, values = [], (found.sample_values, found.limit_values)
+    for group, sample_value, value in zip(scaled.groups, *values, strict=True):
         met = value <= 0 or is_rounding(group, value)
         limits.append(LimitValue(group.name, float(sample_value), float(value), bool(met)))
     return Guarantee(

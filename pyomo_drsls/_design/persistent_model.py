@@ -20,7 +20,7 @@ from .._policy.responses import policy_of
 from .._problem.arrays import Array
 from .._problem.problem import Problem
 from .._problem.scaled import ScaledProblem
-from .._solvers.compiler import Compiled
+from .._solvers.compiler import Compiled, Ranges
 from .._solvers.search.inspection import Point
 from .._solvers.search.relaxation import Relaxation
 from .._solvers.search.tree import COST_ROUNDING, Search
@@ -76,9 +76,8 @@ def check_point(compiled: Compiled, x: Array, fixed: Mapping[str, float]) -> Che
             policy = policy_of(scaled, *compiled.responses(x))
         except InputError:  # K has overflowed.
             return None
-        return Checked(
-            policy, certify(scaled, policy, compiled.metadata.bound, held | {**fixed}), x
-        )
+        guarantee = certify(scaled, policy, compiled.metadata.bound, held | {**fixed})
+    return Checked(policy, guarantee, x)
 
 
 def warn_of_growth(scaled: ScaledProblem) -> None:
@@ -103,8 +102,6 @@ class PersistentModel:
         warn_of_growth(compiled.metadata.scaled)
         self.relaxation = Relaxation(compiled, solver)
         self.typical_signals = compiled.metadata.scaled.typical_signals
-        self.names = tuple(compiled.tunables)
-        self._scales = compiled.scales[list(compiled.tunables.values())]
 
     @property
     def problem(self) -> Problem:
@@ -139,7 +136,7 @@ class PersistentModel:
         gap: float,
         budget: Budget,
         *,
-        within: Mapping[str, tuple[float, float]] | None = None,
+        within: Ranges | None = None,
         near: Checked | None = None,
         prove: bool = True,
         most_nodes: float = np.inf,
@@ -150,19 +147,11 @@ class PersistentModel:
         The search starts ``near`` an earlier answer if there is one. Unless it has to ``prove``
         its answer, it ends at a local optimum found from there.
         """
-        box = self.relaxation.core.root.copy()
-        ranges = {**(within or {}), **{name: (x, x) for name, x in fixed.items()}}
-        for name, place, size in zip(
-            self.names, self.relaxation.core.tunables, self._scales, strict=True
-        ):
-            if name in ranges:
-                lower, upper = self.compiled.model.component(name).bounds
-                low = max(ranges[name][0], -np.inf if lower is None else lower)
-                high = min(ranges[name][1], np.inf if upper is None else upper)
-                box[:, place] = low / size, high / size
+        core = self.relaxation.core
+        factors = core.columns[core.factors]
         search = Search(
             self.relaxation,
-            box,
+            self.compiled.bounds_at(fixed, within)[:, factors],
             lambda point: self._check(point, fixed),
             gap,
             budget.deadline,
@@ -173,8 +162,7 @@ class PersistentModel:
         )
         with one_blas_thread():
             if near is not None:
-                core = self.relaxation.core
-                search.descend(near.x[core.columns[core.factors]])
+                search.descend(near.x[factors])
             if not search.stop and (prove or not search.is_stationary):
                 search.explore()
         budget.note(search.stop)

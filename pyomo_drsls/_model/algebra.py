@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -96,17 +96,15 @@ class Hints:
         else:
             self.scales.append((variables, float(scales)))  # type: ignore[arg-type]
 
-    def defines(self, rows: Any, variable: Variable | Callable[[Any], Variable]) -> None:
+    def defines(self, rows: Any, variable: Variable | Sequence[Variable]) -> None:
         """The variable that linear rows are solved for, or that they bound from below.
 
-        It is one variable, an indexed one with the rows' keys, or a function of a row's key.
+        It is one variable, or else an indexed one or a list, which the rows' keys index.
         """
         if not rows.is_indexed():
             self.defined.append((rows, variable))
-        elif not hasattr(variable, "is_indexed"):
-            self.defined += [(row, variable(key)) for key, row in rows.items()]
-        elif variable.is_indexed():
-            self.defined += [(row, variable[key]) for key, row in rows.items()]  # type: ignore[index]
+        elif isinstance(variable, Sequence) or variable.is_indexed():
+            self.defined += [(row, variable[key]) for key, row in rows.items()]
         else:
             self.defined += [(row, variable) for row in rows.values()]
 

@@ -44,7 +44,9 @@ class Averages:
         for index, (weight, part) in enumerate(_parts(scaled.functions[number], tail)):
             variable = self._shared(part) if tail == 1 else None
             if variable is None:
-                variable = self._add(part, tail, () if index else shifts, (number, index))
+                variable = self._add(
+                    part, tail, shifts=() if index else shifts, origin=(number, index)
+                )
             total += weight * variable
         return total
 
@@ -58,19 +60,13 @@ class Averages:
         # A rate at step 0 can look like |u₀|, but changes when the model is restarted.
         return self._input_means.get(row) if row >= layout.output_size + layout.n_inputs else None
 
-    def _add(
-        self,
-        function: ConvexFunction,
-        tail: float,
-        shifts: Sequence[Variable] = (),
-        origin: tuple[int, int] | None = None,
-    ) -> Variable:
+    def _add(self, function: ConvexFunction, tail: float, **other_fields: Any) -> Variable:
         metadata = self._metadata
         variable = self._block.value[len(metadata.averages)]
         if all(atom.is_even for atom in function.atoms):
             variable.setlb(0.0)
         metadata.hints.scale(variable, function_scale(function, metadata.scaled))
-        metadata.averages.append(Average(variable, function, tail, shifts, origin))
+        metadata.averages.append(Average(variable, function, tail, **other_fields))
         return variable
 
 
@@ -103,9 +99,8 @@ def add_relaxations(model: Any, metadata: ModelMetadata) -> list[list[Variable]]
     block.members = pyo.Set(initialize=list(chain(*keys)), dimen=2, doc="each group's limits")
     block.relaxation = pyo.Var(block.members, bounds=(0, None), doc="how far a limit gives way")
     block.price = pyo.Param(block.members, initialize=1.0, mutable=True, doc="its cost per unit")
-    model.objective = pyo.Objective(
-        expr=pyo.sum_product(block.price, block.relaxation), doc="the weighted relaxation"
-    )
+    total = pyo.sum_product(block.price, block.relaxation)
+    model.objective = pyo.Objective(expr=total, doc="the weighted relaxation")
     scales = [function_scale(group.function, metadata.scaled) for group in groups]
     metadata.hints.scale(block.relaxation, [scales[g] for g, _ in block.members])
     return [[block.relaxation[key] for key in own] for own in keys]
@@ -129,9 +124,8 @@ def _parts(function: ConvexFunction, tail: float) -> Iterator[tuple[float, Conve
         for row, offset in zip(atom.matrix, atom.offset, strict=True):
             used = np.flatnonzero(row)
             weight = float(np.abs(row).max(initial=0.0)) or 1.0
-            single = type(atom)(
-                row[None, used] / weight, np.array([offset / weight]), atom.support[used]
-            )
+            piece = row[None, used] / weight, np.array([offset / weight])
+            single = type(atom)(*piece, atom.support[used])
             yield weight**atom.degree, ConvexFunction((single,))
 
 
@@ -164,9 +158,8 @@ def add_samples(model: Any, metadata: ModelMetadata) -> None:
     epigraphs = Epigraphs(block, metadata.hints)
     s = [_outcomes(k, x.function, eta, epigraphs, metadata) for k, x in enumerate(averages)]
     block.averages = pyo.RangeSet(0, len(averages) - 1, doc="the entries of averages.value")
-    block.risks = pyo.Set(
-        initialize=[k for k in block.averages if averages[k].tail < 1], doc="those that are a CVaR"
-    )
+    risks = [k for k, average in enumerate(averages) if average.tail < 1]
+    block.risks = pyo.Set(initialize=risks, doc="those that are a CVaR")
     block.threshold = pyo.Var(block.risks, doc="z, the value at risk")
     block.excess = pyo.Var(block.risks, block.numbers, bounds=(0, None), doc="at least (sᵢ − z)₊")
 
@@ -205,7 +198,7 @@ def _hint_samples(block: Any, metadata: ModelMetadata) -> None:
     hints.scale(block.threshold, scales)
     hints.scale(block.excess, np.repeat(scales, len(block.numbers)))
     hints.defines(block.above_threshold, block.excess)
-    hints.defines(block.average, lambda k: averages[k].variable)
+    hints.defines(block.average, [average.variable for average in averages])
     for component in block.component_objects((pyo.Var, pyo.Constraint)):
         if component.local_name not in ("eta", "trajectory"):
             hints.role(component, "sampled")

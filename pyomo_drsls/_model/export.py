@@ -163,10 +163,8 @@ def _check_expression(owner: Any, expression: Any, suffix: str) -> None:
     if not all(map(math.isfinite, [form.constant, *form.linear_coefs, *form.quadratic_coefs])):
         raise ModelError(f"{owner.name} has a coefficient that is not finite")
     if form.nonlinear_expr is not None and suffix != ".nl":
-        raise ModelError(
-            f"the {suffix} format cannot hold {owner.name}, which is neither linear nor "
-            "quadratic; use .nl"
-        )
+        reason = "which is neither linear nor quadratic"
+        raise ModelError(f"the {suffix} format cannot hold {owner.name}, {reason}; use .nl")
 
 
 def _write_nl(model: Any, path: Path) -> None:
@@ -178,10 +176,8 @@ def _write_nl(model: Any, path: Path) -> None:
     header, rest = path.read_bytes().split(b"\n", 1)
     path.write_bytes(header.partition(b"#")[0] + f"# {_notes(model)[0]}\n".encode() + rest)
     label = Labeler(metadata_of(model).scaled.layout)
-    for suffix, items in (
-        (".col", written.variables),
-        (".row", [*written.constraints, *written.objectives]),
-    ):
+    rows = [*written.constraints, *written.objectives]
+    for suffix, items in ((".col", written.variables), (".row", rows)):
         path.with_suffix(suffix).write_bytes("".join(f"{label(x)}\n" for x in items).encode())
 
 
@@ -210,10 +206,8 @@ def _notes(model: Any) -> list[str]:
             states.append(f"{name} free")
         elif values:
             states.append(f"{name} = {values.pop()!r}" if len(values) == 1 else f"{name} fixed")
-    return [
-        f"pyomo-drsls {__version__}, format version {FORMAT_VERSION}",
-        ", ".join([f"{metadata.bound} bound", *states]),
-    ]
+    versions = f"pyomo-drsls {__version__}, format version {FORMAT_VERSION}"
+    return [versions, ", ".join([f"{metadata.bound} bound", *states])]
 
 
 class Labeler:
@@ -249,14 +243,11 @@ class Labeler:
 
 def _channel_words(layout: Layout) -> tuple[list[str], list[str]]:
     """The channels' own names or, where ASCII cannot tell them apart, y1, … and u1, …."""
-    channels = layout.channels
+    channels, q = layout.channels, layout.n_outputs
     words = [_plain(name)[:_LONGEST_CHANNEL] for name in channels.outputs + channels.inputs]
     if all(words) and len(set(words)) == len(words):
-        return words[: layout.n_outputs], words[layout.n_outputs :]
-    return (
-        [f"y{number + 1}" for number in range(layout.n_outputs)],
-        [f"u{number + 1}" for number in range(layout.n_inputs)],
-    )
+        return words[:q], words[q:]
+    return [f"y{k + 1}" for k in range(q)], [f"u{k + 1}" for k in range(layout.n_inputs)]
 
 
 def _plain(text: str) -> str:

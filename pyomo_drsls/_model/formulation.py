@@ -163,8 +163,8 @@ class ModelMetadata:
     problem: Problem
     bound: str
     scaled: ScaledProblem
-    is_extensive: bool
-    is_elastic: bool
+    is_extensive: bool = False
+    is_elastic: bool = False
     held_feedback: Array | None = None
     hints: Hints = field(default_factory=Hints)
     averages: list[Average] = field(default_factory=list)
@@ -190,7 +190,6 @@ class ModelMetadata:
 def metadata_of(model: Any) -> ModelMetadata:
     metadata = getattr(model, "_drsls_metadata", None)
     if not isinstance(metadata, ModelMetadata):
-        raise ModelError(
-            f"expected a Problem, or a model from build_model, got {type(model).__name__}"
-        )
+        got = type(model).__name__
+        raise ModelError(f"expected a Problem, or a model from build_model, got {got}")
     return metadata

@@ -52,7 +52,7 @@ def build_model(problem: Problem, *, bound: str | None = None) -> pyo.ConcreteMo
         'optimal'
     """
     as_instance(problem, "problem", Problem)
-    return _assemble(problem, choose_bound(problem, bound), extensive=True, elastic=False)
+    return _assemble(problem, choose_bound(problem, bound), is_extensive=True)
 
 
 def build_core(
@@ -64,7 +64,7 @@ def build_core(
     scaled units, and minimises their sum weighted by ``constraints.price`` instead of the cost.
     With a ``held`` Φu, only φu is free.
     """
-    return _assemble(problem, bound, extensive=False, elastic=elastic, held=held)
+    return _assemble(problem, bound, is_elastic=elastic, held_feedback=held)
 
 
 def restart(model: Any, problem: Problem) -> tuple[list[Any], list[int]]:
@@ -115,19 +115,15 @@ def checked_settings(bound: str, **given: ArrayLike | None) -> dict[str, list[fl
     return settings
 
 
-def _assemble(
-    problem: Problem, bound: str, *, extensive: bool, elastic: bool, held: Array | None = None
-) -> Any:
-    metadata = ModelMetadata(
-        problem, bound, certificate_of(bound).scaled(problem), extensive, elastic, held
-    )
+def _assemble(problem: Problem, bound: str, **options: Any) -> Any:
+    metadata = ModelMetadata(problem, bound, certificate_of(bound).scaled(problem), **options)
     _check_size(metadata)
     model = pyo.ConcreteModel(name="drsls")
     model._drsls_metadata = metadata
     # Collections during a build find nothing to free, and take as long as the build itself.
     with PauseGC():
         add_response(model, metadata)
-        if extensive:
+        if metadata.is_extensive:
             add_named_maps(model, metadata)
         metadata.formulation.build(model, metadata)
         metadata.formulation.hint(model, metadata)
@@ -149,10 +145,8 @@ def _check_size(metadata: ModelMetadata) -> None:
     if not metadata.is_extensive:
         return
     atoms = [atom for function in scaled.functions for atom in function.atoms]
-    per_sample = steps**2 * q * m + sum(
-        2 * np.count_nonzero(atom.matrix) + 3 * len(atom.matrix) for atom in atoms
-    )
-    total = core + len(scaled.samples) * per_sample
+    of_atoms = sum(2 * np.count_nonzero(atom.matrix) + 3 * len(atom.matrix) for atom in atoms)
+    total = core + len(scaled.samples) * (steps**2 * q * m + of_atoms)
     if total > _MOST_COEFFICIENTS:
         raise InputError(
             f"written out for every sample, the model would have about {total:,.0f} coefficients, "

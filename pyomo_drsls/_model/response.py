@@ -101,6 +101,4 @@ def _hint_response(block: Any, metadata: ModelMetadata) -> None:
     hints.scale(block.mean, scales)
     hints.defines(block.achievable, block.phi_minus)
     # Cuts are stated in ū, so it is φu that gives way.
-    hints.defines(
-        block.mean_definition, lambda row: block.mean[row] if row < n_y else block.bias_u[row - n_y]
-    )
+    hints.defines(block.mean_definition, [*as_vector(block.mean)[:n_y], *block.bias_u.values()])

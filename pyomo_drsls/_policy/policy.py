@@ -58,9 +58,8 @@ class Policy:
         if len(bias) != len(gain):
             raise InputError(f"expected {len(gain)} values, as K has rows, got {len(bias)}", "p")
         check_causal(gain, steps, "K", strict=True)
-        channels = complete_channels(
-            channels or Channels(), gain.shape[1] // steps, gain.shape[0] // steps
-        )
+        inputs, outputs = (size // steps for size in gain.shape)
+        channels = complete_channels(channels or Channels(), outputs, inputs)
         set_fields(self, K=gain, p=bias, horizon=steps - 1, channels=channels, guarantee=guarantee)
 
     @property
@@ -118,10 +117,17 @@ class PolicyRunner:
                 f"the policy covers steps 0 to {policy.horizon}, and all have been run; solve "
                 "again from the present state, or use a RecedingHorizonController"
             )
-        measurement = by_name(measurement, policy.channels.outputs, "measurement")
-        measured = as_measurement(measurement, policy.n_outputs, first=self._step == 0)
-        if measured is not None:
+        key = "measurement"
+        measurement = by_name(measurement, policy.channels.outputs, key)
+        if self._step:
+            if measurement is None:
+                raise InputError("expected the output measured with the previous input", key)
+            measured = as_array(measurement, key).ravel()
+            if len(measured) != policy.n_outputs:
+                raise InputError(f"expected {policy.n_outputs} value(s), got {len(measured)}", key)
             self._outputs[self._step - 1] = measured
+        elif measurement is not None:
+            raise InputError("expected none: the first input comes before any output", key)
         rows = slice(self._step * policy.n_inputs, (self._step + 1) * policy.n_inputs)
         self._step += 1
         return policy.K[rows] @ self._outputs.ravel() + policy.p[rows]
@@ -154,22 +160,6 @@ def run_stacked(problem: Problem, policy: Policy, G: Array, free: Array) -> Arra
         return y_offset[rows] + free[rows] + G[rows, : len(u)] @ (u - u_offset[: len(u)])
 
     return run_in_time(policy.K, policy.p, layout.steps, free.shape[1], respond)
-
-
-def as_measurement(value: ArrayLike | None, outputs: int, *, first: bool) -> Array | None:
-    """A checked measurement; there is none before the first input."""
-    if first:
-        if value is not None:
-            raise InputError(
-                "expected none: the first input comes before any output", "measurement"
-            )
-        return None
-    if value is None:
-        raise InputError("expected the output measured with the previous input", "measurement")
-    measured = as_array(value, "measurement").ravel()
-    if len(measured) != outputs:
-        raise InputError(f"expected {outputs} value(s), got {len(measured)}", "measurement")
-    return measured
 
 
 def check_policy_fits(problem: Problem, policy: Policy) -> None:

@@ -67,7 +67,7 @@ def read_only(array: Array) -> Array:
 def as_number(value: Any, key: str, *, minimum: float = -np.inf) -> float:
     array = as_array(value, key)
     if array.ndim != 0:
-        raise InputError(f"expected one number, got {describe_shape(array.shape)}", key)
+        raise wrong_shape("one number", array, key)
     if array < minimum:
         raise InputError(f"expected a number of at least {minimum:g}, got {float(array):g}", key)
     return float(array)
@@ -104,20 +104,16 @@ def as_instance(value: Any, key: str, *kinds: type) -> None:
 
 def as_matrix(value: Any, key: str, rows: int | None = None, columns: int | None = None) -> Array:
     """A matrix of the given size. A scalar or a flat list may stand for one row or column."""
-    array = as_array(value, key)
-    matrix = array
+    matrix = array = as_array(value, key)
     if array.ndim < 2:
         is_column = columns == 1 or (rows is not None and rows > 1)
         matrix = array.reshape((-1, 1) if is_column else (1, -1))
-    if (
-        matrix.ndim != 2
-        or matrix.size == 0
-        or rows not in (None, matrix.shape[0])
-        or columns not in (None, matrix.shape[1])
-    ):
+    is_matrix = matrix.ndim == 2 and matrix.size > 0
+    if not is_matrix or rows not in (None, len(matrix)) or columns not in (None, matrix.shape[1]):
         sizes = [f"{n} {what}(s)" for n, what in ((rows, "row"), (columns, "column")) if n]
-        wanted = f"a matrix with {' and '.join(sizes)}" if sizes else "a matrix"
-        raise InputError(f"expected {wanted}, got {describe_shape(array.shape)}", key)
+        raise wrong_shape(
+            f"a matrix with {' and '.join(sizes)}" if sizes else "a matrix", array, key
+        )
     return matrix
 
 
@@ -125,10 +121,7 @@ def per_channel(value: Any, key: str, count: int, *, allow_inf: bool = False) ->
     """One value per channel. A scalar stands for all of them."""
     array = as_array(value, key, allow_inf=allow_inf)
     if array.shape not in ((), (count,)):
-        raise InputError(
-            f"expected one number, or {count} (one per channel), got {describe_shape(array.shape)}",
-            key,
-        )
+        raise wrong_shape(f"one number, or {count} (one per channel)", array, key)
     return np.broadcast_to(array, (count,))
 
 
@@ -137,12 +130,13 @@ def per_step(array: Array, key: str, steps: int, count: int) -> Array:
     if count == 1 and array.shape == (steps,):
         return array[:, None]
     if array.shape not in ((), (count,), (steps, count)):
-        raise InputError(
-            f"expected one number, {count} (one per channel), or {steps} rows of {count} "
-            f"(one row per step), got {describe_shape(array.shape)}",
-            key,
-        )
+        schedule = f"{steps} rows of {count} (one row per step)"
+        raise wrong_shape(f"one number, {count} (one per channel), or {schedule}", array, key)
     return np.broadcast_to(array, (steps, count))
+
+
+def wrong_shape(wanted: str, array: Array, key: str) -> InputError:
+    return InputError(f"expected {wanted}, got {describe_shape(array.shape)}", key)
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._errors import InputError, keys_within
-from .arrays import Array, describe_shape
+from .arrays import Array, wrong_shape
 from .forecast import joined, paired
 from .functions import ConvexFunction
 from .limits import LimitGroup
@@ -135,10 +135,8 @@ class CalibratedProblem(ScaledProblem):
     def typical_model_errors(self) -> Array:
         """For each row, a guess at δ for inputs of a typical size."""
         inputs = self.typical_signals[len(self.y0) :]
-        typical = np.hypot(
-            np.linalg.norm(self.s, axis=1), np.linalg.norm(self.errors.S * inputs, axis=(1, 2))
-        )
-        typical += self.forecast_margin
+        from_inputs = np.linalg.norm(self.errors.S * inputs, axis=(1, 2))
+        typical = np.hypot(np.linalg.norm(self.s, axis=1), from_inputs) + self.forecast_margin
         return np.maximum(typical, 1e-6 * self.typical_signals[: len(self.y0)])
 
     def _split(
@@ -180,12 +178,8 @@ def calibrate(problem: Problem) -> CalibratedProblem:
     outside = np.linalg.norm(offsets - np.einsum("rkj,rj->rk", errors.basis, inside), axis=1)
     kept = {key: getattr(scaled, key) for key in ScaledProblem.__dataclass_fields__}
     kept.update(Theta=np.eye(len(scaled.y0)), samples=errors.samples)
-    return CalibratedProblem(
-        **kept,
-        errors=errors,
-        s=np.column_stack([inside, outside]),
-        _splits=problem._shared.setdefault("scalars", {}),
-    )
+    s, splits = np.column_stack([inside, outside]), problem._shared.setdefault("scalars", {})
+    return CalibratedProblem(**kept, errors=errors, s=s, _splits=splits)
 
 
 def _error_model(problem: Problem, calibration: Calibration) -> ErrorModel:
@@ -203,16 +197,14 @@ def _error_model(problem: Problem, calibration: Calibration) -> ErrorModel:
         if problem.forecast_errors is not None:
             samples = joined(samples, problem.forecast_errors, problem._free_maps[1])
         samples = samples / on_y
-    on_inputs = np.zeros((rows, count, 0))
     for key, channels in (("on_inputs", layout.n_inputs), ("on_forecast", problem.n_disturbances)):
         if (part := getattr(calibration, key)) is not None:
             _check_causal(part, key, covered // layout.n_outputs, channels)
+    basis, S = np.zeros((rows, count, 0)), np.zeros((rows, 1, len(on_u)))
     if calibration.on_inputs is not None:
         on_inputs = calibration.on_inputs[:rows, :, : len(on_u)] * on_u / on_y[:, None, None]
-    basis, triangles = np.linalg.qr(on_inputs) if on_inputs.size else (on_inputs, None)
-    S = np.zeros((rows, basis.shape[2] + 1, len(on_u)))
-    if triangles is not None:
-        S[:, :-1] = triangles
+        basis, triangles = np.linalg.qr(on_inputs)
+        S = np.concatenate([triangles, S], axis=1)
     bias, spread = np.zeros(problem._forecast.size), np.zeros(rows)
     if problem.forecast_errors is not None and calibration.on_forecast is not None:
         errors = paired(samples, problem.forecast_errors)[1].reshape(len(samples), -1)
@@ -225,11 +217,7 @@ def _error_model(problem: Problem, calibration: Calibration) -> ErrorModel:
 
 def _check_causal(part: Array, key: str, steps: int, channels: int) -> None:
     if part.shape[2] != steps * channels:
-        raise InputError(
-            f"expected {steps * channels} columns, one for each channel and step, "
-            f"got {describe_shape(part.shape)}",
-            key,
-        )
+        raise wrong_shape(f"{steps * channels} columns, one for each channel and step", part, key)
     ahead = part.any(axis=1) & ~causal_mask(steps, len(part) // steps, channels)
     for row, column in np.argwhere(ahead)[:1]:
         raise InputError(f"row {row} depends on column {column}, which is a later step", key)

@@ -188,7 +188,7 @@ class Layout:
             return rows - self.on_inputs(matrix, step - 1), np.zeros(len(matrix))
         return None if self.previous_input is None else (rows, -matrix @ self.previous_input)
 
-    def chosen(self, steps: tuple[int, ...] | None) -> list[int]:
+    def chosen(self, steps: Sequence[int] | None) -> list[int]:
         """The listed steps in order, negative ones counted from the end; all by default."""
         if steps is None:
             return list(range(self.steps))
@@ -207,8 +207,6 @@ def as_steps(value: Any) -> tuple[int, ...] | None:
     if value is None:
         return None
     listed = list(value) if isinstance(value, Iterable) else [value]
-    if not listed or any(
-        isinstance(step, bool) or not isinstance(step, int | np.integer) for step in listed
-    ):
+    if not listed or any(type(x) is bool or not isinstance(x, int | np.integer) for x in listed):
         raise InputError(f"expected a list of step numbers, got {reprlib.repr(value)}", "steps")
     return tuple(int(step) for step in listed)

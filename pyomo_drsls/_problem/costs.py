@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -20,11 +20,11 @@ from .arrays import (
     as_instance,
     as_matrix,
     as_number,
-    describe_shape,
     freeze_arrays,
     per_channel,
     per_step,
     set_fields,
+    wrong_shape,
 )
 from .channels import Layout, as_steps
 from .functions import Atom, ConvexFunction, Maximum, Norm1, Norm2, Square
@@ -135,12 +135,7 @@ class NormCost(Cost):
 
     def _function(self, layout: Layout) -> ConvexFunction:
         steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
-        reference = np.concatenate(
-            [
-                per_step(np.asarray(self.output_reference), "output_reference", steps, q).ravel(),
-                per_step(np.asarray(self.input_reference), "input_reference", steps, m).ravel(),
-            ]
-        )
+        reference = np.concatenate(_schedules(self, "reference", layout), axis=None)
         by_step: list[list[Array]] = [[] for _ in range(steps)]
         for key, count, place in (
             ("output_weights", q, layout.on_outputs),
@@ -226,14 +221,7 @@ class LinearCost(Cost):
         set_fields(self, constant=as_number(self.constant, "constant"))
 
     def _function(self, layout: Layout) -> ConvexFunction:
-        parts = [
-            per_step(getattr(self, key), key, layout.steps, count).ravel()
-            for key, count in (
-                ("output_weights", layout.n_outputs),
-                ("input_weights", layout.n_inputs),
-            )
-        ]
-        row = np.concatenate(parts)[None, :]
+        row = np.concatenate(_schedules(self, "weights", layout), axis=None)[None, :]
         return ConvexFunction((Maximum.from_rows(row, np.array([self.constant])),))
 
 
@@ -275,19 +263,25 @@ class MaxAffineCost(Cost):
         if not self.per_step:
             offset = per_channel(self.offsets, "offsets", len(on_y))
             return ConvexFunction((Maximum.from_rows(np.hstack([on_y, on_u]), offset),))
-        chosen = layout.chosen(as_steps(self.steps))
         key = "inputs" if self.outputs is None else "outputs"
-        check_term_size(len(chosen) * len(on_y), layout.size, key)
+        by_step = rows_by_step(on_y, on_u, self.steps, layout, key)
         offsets = per_step(np.asarray(self.offsets), "offsets", layout.steps, len(on_y))
-        return ConvexFunction(
-            tuple(
-                Maximum.from_rows(
-                    layout.on_outputs(on_y, step) + layout.on_inputs(on_u, step),
-                    offsets[step],
-                )
-                for step in chosen
-            )
-        )
+        return ConvexFunction(tuple(Maximum.from_rows(x, offsets[step]) for step, x in by_step))
+
+
+def rows_by_step(
+    on_y: Array, on_u: Array, steps: Sequence[int] | None, layout: Layout, key: str
+) -> Iterator[tuple[int, Array]]:
+    """Each chosen step, with the coefficients as rows over the trajectory."""
+    chosen = layout.chosen(steps)
+    check_term_size(len(chosen) * len(on_y), layout.size, key)
+    return ((t, layout.on_outputs(on_y, t) + layout.on_inputs(on_u, t)) for t in chosen)
+
+
+def _schedules(cost: Cost, name: str, layout: Layout) -> list[Array]:
+    """The cost's ``output_NAME`` and ``input_NAME``, each with a row for every step."""
+    counts = {f"output_{name}": layout.n_outputs, f"input_{name}": layout.n_inputs}
+    return [per_step(np.asarray(getattr(cost, x)), x, layout.steps, n) for x, n in counts.items()]
 
 
 def coefficient_pair(
@@ -308,8 +302,8 @@ def refuse_quadratic(value: object, key: str) -> None:
         raise InputError(QUADRATIC_REFUSAL, key)
 
 
-def require_any(cost: Cost, keys: tuple[str, ...]) -> None:
-    if all(getattr(cost, key) is None for key in keys):
+def require_any(item: object, keys: tuple[str, ...]) -> None:
+    if all(getattr(item, key) is None for key in keys):
         raise InputError(f"expected at least one of {', '.join(keys)}", keys[0])
 
 
@@ -331,9 +325,7 @@ def _as_weights(value: ArrayLike | None, key: str, *widths: int) -> Array:
         return np.diag(per_channel(weights, key, widths[0]))
     if weights.ndim > 2 or not len(weights) or weights.shape[1] not in widths:
         listed = " or ".join(str(width) for width in widths)
-        raise InputError(
-            f"expected a matrix with {listed} column(s), got {describe_shape(weights.shape)}", key
-        )
+        raise wrong_shape(f"a matrix with {listed} column(s)", weights, key)
     return weights
 
 
@@ -404,8 +396,7 @@ class QuadraticCost(Cost):
             weight_factor(getattr(self, key), key, count)
             for key, count in zip(_WEIGHTS, (q, m, q, m), strict=True)
         )
-        r = per_step(np.asarray(self.output_reference), "output_reference", steps, q)
-        v = per_step(np.asarray(self.input_reference), "input_reference", steps, m)
+        r, v = _schedules(self, "reference", layout)
         last = Q if self.terminal_weights is None else terminal
         blocks = [
             (layout.on_outputs(_spread(np.eye(steps - 1), Q)), -(r[:-1] @ Q.T).ravel()),
@@ -431,9 +422,7 @@ def weight_factor(value: Array | None, key: str, count: int) -> Array:
     if weights.ndim < 2:
         weights = np.diag(per_channel(weights, key, count))
     if weights.shape != (count, count) or not count:
-        raise InputError(
-            f"expected a {count} × {count} matrix, got {describe_shape(weights.shape)}", key
-        )
+        raise wrong_shape(f"a {count} × {count} matrix", weights, key)
     diagonal = np.diag(weights)
     if diagonal.min() < 0:
         raise InputError(f"expected weights that are not negative, got {diagonal.min():g}", key)
@@ -447,9 +436,7 @@ def weight_factor(value: Array | None, key: str, count: int) -> Array:
         raise InputError("expected a symmetric matrix", key)
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
     if values[0] < -1e-8 or weights[roots == 0].any():
-        least = np.linalg.eigvalsh(weights)[0]
-        raise InputError(
-            f"expected a positive semidefinite matrix, got an eigenvalue of {least:.3g}", key
-        )
+        got = f"an eigenvalue of {np.linalg.eigvalsh(weights)[0]:.3g}"
+        raise InputError(f"expected a positive semidefinite matrix, got {got}", key)
     kept = values > 1e-14
     return (vectors[:, kept] * np.sqrt(values[kept])).T * roots

@@ -50,9 +50,8 @@ class Feedback:
 
     def __post_init__(self) -> None:
         if self.memory is not None:
-            set_fields(
-                self, memory=as_integer(self.memory, "memory", minimum=0, maximum=_MOST_STEPS)
-            )
+            memory = as_integer(self.memory, "memory", minimum=0, maximum=_MOST_STEPS)
+            set_fields(self, memory=memory)
         delay = as_array(self.delay, "delay")
         if (wrong := (delay < 1) | (delay > _MOST_STEPS) | (delay != np.round(delay))).any():
             raise InputError(
@@ -107,7 +106,6 @@ def _from_names(pattern: Mapping[Any, Any], channels: Channels) -> Array:
 
 def _position(name: Any, names: Sequence[str], kind: str) -> int:
     if not isinstance(name, str) or name not in names:
-        raise InputError(
-            f"expected the name of {kind} ({', '.join(names)}), got {reprlib.repr(name)}", "pattern"
-        )
+        wanted = f"the name of {kind} ({', '.join(names)})"
+        raise InputError(f"expected {wanted}, got {reprlib.repr(name)}", "pattern")
     return names.index(name)

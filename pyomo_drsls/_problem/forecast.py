@@ -6,34 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .arrays import Array, as_array, describe_shape, read_only
+from .arrays import Array, as_array, read_only, wrong_shape
 
 _NO_DISTURBANCES = "expected none, since the plant has no measured disturbances (E or F)"
-
-
-def as_forecast(value: ArrayLike, steps: int, count: int) -> Array:
-    if not count:
-        if np.size(value):
-            raise InputError(_NO_DISTURBANCES, "forecast")
-        return np.zeros((steps, 0))
-    return first_rows(as_schedule(value, "forecast", count), steps)
 
 
 def as_schedule(value: ArrayLike, key: str, count: int) -> Array:
     """A row for each of the next steps, from those or from a value per channel."""
     if not count:
-        return as_forecast(value, 1, count)
+        if np.size(value):
+            raise InputError(_NO_DISTURBANCES, "forecast")
+        return np.zeros((1, 0))
     array = rows = as_array(value, key)
     if array.ndim == 0:
         rows = np.full((1, count), array)
     elif array.ndim == 1:
         rows = array[:, None] if count == 1 else array[None]
     if rows.ndim != 2 or rows.shape[1] != count or not len(rows):
-        raise InputError(
-            f"expected {count} value(s), one per channel, or rows of them, "
-            f"got {describe_shape(array.shape)}",
-            key,
-        )
+        raise wrong_shape(f"{count} value(s), one per channel, or rows of them", array, key)
     return rows
 
 
@@ -51,11 +41,8 @@ def as_forecast_errors(value: ArrayLike | None, steps: int, count: int) -> Array
         raise InputError(_NO_DISTURBANCES, "forecast_errors")
     errors = as_array(value, "forecast_errors")
     if errors.shape[1:] not in ((steps, count), (steps * count,)) or not len(errors):
-        raise InputError(
-            f"expected one sample a row, with (horizon + 1) × disturbances = {steps * count} "
-            f"columns, got {describe_shape(errors.shape)}",
-            "forecast_errors",
-        )
+        wanted = f"one sample a row, with (horizon + 1) × disturbances = {steps * count} columns"
+        raise wrong_shape(wanted, errors, "forecast_errors")
     return errors.reshape(-1, steps, count)
 
 

@@ -234,16 +234,11 @@ class ConvexFunction:
 
     def in_units(self, offset: Array, scale: Array) -> ConvexFunction:
         """The function x ↦ f(offset + scale·x)."""
-        return ConvexFunction(
-            tuple(
-                replace(
-                    atom,
-                    matrix=atom.matrix * scale[atom.support],
-                    offset=atom.offset + atom.matrix @ offset[atom.support],
-                )
-                for atom in self.atoms
-            )
-        )
+        atoms = []
+        for atom in self.atoms:
+            shifted = atom.offset + atom.matrix @ offset[atom.support]
+            atoms.append(replace(atom, matrix=atom.matrix * scale[atom.support], offset=shifted))
+        return ConvexFunction(tuple(atoms))
 
     def times(self, factor: float) -> ConvexFunction:
         """The function multiplied by a factor that is not negative."""

@@ -106,10 +106,9 @@ def by_name(value: Any, names: Sequence[str], key: str) -> Any:
     order = _order(labels, names, key)
     if isinstance(value, Mapping):
         listed = list(value.values())
+        columns = (_switches_as_numbers(listed[i]) for i in order)
         try:
-            return np.stack(
-                np.broadcast_arrays(*(_switches_as_numbers(listed[i]) for i in order)), -1
-            )
+            return np.stack(np.broadcast_arrays(*columns), -1)
         except ValueError:
             raise InputError("expected equally many values for each channel", key) from None
     return pandas_numbers(value.iloc[:, order] if value.ndim == 2 else value.iloc[order])
@@ -199,9 +198,8 @@ def as_dataframe(columns: Mapping[Any, ArrayLike], **axes: ArrayLike | range) ->
     levels = [pandas.Index(labels, name=name) for name, labels in axes.items()]
     index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_product(levels)
     shape = tuple(map(len, levels))
-    return pandas.DataFrame(
-        {key: np.broadcast_to(values, shape).flatten() for key, values in columns.items()}, index
-    )
+    flat = {key: np.broadcast_to(values, shape).flatten() for key, values in columns.items()}
+    return pandas.DataFrame(flat, index)
 
 
 def channel_columns(names: Sequence[str], values: ArrayLike, *levels: str) -> dict[Any, Any]:

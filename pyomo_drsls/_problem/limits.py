@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,9 +17,8 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, keys_within
 from .arrays import Array, as_instance, as_number, freeze_arrays, per_step, set_fields
 from .channels import Layout, as_steps
-from .costs import Cost, coefficient_pair
+from .costs import Cost, coefficient_pair, require_any, rows_by_step
 from .functions import ConvexFunction, Maximum
-from .sizes import check_term_size
 
 if TYPE_CHECKING:
     from .scaled import ScaledProblem
@@ -150,8 +150,7 @@ class PolytopeLimits(Limits):
     steps: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        if self.outputs is None and self.inputs is None:
-            raise InputError("expected at least one of outputs, inputs", "outputs")
+        require_any(self, ("outputs", "inputs"))
         if self.bounds is None:
             raise InputError("expected numbers, got None", "bounds")
         freeze_arrays(self, "outputs", "inputs")
@@ -162,9 +161,8 @@ class PolytopeLimits(Limits):
 
     def _inequalities(self, layout: Layout) -> Iterator[Inequality]:
         on_y, on_u = coefficient_pair(self.outputs, self.inputs, layout.n_outputs, layout.n_inputs)
-        chosen = layout.chosen(as_steps(self.steps))
         key = "inputs" if self.outputs is None else "outputs"
-        check_term_size(len(chosen) * len(on_y), layout.size, key)
+        by_step = rows_by_step(on_y, on_u, self.steps, layout, key)
         channels = layout.channels.outputs + layout.channels.inputs
         names = []
         for index, row in enumerate(np.hstack([on_y, on_u])):
@@ -173,8 +171,7 @@ class PolytopeLimits(Limits):
             names.append(describe_sum(row, channels))
         upper = per_step(np.asarray(self.bounds), "bounds", layout.steps, len(names))
         lower = np.full(upper.shape, -np.inf)
-        for step in chosen:
-            rows = layout.on_outputs(on_y, step) + layout.on_inputs(on_u, step)
+        for step, rows in by_step:
             yield from _between(names, rows, np.zeros(len(names)), lower, upper, step)
 
 
@@ -279,22 +276,15 @@ def group_limits(
 ) -> tuple[LimitGroup, ...]:
     """The maximum over each step's limits, over all of them, or each limit alone."""
     offset, scale = layout.offset, layout.scale
-    stepwise = sorted(
-        (limit for limit in inequalities if limit.step is not None), key=lambda x: x.step or 0
-    )
-    gathered: dict[object, list[Inequality]] = {}
-    for index, limit in enumerate(stepwise):
-        key = {"step": limit.step, "each": index, "horizon": None}[grouping]
-        gathered.setdefault(key, []).append(limit)
-
-    groups = []
-    for members in gathered.values():
-        name = {
-            "step": f"limits at step {members[0].step}",
-            "each": members[0].name,
-            "horizon": "all limits",
-        }[grouping]
-        groups.append(_maximum(name, members, offset, scale))
+    stepwise = sorted((x for x in inequalities if x.step is not None), key=attrgetter("step"))
+    if grouping == "step":
+        by_step = itertools.groupby(stepwise, attrgetter("step"))
+        named = [(f"limits at step {step}", list(members)) for step, members in by_step]
+    elif grouping == "each":
+        named = [(limit.name, [limit]) for limit in stepwise]
+    else:
+        named = [("all limits", stepwise)]
+    groups = [_maximum(name, members, offset, scale) for name, members in named if members]
     for limit in inequalities:
         if limit.step is None:
             function = limit.function.in_units(offset, scale)

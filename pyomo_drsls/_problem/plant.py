@@ -17,10 +17,10 @@ from .arrays import (
     as_integer,
     as_matrix,
     as_number,
-    describe_shape,
     induced_norm,
     read_only,
     set_fields,
+    wrong_shape,
 )
 from .labels import remember_labels
 from .sizes import MAX_CHANNELS, MAX_PAST, MAX_STATES, check_size
@@ -80,7 +80,7 @@ class Plant:
         a = as_matrix(A, "A")
         states = len(a)
         if a.shape[1] != states:
-            raise InputError(f"expected a square matrix, got {describe_shape(a.shape)}", "A")
+            raise wrong_shape("a square matrix", a, "A")
         _check_states(states, "A")
         b = as_matrix(B, "B", rows=states)
         c = as_matrix(C, "C", columns=states)
@@ -126,14 +126,10 @@ class Plant:
             InputError: if the shapes do not agree.
         """
         on_outputs = as_array(output_lags, "output_lags")
-        if (
-            on_outputs.ndim != 3
-            or on_outputs.size == 0
-            or on_outputs.shape[1] != on_outputs.shape[2]
-        ):
-            got = describe_shape(on_outputs.shape)
-            raise InputError(f"expected one square matrix per lag, got {got}", "output_lags")
-        lags, outputs, _ = on_outputs.shape
+        shape = on_outputs.shape
+        if len(shape) != 3 or 0 in shape or shape[1] != shape[2]:
+            raise wrong_shape("one square matrix per lag", on_outputs, "output_lags")
+        lags, outputs, _ = shape
         states = lags * outputs
         _check_states(states, "output_lags")
         gain, c = on_outputs.reshape(states, outputs), np.eye(outputs, states)
@@ -141,8 +137,7 @@ class Plant:
         def driven_by(value: Any, key: str, direct: Any, direct_key: str) -> tuple[Array, Array]:
             by_lag = as_array(value, key)
             if by_lag.ndim != 3 or by_lag.size == 0 or by_lag.shape[:2] != (lags, outputs):
-                got = describe_shape(by_lag.shape)
-                raise InputError(f"expected {lags} matrices with {outputs} row(s), got {got}", key)
+                raise wrong_shape(f"{lags} matrices with {outputs} row(s)", by_lag, key)
             now = _as_feedthrough(direct, outputs, by_lag.shape[2], direct_key)
             return by_lag.reshape(states, -1) + gain @ now, now
 
@@ -211,9 +206,8 @@ class Plant:
         check_size(horizon, self.n_outputs, self.n_inputs)
         start = np.zeros(self.n_states) if state is None else as_array(state, "state").ravel()
         if len(start) != self.n_states:
-            raise InputError(
-                f"expected {self.n_states} value(s), one per state, got {len(start)}", "state"
-            )
+            wanted = f"{self.n_states} value(s), one per state"
+            raise InputError(f"expected {wanted}, got {len(start)}", "state")
         with np.errstate(over="ignore", invalid="ignore"):
             observability = self._observability(horizon)
             from_input = np.concatenate([[self.D], observability[:-1] @ self.B])
@@ -221,9 +215,8 @@ class Plant:
             free = observability @ start
             for response in (from_input, from_noise, free):
                 self._check_growth(response, horizon)
-        return StackedPlant(
-            block_toeplitz(from_input), block_toeplitz(from_noise), free.ravel(), horizon
-        )
+        G, Theta = block_toeplitz(from_input), block_toeplitz(from_noise)
+        return StackedPlant(G, Theta, free.ravel(), horizon)
 
     def _predictor(self) -> tuple[Array, Array]:
         """A − LC, and the map from one step's (y, u, v) to the predictor's next state."""
@@ -345,11 +338,8 @@ class PastWindow:
     def __init__(
         self, inputs: ArrayLike, outputs: ArrayLike, disturbances: ArrayLike | None = None
     ) -> None:
-        for key, value in (
-            ("inputs", inputs),
-            ("outputs", outputs),
-            ("disturbances", () if disturbances is None else disturbances),
-        ):
+        measured = () if disturbances is None else disturbances
+        for key, value in (("inputs", inputs), ("outputs", outputs), ("disturbances", measured)):
             array = as_array(value, key)
             if key == "disturbances" and not array.size:
                 rows = read_only(np.zeros((len(self.inputs), 0)))
@@ -357,11 +347,9 @@ class PastWindow:
                 rows = as_matrix(array, key, columns=1 if array.ndim < 2 else None)
             set_fields(self, **{key: rows})
             remember_labels(self, key, value)
-            if len(rows) != len(self.inputs):
-                wanted = len(self.inputs)
+            if len(rows) != (wanted := len(self.inputs)):
                 raise InputError(f"expected {wanted} rows, as in inputs, got {len(rows)}", key)
-        if len(self.inputs) > MAX_PAST:
-            got = len(self.inputs)
+        if (got := len(self.inputs)) > MAX_PAST:
             raise InputError(f"expected at most {MAX_PAST:,} rows, got {got:,}", "inputs")
 
 
@@ -407,11 +395,7 @@ def past_window_length(plant: Plant, *, tolerance: float = 1e-3) -> int:
 def as_block_matrix(value: ArrayLike, key: str, steps: int) -> Array:
     matrix = as_matrix(value, key)
     if matrix.shape[0] % steps or matrix.shape[1] % steps:
-        raise InputError(
-            f"expected rows and columns in multiples of horizon + 1 = {steps}, "
-            f"got {describe_shape(matrix.shape)}",
-            key,
-        )
+        raise wrong_shape(f"rows and columns in multiples of horizon + 1 = {steps}", matrix, key)
     return matrix
 
 
@@ -424,9 +408,7 @@ def causal_mask(steps: int, rows: int, columns: int, *, strict: bool = False) ->
 
 def check_causal(matrix: Array, steps: int, key: str, *, strict: bool = False) -> None:
     mask = causal_mask(steps, matrix.shape[0] // steps, matrix.shape[1] // steps, strict=strict)
-    ahead = np.argwhere((matrix != 0) & ~mask)
-    if len(ahead):
-        row, column = ahead[0]
+    for row, column in np.argwhere((matrix != 0) & ~mask)[:1]:
         raise InputError(
             f"expected a {'strictly ' if strict else ''}block lower triangular (causal) matrix, "
             f"got {matrix[row, column]:g} at index [{row}, {column}]",

@@ -29,7 +29,7 @@ from .calibrated import CalibratedProblem, calibrate
 from .channels import Channels, Layout, complete_channels
 from .costs import Cost
 from .feedback import Feedback
-from .forecast import as_forecast, as_forecast_errors, joined
+from .forecast import as_forecast_errors, as_schedule, first_rows, joined
 from .functions import ConvexFunction
 from .labels import by_name, in_channel_order
 from .limits import GROUPINGS, Inequality, LimitGroup, Limits, group_limits, set_apart_distant
@@ -145,6 +145,10 @@ class Problem:
         initial, cost, limits = in_channel_order((initial, cost, limits), channels)
         if calibration is not None:
             as_instance(calibration, "calibration", Calibration)
+        if feedback is not None:
+            as_instance(feedback, "feedback", Feedback)
+            with keys_within("feedback"):
+                feedback = feedback._completed(channels)
         if isinstance(initial, InitialState) and initial._is_scalar and isinstance(plant, Plant):
             initial = InitialState(np.repeat(initial.state, plant.n_states))
         state, stacked = _start(plant, initial, channels, horizon)
@@ -165,7 +169,7 @@ class Problem:
             forecast=_given_forecast(forecast, channels),
             forecast_errors=as_forecast_errors(forecast_errors, horizon + 1, plant.n_disturbances),
             calibration=calibration,
-            feedback=_completed_feedback(feedback, channels),
+            feedback=feedback,
             stacked=stacked,
             _free_maps=(nothing, nothing) if state is None else plant._free_maps(horizon),  # type: ignore[union-attr]
             _shared={},
@@ -266,7 +270,8 @@ class Problem:
         steps, offset = self.horizon + 1, self.channels.disturbance_offset
         latest = self.initial.disturbances[-1] if isinstance(self.initial, PastWindow) else offset
         given = latest if self.forecast is None else self.forecast
-        set_fields(self, _state=state, _forecast=as_forecast(given, steps, len(offset)))
+        forecast = first_rows(as_schedule(given, "forecast", len(offset)), steps)
+        set_fields(self, _state=state, _forecast=forecast)
         if state is not None:
             from_state, from_forecast = self._free_maps
             y0 = from_state @ state + from_forecast @ (self._forecast - offset).ravel()
@@ -289,14 +294,6 @@ def _given_forecast(value: ArrayLike | None, channels: Channels) -> Array | None
     return as_array(by_name(value, names, "forecast") if names else value, "forecast")
 
 
-def _completed_feedback(feedback: Feedback | None, channels: Channels) -> Feedback | None:
-    if feedback is None:
-        return None
-    as_instance(feedback, "feedback", Feedback)
-    with keys_within("feedback"):
-        return feedback._completed(channels)
-
-
 def _as_tail(value: float | None) -> float | None:
     if value is None:
         return None
@@ -314,13 +311,9 @@ def _as_samples(value: ArrayLike, horizon: int, outputs: int, inputs: int, key: 
     if samples.shape == (width,) or samples.shape[1:] == (horizon + 1, outputs):
         samples = samples.reshape(-1, width)
     if samples.ndim != 2 or samples.shape[1] != width or not len(samples):
-        transposed = samples.ndim == 2 and len(samples) == width
-        raise InputError(
-            f"expected one sample a row, with (horizon + 1) × outputs = {width} columns, got "
-            + describe_shape(samples.shape)
-            + ("; the samples look transposed" if transposed else ""),
-            key,
-        )
+        wanted = f"one sample a row, with (horizon + 1) × outputs = {width} columns"
+        hint = "; the samples look transposed" * (samples.ndim == 2 and len(samples) == width)
+        raise InputError(f"expected {wanted}, got {describe_shape(samples.shape)}{hint}", key)
     check_size(horizon, outputs, inputs, len(samples), key)
     return samples
 
@@ -347,46 +340,31 @@ def _start(
         raise (error.within("initial") if error.key == "state" else error) from None
 
 
-def _initial_state(plant: Plant, initial: InitialState | PastWindow, channels: Channels) -> Array:
-    return _filter(plant, initial, channels) if isinstance(initial, PastWindow) else initial.state
-
-
-def _filter(plant: Plant, past: PastWindow, channels: Channels) -> Array:
-    """The paper's Ψ(u⁻, y⁻): the predictor run over the window from a zero state."""
+def _initial_state(plant: Plant, past: InitialState | PastWindow, channels: Channels) -> Array:
+    """A given state, or the paper's Ψ(u⁻, y⁻): the predictor run over the window from zero."""
+    if isinstance(past, InitialState):
+        return past.state
     got = (past.inputs.shape[1], past.outputs.shape[1])
     if got != (plant.n_inputs, plant.n_outputs):
-        raise InputError(
-            f"expected {plant.n_inputs} input and {plant.n_outputs} output column(s), "
-            f"got {got[0]} and {got[1]}",
-            "initial.past",
-        )
-    if past.disturbances.shape[1] != plant.n_disturbances:
-        raise InputError(
-            f"expected {plant.n_disturbances} column(s) of measured disturbances, "
-            f"got {past.disturbances.shape[1]}",
-            "initial.past",
-        )
+        wanted = f"{plant.n_inputs} input and {plant.n_outputs} output column(s)"
+        raise InputError(f"expected {wanted}, got {got[0]} and {got[1]}", "initial.past")
+    if (count := past.disturbances.shape[1]) != plant.n_disturbances:
+        wanted = f"{plant.n_disturbances} column(s) of measured disturbances"
+        raise InputError(f"expected {wanted}, got {count}", "initial.past")
     predictor = plant.A - plant.L @ plant.C
     state = np.zeros(plant.n_states)
     with np.errstate(over="ignore", invalid="ignore"):
-        for row in zip(
-            past.inputs - channels.input_offset,
-            past.outputs - channels.output_offset,
-            past.disturbances - channels.disturbance_offset,
-            strict=True,
-        ):
+        u, y = past.inputs - channels.input_offset, past.outputs - channels.output_offset
+        for row in zip(u, y, past.disturbances - channels.disturbance_offset, strict=True):
             state = plant.next_state(state, *row)
         # Rounding scatters a nilpotent matrix's eigenvalues, so ask its powers first.
-        forgets = np.abs(np.linalg.matrix_power(predictor, len(past.inputs))).sum(axis=0).max() < 1
+        forgets = np.linalg.norm(np.linalg.matrix_power(predictor, len(past.inputs)), 1) < 1
     if not forgets and (radius := spectral_radius(predictor)) >= 1:
         cause = f"A − LC is unstable (spectral radius {radius:.4g})"
         if not np.all(np.abs(state) < 1e100):
             raise InputError(f"{cause}, and the state overflows over this window", "initial.past")
-        warnings.warn(
-            f"{cause}, so the past window does not determine the state; check L, or give a state",
-            DRSLSWarning,
-            stacklevel=5,
-        )
+        effect = "the past window does not determine the state; check L, or give a state"
+        warnings.warn(f"{cause}, so {effect}", DRSLSWarning, stacklevel=4)
     return read_only(state)
 
 

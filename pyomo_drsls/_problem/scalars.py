@@ -115,9 +115,8 @@ def as_scalars(
             where, slopes = np.array(along[rows]), np.array(factors[rows])
             squares.append(Squares(index, where, slopes, atom.offset, atom.degree == 1))
         else:
-            raise InputError(
-                _refusal(atom, names[index]), "cost" if names == ["cost"] else "limits"
-            )
+            key = "cost" if names == ["cost"] else "limits"
+            raise InputError(_refusal(atom, names[index]), key)
     branches = [
         (place, direction, pieces)
         for place, (_, by_direction) in enumerate(maxima)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
-from .arrays import Array, as_array, as_number, describe_shape, set_fields
+from .arrays import Array, as_array, as_number, set_fields, wrong_shape
 from .plant import PastWindow, Plant
 
 if TYPE_CHECKING:
@@ -126,32 +125,25 @@ class Calibration:
             sample_time = as_number(sample_time, "sample_time", minimum=0)
         set_fields(self, sample_time=sample_time)
         shape = None
-        for key, value in zip(
-            PARTS, (on_inputs, on_past, on_state, on_forecast, constant), strict=True
-        ):
+        given = on_inputs, on_past, on_state, on_forecast, constant
+        for key, value in zip(PARTS, given, strict=True):
             part = None if value is None else as_array(value, key)
             if part is not None:
                 if part.ndim != (2 if key == "constant" else 3) or 0 in part.shape[:2]:
                     wanted = "rows × directions" + ("" if key == "constant" else " × columns")
-                    raise InputError(f"expected {wanted}, got {describe_shape(part.shape)}", key)
+                    raise wrong_shape(wanted, part, key)
                 shape = shape or part.shape[:2]
                 if part.shape[:2] != shape:
-                    raise InputError(
-                        f"expected {shape[0]} rows and {shape[1]} direction(s), as in the other "
-                        f"parts, got {describe_shape(part.shape)}",
-                        key,
-                    )
+                    wanted = f"{shape[0]} rows and {shape[1]} direction(s), as in the other parts"
+                    raise wrong_shape(wanted, part, key)
             set_fields(self, **{key: part if part is not None and part.size else None})
         if errors is not None:
             samples = as_array(errors, "errors")
             if samples.ndim == 3 and samples.size:
                 samples = samples.reshape(len(samples), -1)
             if samples.ndim != 2 or not samples.size or (shape and samples.shape[1] != shape[0]):
-                raise InputError(
-                    "expected one sample a row, with a column per output and step, got "
-                    + describe_shape(samples.shape),
-                    "errors",
-                )
+                wanted = "one sample a row, with a column per output and step"
+                raise wrong_shape(wanted, samples, "errors")
             set_fields(self, errors=samples)
 
     @property
@@ -170,11 +162,9 @@ class Calibration:
         )
 
     def __repr__(self) -> str:
-        rows, directions = self._shape
+        rows, count = self._shape
         samples = "" if self.errors is None else f", {len(self.errors)} error samples"
-        return (
-            f"Calibration(kappa={self.kappa:.3g}, {rows} rows, {directions} direction(s){samples})"
-        )
+        return f"Calibration(kappa={self.kappa:.3g}, {rows} rows, {count} direction(s){samples})"
 
 
 def too_few_samples(problem: Problem) -> str:

@@ -39,6 +39,7 @@ class SampleAverages:
         self._phi_scales[free] = compiled.scales[plus]
         self._mean, self._mean_scales = self._locate(compiled.model.response.mean.values())
         self.columns, self._scales = self._locate(x.variable for x in metadata.averages)
+        self.all = np.ones(len(self.columns), dtype=bool)
         self.restate()
 
     @property
@@ -132,9 +133,8 @@ class SampleAverages:
             pieces = pieces.reshape(*centre.shape, -1)
             outcomes = _outcomes(batch, pieces)
             weights = tail_weights(outcomes, batch.tail) if batch.tail < 1 else None
-            values[batch.members[chosen]] = (
-                outcomes.mean(axis=1) if weights is None else (outcomes * weights).sum(axis=1)
-            )
+            means = outcomes.mean(axis=1) if weights is None else (outcomes * weights).sum(axis=1)
+            values[batch.members[chosen]] = means
             parts.append((batch, chosen, pieces, weights))
         return Evaluation(values / self._scales, parts)
 
@@ -164,19 +164,12 @@ class SampleAverages:
         matrix = batch.matrix[chosen]
         columns = np.column_stack([self._mean, self._plus])[support]
         scales = np.column_stack([self._mean_scales, self._phi_scales])[support]
-        constant = np.concatenate(
-            [batch.offset[chosen][:, :, None], matrix @ self._constant[support]], axis=2
-        )
+        constant = np.dstack([batch.offset[chosen], matrix @ self._constant[support]])
         if shifted := batch.shifts.shape[1]:
-            lowered = np.broadcast_to(
-                -np.eye(matrix.shape[1], shifted), (*matrix.shape[:2], shifted)
-            )
-            matrix = np.concatenate([matrix, lowered], axis=2)
-            first = np.arange(columns.shape[2]) == 0
-            columns = np.concatenate([columns, batch.shifts[chosen][:, :, None] * first], axis=1)
-            scales = np.concatenate(
-                [scales, batch.shift_scales[chosen][:, :, None] * first], axis=1
-            )
+            lowered = np.tile(-np.eye(matrix.shape[1], shifted), (len(matrix), 1, 1))
+            matrix, first = np.dstack([matrix, lowered]), np.arange(columns.shape[2]) == 0
+            columns = np.hstack([columns, batch.shifts[chosen][:, :, None] * first])
+            scales = np.hstack([scales, batch.shift_scales[chosen][:, :, None] * first])
         return matrix / sizes, constant / sizes, columns, scales
 
     def sample_pieces(self, batch: Batch, width: int) -> tuple[sparse.csr_array, Array]:
@@ -248,17 +241,9 @@ class SampleAverages:
                 matrix[at, span][:, support[at].searchsorted(atom.support)] = atom.matrix
                 offset[at, span] = atom.offset
         shifts, sizes = self._locate(shift for average in averages for shift in average.shifts)
-        shape = len(members), len(averages[0].shifts)
-        return Batch(
-            np.array(indices),
-            spans,
-            averages[0].tail,
-            support,
-            matrix,
-            offset,
-            shifts.reshape(shape),
-            sizes.reshape(shape),
-        )
+        shape, tail = (len(members), len(averages[0].shifts)), averages[0].tail
+        shifts, sizes = shifts.reshape(shape), sizes.reshape(shape)
+        return Batch(np.array(indices), spans, tail, support, matrix, offset, shifts, sizes)
 
 
 @dataclass(frozen=True, eq=False)

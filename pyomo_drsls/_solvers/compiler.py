@@ -30,24 +30,15 @@ from .._model.formulation import ModelMetadata, metadata_of
 from .._problem.arrays import Array, Indices
 from .program import Program
 
-_UNDERSTOOD = (
-    pyo.Block,
-    pyo.BuildAction,
-    pyo.BuildCheck,
-    pyo.Constraint,
-    pyo.Expression,
-    pyo.Objective,
-    pyo.Param,
-    pyo.RangeSet,
-    pyo.Set,
-    pyo.SetOf,
-    pyo.Suffix,
-    pyo.Var,
-)
+# Components that only hold or check data, and with them those that the program is read from.
+_DATA = pyo.BuildAction, pyo.BuildCheck, pyo.Param, pyo.RangeSet, pyo.Set, pyo.SetOf, pyo.Suffix
+_UNDERSTOOD = *_DATA, pyo.Block, pyo.Constraint, pyo.Expression, pyo.Objective, pyo.Var
 # The bounds on left side − right side. Pyomo stores a ≥ b as b ≤ a.
 _RELATIONS = {EqualityExpression: (0.0, 0.0), InequalityExpression: (None, 0.0)}
 _NUMBERS = {float, int, np.float64}
 _PRODUCTS = {ProductExpression, MonomialTermExpression}
+
+Ranges = Mapping[str, tuple[float, float]]
 
 
 class Compiled:
@@ -110,12 +101,13 @@ class Compiled:
     def rows(self, constraints: Iterable[Any]) -> Indices:
         return np.array([self._row_of[id(row)] for row in constraints], dtype=np.intp)
 
-    def bounds_at(self, fixed: Mapping[str, float]) -> Array:
+    def bounds_at(self, fixed: Mapping[str, float], within: Ranges | None = None) -> Array:
         """The columns' bounds, 2 × n, with tunables held. They cross at a value out of range."""
         bounds = np.array([self.program.lower, self.program.upper])
-        for name, value in fixed.items():
+        ranges = {**(within or {}), **{name: (x, x) for name, x in fixed.items()}}
+        for name, (low, high) in ranges.items():
             for column in self.tunable_columns[name]:
-                ends = _held_at(value, self.variables[column])
+                ends = _held_within(low, high, self.variables[column])
                 bounds[:, column] = np.divide(ends, self.scales[column])
         return bounds
 
@@ -165,10 +157,8 @@ class Compiled:
     def split_columns(self) -> tuple[Indices, Indices]:
         """The positive and the negative parts of every split variable."""
         plus, minus = zip(*self.metadata.hints.splits, strict=True)
-        return (
-            self.columns(x for parts in plus for x in parts.values()),
-            self.columns(x for parts in minus for x in parts.values()),
-        )
+        first, second = ((x for part in side for x in part.values()) for side in (plus, minus))
+        return self.columns(first), self.columns(second)
 
     @cached_property
     def bias_columns(self) -> Indices:
@@ -236,9 +226,8 @@ class Compiled:
         ):
             indices = np.array(columns, dtype=np.int32)
             data = np.array(values, dtype=float) * scales[indices]
-            matrix = sparse.csr_array(
-                (data, indices, np.array(starts, np.int32)), (count, len(scales))
-            )
+            shape = count, len(scales)
+            matrix = sparse.csr_array((data, indices, np.array(starts, np.int32)), shape)
             matrix.sum_duplicates()
             matrix.eliminate_zeros()
             owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
@@ -392,10 +381,10 @@ def bounds_of(variable: Any) -> tuple[float | None, float | None]:
         return variable.bounds
     if variable.value is None:
         raise ModelError(f"{variable.name} is fixed but has no value")
-    return _held_at(float(variable.value), variable)
+    return _held_within(float(variable.value), float(variable.value), variable)
 
 
-def _held_at(value: float, variable: Any) -> tuple[float, float]:
-    """Bounds that hold a variable at ``value``. They cross if that is outside its own."""
-    low, high = (value if end is None else end for end in variable.bounds)
-    return max(value, low), min(value, high)
+def _held_within(low: float, high: float, variable: Any) -> tuple[float, float]:
+    """Bounds that hold a variable in a range. They cross if that is outside its own."""
+    lower, upper = variable.bounds
+    return low if lower is None else max(low, lower), high if upper is None else min(high, upper)

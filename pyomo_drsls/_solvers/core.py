@@ -67,6 +67,14 @@ class Core:
         if averages_moved:
             self.averages.restate()
 
+    def own_rows(self, rows: Indices | slice = slice(None)) -> RowBlock:
+        program = self.program
+        return RowBlock.of(self.matrix[rows], program.row_lower[rows], program.row_upper[rows])
+
+    def lazy_rows(self, rows: np.ndarray | slice = slice(None)) -> RowBlock:
+        lazy = self.lazy
+        return RowBlock.of(lazy.linear[rows], lazy.row_lower[rows], lazy.row_upper[rows])
+
     def in_model(self, x: Array) -> Array:
         """A point in the compiled model's columns; those that were dropped are zero."""
         full = np.zeros(len(self.position))
@@ -167,9 +175,7 @@ class Envelopes:
         self.places: Indices = places.reshape(-1, 2)
         self.columns = first_column + np.arange(len(program.pairs))
         entries = program.quadratic.tocoo()
-        capped, floored = (
-            np.isfinite(x[entries.row]) for x in (program.row_upper, program.row_lower)
-        )
+        capped, floored = np.isfinite([program.row_upper, program.row_lower])[:, entries.row]
         rising, falling = entries.data > 0, entries.data < 0
         under = np.unique(entries.col[rising & capped | falling & floored])
         over = np.unique(entries.col[rising & floored | falling & capped])

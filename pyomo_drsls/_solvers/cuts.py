@@ -29,14 +29,10 @@ class ConeCuts:
 
     def budgets(self) -> RowBlock:
         """Στⱼ ≤ t for each cone."""
-        ends, count = np.cumsum(self._counts), len(self.axes)
-        return RowBlock(
-            self._counts + 1,
-            np.insert(self.shares, ends, self.axes),
-            np.insert(np.ones(len(self.shares)), ends, -1.0),
-            np.full(count, -np.inf),
-            np.zeros(count),
-        )
+        ends, zeros = np.cumsum(self._counts), np.zeros(len(self.axes))
+        columns = np.insert(self.shares, ends, self.axes)
+        values = np.insert(np.ones(len(self.shares)), ends, -1.0)
+        return RowBlock(self._counts + 1, columns, values, zeros - np.inf, zeros)
 
     def first_cuts(self) -> RowBlock:
         """Two opposite tangents for each side, which together say ‖s‖₁/√n ≤ t."""

@@ -180,10 +180,10 @@ class LinearProgram:
     def replace_rows(self, rows: Indices, block: RowBlock) -> None:
         """Give rows new entries and bounds in place, which keeps the basis."""
         old = np.isin(self._rows, rows)
-        before = dict(self._entries(old))
+        before = self._entries(old)
         self._keep(~old)
         self._append(rows, block)
-        after = dict(self._entries(slice(len(self._rows) - len(block.values), None)))
+        after = self._entries(slice(len(self._rows) - len(block.values), None))
         for key, value in (dict.fromkeys(before, 0.0) | after).items():
             if before.get(key) != value:
                 _accepted(self._highs.changeCoeff(*key, value))
@@ -307,13 +307,11 @@ class LinearProgram:
         claimed = Solution("unknown", duals=ray, claim=np.inf)
         for wanted in (np.inf, _HIGH_COST, cutoff)[: 2 + (cutoff < _HIGH_COST)]:
             proof = self._prove(nothing, ray, nothing, wanted, 1e-12)
+            if proof.lower_bound > 0 and proof.level == np.inf:
+                return replace(claimed, status="infeasible", lower_bound=np.inf)
             if proof.lower_bound > 0:
-                if proof.level == np.inf:
-                    return replace(claimed, status="infeasible", lower_bound=np.inf)
-                is_cut_off = proof.level >= cutoff
-                return replace(
-                    claimed, status="cut_off" if is_cut_off else "unknown", lower_bound=proof.level
-                )
+                claimed = replace(claimed, lower_bound=proof.level)
+                return replace(claimed, status="cut_off") if proof.level >= cutoff else claimed
         return claimed
 
     def _prove(
@@ -339,9 +337,8 @@ class LinearProgram:
             if residual.any():
                 level, bounds = self._sublevel(wanted)
                 lost = charges(residual, x, bounds)
-            value = min(
-                float(duals @ sides + reduced @ np.where(finite, ends, x) - lost.sum()), level
-            )
+            lagrangian = duals @ sides + reduced @ np.where(finite, ends, x)
+            value = min(float(lagrangian - lost.sum()), level)
             if value > best.lower_bound:
                 best = Solution("solved", value, x, duals, reduced * finite, level)
             if lost.sum() <= tolerance:
@@ -366,9 +363,9 @@ class LinearProgram:
         for row, lower, upper in zip(rows.tolist(), *ends, strict=True):
             _accepted(self._highs.changeRowBounds(row, lower, upper))
 
-    def _entries(self, which: Any) -> list[tuple[tuple[int, int], float]]:
+    def _entries(self, which: Any) -> dict[tuple[int, int], float]:
         keys = zip(self._rows[which].tolist(), self._columns[which].tolist(), strict=True)
-        return list(zip(keys, self._values[which].tolist(), strict=True))
+        return dict(zip(keys, self._values[which].tolist(), strict=True))
 
     def _append(self, rows: Indices, block: RowBlock) -> None:
         self._rows = np.concatenate([self._rows, np.repeat(rows, block.counts)])

@@ -28,6 +28,10 @@ class Program:
     row_lower: Array
     row_upper: Array
 
+    @property
+    def has_products(self) -> np.ndarray:
+        return np.diff(self.quadratic.indptr) > 0
+
     def products(self, x: Array) -> Array:
         return x[self.pairs[:, 0]] * x[self.pairs[:, 1]]
 
@@ -71,18 +75,14 @@ class Program:
     def cones(self) -> dict[int, Cone]:
         """The rows that say Σ (aⱼxⱼ)² ≤ t² with t ≥ 0."""
         cones = {}
-        only_products = (np.diff(self.quadratic.indptr) > 0) & (np.diff(self.linear.indptr) == 0)
-        for row in np.flatnonzero(only_products):
+        only_products = self.has_products & (np.diff(self.linear.indptr) == 0)
+        at_most_zero = (self.row_lower == -np.inf) & (self.row_upper == 0)
+        for row in np.flatnonzero(only_products & at_most_zero):
             span = slice(self.quadratic.indptr[row], self.quadratic.indptr[row + 1])
             first, second = self.pairs[self.quadratic.indices[span]].T
             weights = self.quadratic.data[span]
             axis = weights < 0
-            if (
-                np.all(first == second)
-                and axis.sum() == 1
-                and (self.row_lower[row], self.row_upper[row]) == (-np.inf, 0.0)
-                and self.lower[first[axis]] >= 0
-            ):
+            if np.all(first == second) and axis.sum() == 1 and self.lower[first[axis]] >= 0:
                 stretch = np.sqrt(weights[~axis] / -weights[axis])
                 cones[int(row)] = Cone(int(first[axis][0]), first[~axis], stretch)
         return cones

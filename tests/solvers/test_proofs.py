@@ -212,7 +212,7 @@ def test_the_optimum_keeps_the_bounds_that_its_cost_implies(name, bound, engine)
     model = engine.load(reference(name), bound)
     search = model.search({}, 1e-2, Budget())
     columns = model.relaxation.core.columns
-    lower, upper = model.relaxation.sublevel(search.value)[1][:, : len(columns)]
+    lower, upper = model.relaxation.inspector.sublevel(search.value)[1][:, : len(columns)]
     assert np.isfinite(upper[np.isin(columns, model.compiled.phi_columns[0])]).all()
     assert np.clip(search.best.x[columns], lower, upper) == pytest.approx(
         search.best.x[columns], abs=1e-6

@@ -108,16 +108,20 @@ def test_tightening_never_loses_a_point_below_the_cutoff(bound, engine):
     model = engine.load(reference("unstable"), bound)
     proofs = set()
     best = model.search({}, 1e-4, Budget(), report=lambda _: proofs.update(model.relaxation.proofs))
-    core, cutoff, name = model.relaxation.core, 1.002 * best.value, model.names[0]
+    core, cutoff, name = (
+        model.relaxation.core,
+        1.002 * best.value,
+        next(iter(model.compiled.tunables)),
+    )
     centre = best.best.x[core.columns[core.factors]]
     reach = np.where(np.arange(len(centre)) == core.tunables[0], 2, 1.3)
     wide = np.clip([centre / reach, reach * centre], *core.root)
-    tightening = BoundTightening(core, model.relaxation.sublevel)
+    tightening = BoundTightening(core, model.relaxation.inspector.sublevel)
     for proof in sorted(proofs, key=lambda proof: proof.lower_bound):
         tightening.add_benders_cut(proof)
     lower, upper = tightening.tighten(wide, wide, cutoff, np.inf)[:, core.tunables[0]]
     assert upper - lower < 0.95 * np.ptp(wide[:, core.tunables[0]])
-    optimum = {key: getattr(best.best.guarantee, key) for key in model.names}
+    optimum = {key: getattr(best.best.guarantee, key) for key in model.compiled.tunables}
     factors = np.geomspace(0.55, 1.9, 15)
     values = [
         model.search(optimum | {name: x * optimum[name]}, 1e-6, Budget()).value for x in factors

@@ -107,12 +107,9 @@ def bound_functions(scalars: Scalars, samples: Array, margins: Array, tail: floa
     """The bound on the CVaR of each function, from each scalar's ``samples`` and margin."""
     totals = scalars.constants.copy()
     if len(scalars.branch_maxima):
-        bounds = bound_maxima(
-            scalars.branch_values(samples),
-            scalars.steepness * margins[scalars.branch_directions],
-            scalars.branch_maxima,
-            tail,
-        )
+        by_branch = scalars.steepness * margins[scalars.branch_directions]
+        values = scalars.branch_values(samples)
+        bounds = bound_maxima(values, by_branch, scalars.branch_maxima, tail)
         totals += sums_at(scalars.maximum_functions, bounds, len(totals))
     for squares in scalars.squares:
         roots = np.sqrt(np.square(squares.pieces(samples)).mean(axis=1))
@@ -150,12 +147,8 @@ def bound_maxima(values: Array, margins: Array, maxima: Indices, tail: float) ->
     worst = values if tail >= 1 else -np.partition(-values, kept - 1, axis=1)[:, :kept]
     bounds = sums_at(maxima, worst @ widths + margins, len(branches))
     if is_shared.any():
-        bounds[branches > 1] = _water_filling(
-            -np.sort(-worst[is_shared], axis=1),
-            widths,
-            margins[is_shared],
-            branches[branches > 1],
-        )
+        ordered, several = -np.sort(-worst[is_shared], axis=1), branches > 1
+        bounds[several] = _water_filling(ordered, widths, margins[is_shared], branches[several])
     return bounds
 
 

@@ -37,9 +37,8 @@ class CalibratedFormulation(Formulation):
         limits = model.constraints = pyo.Block(doc="the guaranteed limits")
         limits.groups = pyo.RangeSet(0, len(scaled.groups) - 1, doc="the groups of limits")
         shifts = add_relaxations(model, metadata) if metadata.is_elastic else []
-        values = ScalarBounds(limits, metadata, margins, scaled.tail).of(
-            scaled.limit_scalars, shifts
-        )
+        bounds = ScalarBounds(limits, metadata, margins, scaled.tail)
+        values = bounds.of(scaled.limit_scalars, shifts)
         limits.value = pyo.Var(limits.groups, doc="the bound on the CVaR of a group")
 
         @limits.Constraint(limits.groups, doc="the sum of its parts' bounds ≤ value")
@@ -50,9 +49,8 @@ class CalibratedFormulation(Formulation):
         def limit(_: Any, group: int) -> Expression:
             return limits.value[group] <= 0
 
-        metadata.hints.scale(
-            limits.value, [function_scale(x.function, scaled) for x in scaled.groups]
-        )
+        scales = [function_scale(group.function, scaled) for group in scaled.groups]
+        metadata.hints.scale(limits.value, scales)
         if metadata.is_extensive:
             add_scalar_samples(model, metadata)
 
@@ -60,11 +58,9 @@ class CalibratedFormulation(Formulation):
         assert isinstance(scaled, CalibratedProblem)
         if not scaled.tuned_rows.any():
             return {"delta": 0.0}
-        least = float(
-            (scaled.least_model_errors() + scaled.forecast_margin)[scaled.tuned_rows].max()
-        )
-        typical = float(scaled.typical_model_errors()[scaled.tuned_rows].max())
-        return {"delta": Axis(least, typical / 16, 2.0, 8)}
+        least = (scaled.least_model_errors() + scaled.forecast_margin)[scaled.tuned_rows].max()
+        typical = scaled.typical_model_errors()[scaled.tuned_rows].max()
+        return {"delta": Axis(float(least), float(typical) / 16, 2.0, 8)}
 
     def count_coefficients(self, scaled: ScaledProblem) -> float:
         assert isinstance(scaled, CalibratedProblem)
@@ -131,9 +127,8 @@ class ScalarBounds:
                 average = slopes[0] * scalar.mean + rests[0]
             else:
                 average = self._variable("average", k, least * self._tail)
-                self._metadata.scalar_averages.append(
-                    ScalarAverage(average, scalar, np.array(slopes), rests, self._tail, least)
-                )
+                entry = ScalarAverage(average, scalar, np.array(slopes), rests, self._tail, least)
+                self._metadata.scalar_averages.append(entry)
             total = total + 1 / self._tail * average + penalty
         return total
 
@@ -150,9 +145,8 @@ class ScalarBounds:
     def _squares(self, squares: Squares, number: int, along: list[Scalar]) -> Expression:
         """Σₖ (RMS x̂ₖ + mₖ)², or its root."""
         roots = []
-        for k, (place, a, b) in enumerate(
-            zip(squares.directions, squares.slopes.tolist(), squares.offsets.tolist(), strict=True)
-        ):
+        slopes, offsets = squares.slopes.tolist(), squares.offsets.tolist()
+        for k, (place, a, b) in enumerate(zip(squares.directions, slopes, offsets, strict=True)):
             x = along[place]
             self._epigraphs.start((1 + 2 * number, k), abs(a) * x.scale)
             rms = self._epigraphs.length([a * x.mean + b, a * x.spread]) if a else abs(b)
@@ -228,13 +222,10 @@ class Margins:
         model.delta = pyo.Var(tuned, bounds=lambda _, r: (least[r], None), doc="δᵣ in products")
         block = self._block = model.margins = pyo.Block(doc="the margin of each scalar cᵀη")
         self._epigraphs = Epigraphs(block, metadata.hints)
-        block.rows = pyo.Set(
-            initialize=np.flatnonzero(sensitivity.any(axis=1)).tolist(),
-            doc="the output rows whose model error depends on the inputs",
-        )
-        block.inputs = pyo.Set(
-            initialize=np.flatnonzero(sensitivity.any(axis=0)).tolist(), doc="those inputs"
-        )
+        rows, inputs = (np.flatnonzero(sensitivity.any(axis=axis)).tolist() for axis in (1, 0))
+        doc = "the output rows whose model error depends on the inputs"
+        block.rows = pyo.Set(initialize=rows, doc=doc)
+        block.inputs = pyo.Set(initialize=inputs, doc="those inputs")
         block.model_error = pyo.Var(block.rows, bounds=(0, None), doc="δᵣ ≥ the error in row r")
         block.deviation = pyo.Var(block.inputs, bounds=(0, None), doc="νᵢ, a bound on |uᵢ − ūᵢ|")
         block.noise_map = pyo.Var(pyo.Any, dense=False, doc="cᵀΦR; at −1, its constant part's norm")
@@ -326,6 +317,6 @@ class Margins:
         spread = block.spread[number]
         block.spread_cone[number] = sum(block.noise_map[number, j] ** 2 for j in sides) <= spread**2
         hints.scale(spread, scale)
-        return [
-            block.noise_map[number, j] if j in varying else x for j, x in enumerate(entries)
-        ], spread
+        for j in varying:
+            entries[j] = block.noise_map[number, j]
+        return entries, spread

@@ -18,9 +18,8 @@ def add_cost(model: Any, metadata: ModelMetadata, averages: Averages, margin: An
     block.margin = margin
     if not metadata.is_elastic:
         block.sample_mean = pyo.Expression(expr=averages.of(0), doc="mean h(ηᵢ)")
-        model.objective = pyo.Objective(
-            expr=block.sample_mean + block.margin, doc="the guaranteed cost"
-        )
+        total = block.sample_mean + block.margin
+        model.objective = pyo.Objective(expr=total, doc="the guaranteed cost")
 
 
 def add_limits(
@@ -33,9 +32,8 @@ def add_limits(
 
     @block.Constraint(block.groups, doc="CVaR g(ηᵢ) + margin/α ≤ 0")
     def limit(_: Any, group: int) -> Expression:
-        return (
-            averages.of(group + 1, shifts[group]) + 1 / metadata.scaled.tail * margins[group] <= 0
-        )
+        sampled = averages.of(group + 1, shifts[group])
+        return sampled + 1 / metadata.scaled.tail * margins[group] <= 0
 
 
 def norm_at_most(magnitudes: Any, cap: Any, doc: str, weight: float = 1.0) -> Any:

@@ -51,18 +51,15 @@ class SharpFormulation(Formulation):
                 gain = radius.noise_gain = pyo.Var(bounds=(0, None), doc="at least ‖ΦuΘ‖")
                 radius.noise_gain_cap = norm_at_most(abs(noise_map)[n_y:], gain, "‖ΦuΘ‖ ≤ gain")
                 effort = effort + kappa * gain
-            radius.definition = pyo.Constraint(
-                [0],
-                rule={0: gamma1 * effort + scaled.least_delta <= model.delta * (1 - model.rho)},
-                doc="γ₁(mean‖uᵢ‖ + κ‖ΦuΘ‖) + γ₂(mean‖eᵢ‖ + κ) + γ₃ ≤ δ(1 − ρ)",
-            )
+            row = gamma1 * effort + scaled.least_delta <= model.delta * (1 - model.rho)
+            doc = "γ₁(mean‖uᵢ‖ + κ‖ΦuΘ‖) + γ₂(mean‖eᵢ‖ + κ) + γ₃ ≤ δ(1 − ρ)"
+            radius.definition = pyo.Constraint([0], rule={0: row}, doc=doc)
 
         # A variable keeps the objective linear, which every solver and file format takes.
         add_cost(model, metadata, averages, pyo.Var(bounds=(0, None), doc="the cost's margin"))
         if not metadata.is_elastic:
-            model.cost.margin_cap = pyo.Constraint(
-                [0], rule={0: margins[0] <= model.cost.margin}, doc="δ·Lip(h, Φ) + κ·Lip(h, ΦΘ)"
-            )
+            row, doc = margins[0] <= model.cost.margin, "δ·Lip(h, Φ) + κ·Lip(h, ΦΘ)"
+            model.cost.margin_cap = pyo.Constraint([0], rule={0: row}, doc=doc)
         add_limits(model, metadata, averages, margins[1:])
         if metadata.is_extensive:
             add_samples(model, metadata)

@@ -58,13 +58,10 @@ class ConeProgram:
 
     def least_shortfall(self, values: Indices) -> ConeProgram:
         """The phase-one program: minimise a slack, added as a last column, on rows ``values``."""
-        column = sparse.csc_array(
-            (np.ones(len(values)), values, [0, len(values)]), (len(self.constant), 1)
-        )
+        entries = np.ones(len(values)), values, [0, len(values)]
+        matrix = sparse.hstack([self.matrix, sparse.csc_array(entries, (len(self.constant), 1))])
         cost = np.r_[np.zeros(len(self.cost)), 1.0]
-        return replace(
-            self, cost=cost, squares=0 * cost, matrix=sparse.hstack([self.matrix, column])
-        )
+        return replace(self, cost=cost, squares=0 * cost, matrix=matrix)
 
     def least_column(self, column: int, cutoff: float) -> ConeProgram:
         """The program that minimises one column, where the linear cost is at most ``cutoff``."""
@@ -143,15 +140,12 @@ def _solve(program: ConeProgram, deadline: float, accuracy: float, rescale: bool
     # Only a large model with Φ in it has dense blocks on which faer is the quicker.
     is_dense = program.equalities and program.matrix.nnz > 30_000
     settings.direct_solve_method = "faer" if is_dense else "qdldl"
-    cones = [
-        clarabel.ZeroConeT(program.equalities),
-        clarabel.NonnegativeConeT(program.inequalities),
-    ]
+    cones = [clarabel.ZeroConeT(program.equalities)]
+    cones += [clarabel.NonnegativeConeT(program.inequalities)]
     cones += map(clarabel.SecondOrderConeT, program.cones)
     curved, starts = np.flatnonzero(program.squares), np.r_[0, np.cumsum(program.squares != 0)]
-    hessian = sparse.csc_array(
-        (2 * program.squares[curved], curved, starts), (len(starts) - 1,) * 2
-    )
+    shape = len(program.cost), len(program.cost)
+    hessian = sparse.csc_array((2 * program.squares[curved], curved, starts), shape)
     data = hessian, program.cost, -program.matrix.tocsc(), program.constant, cones
     # Refining each step down to rounding takes a quarter of the time, and is seldom needed.
     # Steps towards the last digits can undo the rows, so the second attempt stops before them.
@@ -244,12 +238,11 @@ class ConeBuilder:
         rows = np.argsort(np.argsort(self._in_cone, kind="stable"))[rows]
         is_constant = columns == ONE
         kept = ~is_constant & (weights != 0)
+        entries = weights[kept], (rows[kept], columns[kept] - 1)
         return ConeProgram(
             cost=sums_at(*cost, self._width)[1:],
             squares=sums_at(*squares, self._width)[1:],
-            matrix=sparse.csc_array(
-                (weights[kept], (rows[kept], columns[kept] - 1)), (count, self._width - 1)
-            ),
+            matrix=sparse.csc_array(entries, (count, self._width - 1)),
             constant=sums_at(rows[is_constant], weights[is_constant], count),
             equalities=0,
             inequalities=count - sum(self._cones),

@@ -32,8 +32,7 @@ class ConicRelaxation:
         assert isinstance(metadata.scaled, CalibratedProblem)
         rows, columns = core_of(compiled)
         is_row = np.isin(np.arange(len(compiled.roles)), np.setdiff1d(rows, list(program.cones)))
-        has_products = np.diff(program.quadratic.indptr) > 0
-        for row in np.flatnonzero(is_row & has_products & (compiled.roles == "user")):
+        for row in np.flatnonzero(is_row & program.has_products & (compiled.roles == "user")):
             raise ModelError(
                 f"{compiled.constraints[row].name} is quadratic and not a cone over plain "
                 "variables; solve this model with gurobi, scip or ipopt"
@@ -51,14 +50,9 @@ class ConicRelaxation:
         """The program within ``bounds``, linearised at ``point``, and the rows of its limits."""
         rows, (first, second) = self._rows, self.pairs.T
         width, count = len(rows.cost), len(self.pairs)
-        tangents = sparse.csr_array(
-            (
-                np.column_stack([point[second], point[first], -rows.products(point)]).ravel(),
-                np.column_stack([first, second, np.full(count, width)]).ravel(),
-                3 * np.arange(count + 1),
-            ),
-            (count, width + 1),
-        )
+        slopes = np.column_stack([point[second], point[first], -rows.products(point)]).ravel()
+        columns = np.column_stack([first, second, np.full(count, width)]).ravel()
+        tangents = sparse.csr_array((slopes, columns, 3 * np.arange(count + 1)), (count, width + 1))
         identity = sparse.eye_array(width, width + 1, format="csr")
         forms = sparse.vstack([rows.linear @ identity + rows.quadratic @ tangents, identity], "csr")
         lower, upper = np.r_[rows.row_lower, bounds[0]], np.r_[rows.row_upper, bounds[1]]
@@ -80,12 +74,8 @@ class ConicRelaxation:
         sampled = [partition.rows() for partition in self._partitions]
         on_x = sparse.vstack([equalities, sides, *(x for x, _ in sampled), cones], "csc")
         before, after = equalities.shape[0] + sides.shape[0], cones.shape[0]
-        blocks = [
-            sparse.csr_array((before, 0)),
-            *(x for _, x in sampled),
-            sparse.csr_array((after, 0)),
-        ]
-        on_cells = sparse.block_diag(blocks, "csc")
+        above, below = sparse.csr_array((before, 0)), sparse.csr_array((after, 0))
+        on_cells = sparse.block_diag([above, *(x for _, x in sampled), below], "csc")
         matrix = sparse.hstack([on_x[:, np.flatnonzero(self._is_column)], on_cells], "csc")
         matrix.eliminate_zeros()
         program = ConeProgram(
@@ -141,9 +131,8 @@ class Partition:
     def __init__(self, compiled: Compiled, average: ScalarAverage, whitened: Array) -> None:
         scalar, self._whitened, self._tail = average.scalar, whitened, average.tail
         self._slopes = average.slopes / average.scale
-        at_mean = [
-            a * scalar.mean + x for a, x in zip(average.slopes.tolist(), average.rests, strict=True)
-        ]
+        pieces = zip(average.slopes.tolist(), average.rests, strict=True)
+        at_mean = [slope * scalar.mean + rest for slope, rest in pieces]
         forms = _affine(compiled, [*scalar.noise_map, *at_mean, average.variable])
         self._columns = np.unique(forms.indices)
         dense = forms[:, self._columns].toarray()
@@ -154,10 +143,8 @@ class Partition:
 
     def rows(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Rows that must not be negative: their coefficients of (x, 1), and of the cells."""
-        counts = np.bincount(self._cells)
-        members = sparse.csr_array(
-            (1 / counts[self._cells], (self._cells, np.arange(len(self._cells))))
-        )
+        counts, samples = np.bincount(self._cells), np.arange(len(self._cells))
+        members = sparse.csr_array((1 / counts[self._cells], (self._cells, samples)))
         moves = members @ self._whitened @ self._noise_map
         pieces = self._at_mean[:, None] + self._slopes[:, None, None] * moves
         dense = sparse.csr_array(np.vstack([*-pieces, self._variable / self._tail]))
@@ -182,10 +169,8 @@ class Partition:
         kinks = np.flatnonzero(np.diff(labels)) + 1
         if self._tail < 1 and not self._cells.any():
             # A first answer knows nothing of the tails, but that is where the kinks will be.
-            edge = self._tail * len(order)
-            kinks = np.array([edge, len(order) - edge])[
-                [min(self._slopes) < 0, max(self._slopes) > 0]
-            ]
+            edge, has_side = self._tail * len(order), [min(self._slopes) < 0, max(self._slopes) > 0]
+            kinks = np.array([edge, len(order) - edge])[has_side]
             labels = np.searchsorted(kinks, ranks)
         is_near = (np.abs(ranks[:, None] + 0.5 - kinks) < _NEAR_A_KINK).any(axis=1)
         labels = np.where(is_near & (np.ptp(moves) > 0), len(order) + ranks, labels)

@@ -111,11 +111,9 @@ def _settings(solver: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return dict(options), {x.name(): x.value() for x in own}
 
 
-def _remake(
-    entry: str, executable: str | None, options: dict[str, Any], config: dict[str, Any]
-) -> Any:
+def _remake(entry: str, executable: str | None, *settings: dict[str, Any]) -> Any:
     solver = SolverFactory(entry, **({"executable": executable} if executable else {}))
-    return _configure(solver, options, config)
+    return _configure(solver, *settings)
 
 
 def _configure(solver: Any, options: dict[str, Any], config: dict[str, Any]) -> Any:
@@ -214,14 +212,13 @@ def restate(program: Program, start: Array | None, divided: Mapping[int, Cone]) 
         curved = pyo.quicksum(value * x[i] * x[j] for value, i, j in row.quadratic)
         if index in divided:
             curved = curved / x[divided[index].axis]
-        model.rows.add(
-            (row.lower, body + curved if row.linear or row.quadratic else 0 * x[0], row.upper)
-        )
+        total = body + curved if row.linear or row.quadratic else 0 * x[0]
+        model.rows.add((row.lower, total, row.upper))
     return model
 
 
 def _hint(program: Program) -> str:
-    curved = np.count_nonzero(np.diff(program.quadratic.indptr))
+    curved = program.has_products.sum()
     if curved > len(program.cones):
         return " (the model is bilinear; fixed mode makes it convex)"
     return " (the model has second-order cones)" if curved else ""

@@ -30,9 +30,8 @@ def prepare(task: Task) -> tuple[Program, Array]:
     """The program with each cone's axis kept off 0, and a first point inside its bounds."""
     program = task.program
     axes = [cone.axis for cone in program.cones.values()]
-    lower = program.lower.copy()
+    lower, upper = program.lower.copy(), program.upper.copy()
     lower[axes] = np.maximum(lower[axes], _SHORTEST_AXIS)
-    upper = program.upper.copy()
     upper[axes] = np.maximum(upper[axes], lower[axes])
     start = np.zeros(len(lower)) if task.start is None else task.start
     return replace(program, lower=lower, upper=upper), np.clip(start, lower, upper)
@@ -93,14 +92,9 @@ class Derivatives:
         c = c * multipliers[self._rows]
         i, j, t = self._i, self._j, self._t
         # Only the lower triangle is given, so a mixed derivative on the diagonal counts twice.
-        return self._hessian.total(
-            [
-                c * (1 + (i == j)),
-                -c * xj * over_t * (1 + (i == t)),
-                -c * xi * over_t * (1 + (j == t)),
-                2 * c * xi * xj * over_t**2,
-            ]
-        )
+        with_i, with_j = -c * xj * over_t * (1 + (i == t)), -c * xi * over_t * (1 + (j == t))
+        in_t = 2 * c * xi * xj * over_t**2
+        return self._hessian.total([c * (1 + (i == j)), with_i, with_j, in_t])
 
     def _terms(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """c/t, xᵢ, xⱼ, and 1/t in a cone or 0 outside."""

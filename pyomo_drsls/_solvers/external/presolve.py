@@ -36,16 +36,11 @@ def presolve(program: Program, *, substitute: bool) -> Reduced:
     """
     program = _with_fixed_factors_linear(program)
     count = len(program.cost)
-    reduced = Reduced(
-        program, np.arange(count), sparse.eye_array(count, format="csr"), np.zeros(count)
-    )
+    identity = sparse.eye_array(count, format="csr")
+    reduced = Reduced(program, np.arange(count), identity, np.zeros(count))
     while (step := _eliminate(reduced.program, substitute)) is not None:
-        reduced = Reduced(
-            step.program,
-            reduced.columns[step.columns],
-            reduced.matrix @ step.matrix,
-            reduced.restore(step.shift),
-        )
+        columns, matrix = reduced.columns[step.columns], reduced.matrix @ step.matrix
+        reduced = Reduced(step.program, columns, matrix, reduced.restore(step.shift))
     return reduced
 
 
@@ -57,15 +52,12 @@ def _with_fixed_factors_linear(program: Program) -> Program:
     is_linear = fixed[first] | fixed[second]
     known = np.where(fixed[first], first, second)[is_linear]
     other = np.where(fixed[first], second, first)[is_linear]
-    products = sparse.csr_array(
-        (program.lower[known], (np.flatnonzero(is_linear), other)), (len(first), len(fixed))
-    )
+    entries = program.lower[known], (np.flatnonzero(is_linear), other)
+    products = sparse.csr_array(entries, (len(first), len(fixed)))
     linear = sparse.csr_array(program.linear + program.quadratic @ products)
     linear.eliminate_zeros()
-    kept = np.flatnonzero(~is_linear)
-    return replace(
-        program, linear=linear, quadratic=program.quadratic[:, kept], pairs=program.pairs[kept]
-    )
+    quadratic, pairs = program.quadratic[:, np.flatnonzero(~is_linear)], program.pairs[~is_linear]
+    return replace(program, linear=linear, quadratic=quadratic, pairs=pairs)
 
 
 def _eliminate(program: Program, substitute: bool) -> Reduced | None:
@@ -99,7 +91,7 @@ def _eliminate(program: Program, substitute: bool) -> Reduced | None:
         row_upper=program.row_upper - moved,
     )
     # An empty row stays only if it is broken, so that the solver finds the program infeasible.
-    needed = np.diff(linear.indptr) + np.diff(program.quadratic.indptr) > 0
+    needed = (np.diff(linear.indptr) > 0) | program.has_products
     slack = _ROUNDING * (1 + np.abs(moved))
     needed |= (smaller.row_lower > slack) | (smaller.row_upper < -slack)
     needed[rows] = False
@@ -116,9 +108,7 @@ def _definitions(
     linear = program.linear
     uses = np.bincount(linear.indices, minlength=len(free))
     candidates = free if substitute else free & (uses == 1)
-    is_equality = (program.row_lower == program.row_upper) & (
-        np.diff(program.quadratic.indptr) == 0
-    )
+    is_equality = (program.row_lower == program.row_upper) & ~program.has_products
     is_defined, is_seen = np.zeros((2, len(free)), dtype=bool)
     rows, columns, pivots = [], [], []
     for row in np.flatnonzero(is_equality & (abs(linear) @ candidates > 0)):

@@ -98,13 +98,10 @@ def row_terms(program: Program) -> Iterator[RowTerms]:
     singles = list(zip(linear.data.tolist(), linear.indices.tolist(), strict=True))
     first, second = program.pairs[quadratic.indices].T.tolist()
     products = list(zip(quadratic.data.tolist(), first, second, strict=True))
-    for row in range(len(program.row_lower)):
-        yield RowTerms(
-            float(program.row_lower[row]),
-            float(program.row_upper[row]),
-            singles[linear.indptr[row] : linear.indptr[row + 1]],
-            products[quadratic.indptr[row] : quadratic.indptr[row + 1]],
-        )
+    lower, upper = program.row_lower.tolist(), program.row_upper.tolist()
+    for row in range(len(lower)):
+        own, curved = (slice(*matrix.indptr[row : row + 2]) for matrix in (linear, quadratic))
+        yield RowTerms(lower[row], upper[row], singles[own], products[curved])
 
 
 def solve_program(
@@ -131,9 +128,8 @@ def solve_program(
             reasons.append(f"{route.name}: {error}")
         else:
             return replace(answer, route=route.name)
-    raise SolverMissingError(
-        f"the solver cannot be loaded ({'; '.join(reasons)}); run: {routes[-1].install}"
-    )
+    why = "; ".join(reasons)
+    raise SolverMissingError(f"the solver cannot be loaded ({why}); run: {routes[-1].install}")
 
 
 def _attempt(task: Task, progress: Watcher | None) -> Answer:
@@ -144,11 +140,8 @@ def _attempt(task: Task, progress: Watcher | None) -> Answer:
             return Answer("failed", abort.x, message=str(abort))
         start = task.start if abort.x is None else abort.x
         second = _attempt(replace(task, start=start, after_abort=True), progress)
-        return replace(
-            second,
-            x=abort.x if second.x is None else second.x,
-            message=f"{abort}; on a second attempt, {second.message}",
-        )
+        message = f"{abort}; on a second attempt, {second.message}"
+        return replace(second, x=abort.x if second.x is None else second.x, message=message)
 
 
 class SolverAbortedError(SolverError):

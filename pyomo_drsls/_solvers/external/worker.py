@@ -58,9 +58,8 @@ def solve_task(task: Task, folder: Path, stop: threading.Event) -> Answer:
             _reply(folder, best)
 
     start = None if task.start is None else task.start[reduced.columns]
-    answer = _adapter(task).solve(
-        replace(task, program=reduced.program, start=start), Caller(stop.is_set, report)
-    )
+    smaller = replace(task, program=reduced.program, start=start)
+    answer = _adapter(task).solve(smaller, Caller(stop.is_set, report))
     return replace(answer, x=None if answer.x is None else reduced.restore(answer.x))
 
 

@@ -48,7 +48,7 @@ class CuttingPlanes:
         self._core, self._inspector, self._is_restart = core, inspector, is_restart
         self.multicut = multicut
         self._samples: list[SampleEpigraphs] = []
-        self._is_aggregated = np.ones(len(core.averages.columns), dtype=bool)
+        self._is_aggregated = core.averages.all.copy()
         lower, cones = core.lower, core.cones
         for batch in core.averages.batches:
             if multicut and len(batch.spans) == 1:
@@ -57,24 +57,19 @@ class CuttingPlanes:
                 lower, cones = np.append(lower, own.lower), cones + own.cones
         self._cones = ConeCuts(cones, len(lower))
         # For each cone, the core's column that it bounds.
-        self._cone_values = np.concatenate(
-            [inspector.cones.axes, *(x.values for x in self._samples if x.cones)]
-        )
+        of_samples = [own.values for own in self._samples if own.cones]
+        self._cone_values = np.concatenate([inspector.cones.axes, *of_samples])
         lower = np.append(lower, np.zeros(len(self._cones.shares)))
         added = np.zeros(len(lower) - len(core.cost))
         cost, upper = np.append(core.cost, added), np.append(core.upper, added + np.inf)
         options = _MULTICUT_OPTIONS if multicut else None
         self.lp = LinearProgram(cost, lower, upper, self._sublevel, options)
-        program = core.program
         self._envelope_rows = self.lp.add_rows(core.envelopes.rows(core.root))
-        self._rows = self.lp.add_rows(
-            RowBlock.of(core.matrix, program.row_lower, program.row_upper)
-        )
+        self._rows = self.lp.add_rows(core.own_rows())
         on_samples = [block for own in self._samples for block in own.rows]
         self.lp.add_rows(RowBlock.join([self._cones.budgets(), *on_samples]))
         self._pool = CutPool(self.lp, patience=3 if multicut else 15)
-        everything = np.ones(len(core.averages.columns), dtype=bool)
-        self._pool.add(core.averages.first_cuts(everything), permanent=True)
+        self._pool.add(core.averages.first_cuts(core.averages.all), permanent=True)
         self._region = Region(core.root, core.root)
         self._centre: Array | None = None
         self._rounds = 0
@@ -83,9 +78,8 @@ class CuttingPlanes:
 
     def update(self, inspector: Inspector, rows: Indices, averages: list[int]) -> None:
         """Reload the core's ``rows``, and drop the cuts of the averages that changed."""
-        core, program = self._core, self._core.program
-        block = RowBlock.of(core.matrix[rows], program.row_lower[rows], program.row_upper[rows])
-        self.lp.replace_rows(self._rows[rows], block)
+        core = self._core
+        self.lp.replace_rows(self._rows[rows], core.own_rows(rows))
         self._inspector, self._pending, self._centre = inspector, [], None
         if averages:
             self._pool.drop(averages)
@@ -99,9 +93,8 @@ class CuttingPlanes:
     def set_centre(self, x: Array) -> None:
         """Make ``x`` the stability centre, and cut there."""
         averages = self._core.averages
-        everything = np.ones(len(averages.columns), dtype=bool)
         self._centre = np.concatenate([x, np.zeros(len(self.lp.cost) - len(x))])
-        self._pending += averages.cuts(averages.evaluate(x, everything), everything)
+        self._pending += averages.cuts(averages.evaluate(x, averages.all), averages.all)
 
     def solve(self, cutoff: float, deadline: float, tolerance: float) -> Point:
         """One round: add the last point's cuts, and solve."""
@@ -128,10 +121,8 @@ class CuttingPlanes:
     def _proof(self, solution: Solution) -> Proof:
         core, duals = self._core, solution.duals
         multipliers = solution.reduced[core.factors], duals[self._envelope_rows], duals[self._rows]
-        offset = core.program.offset
-        return Proof(
-            solution.lower_bound + offset, solution.level + offset, self._region, *multipliers
-        )
+        bound, level = (x + core.program.offset for x in (solution.lower_bound, solution.level))
+        return Proof(bound, level, self._region, *multipliers)
 
     def _sublevel(self, cost: float) -> tuple[float, Array]:
         level, bounds = self._inspector.sublevel(cost)
@@ -139,12 +130,10 @@ class CuttingPlanes:
         return level, self._cones.with_shares(bounds)
 
     def _prepare_cuts(self, x: Array, separation: Separation) -> None:
-        lazy, averages, cones = self._core.lazy, self._core.averages, self._cones
+        averages, cones = self._core.averages, self._cones
         blocks = [own.cuts(x, separation.columns) for own in self._samples if not own.cones]
-        if (rows := separation.lazy_rows).any():
-            blocks.append(
-                RowBlock.of(lazy.linear[rows], lazy.row_lower[rows], lazy.row_upper[rows])
-            )
+        if separation.lazy_rows.any():
+            blocks.append(self._core.lazy_rows(separation.lazy_rows))
         if (wanted := separation.columns[self._cone_values]).any():
             blocks.append(cones.cuts(x, wanted))
         self._pending += [(block, np.full(len(block.upper), -1)) for block in blocks]

@@ -85,9 +85,7 @@ class Inspector:
         program = core.program
         relaxed = np.zeros(len(core.columns))
         relaxed[np.concatenate([core.averages.columns, core.caps, self.cones.axes])] = 1.0
-        self.rows = np.flatnonzero(
-            abs(program.linear) @ relaxed + np.diff(program.quadratic.indptr)
-        )
+        self.rows = np.flatnonzero(abs(program.linear) @ relaxed + program.has_products)
         self._matrix = core.matrix[self.rows]
         self._lower, self._upper = program.row_lower[self.rows], program.row_upper[self.rows]
         magnitudes = np.abs(self._matrix.toarray())
@@ -109,7 +107,7 @@ class Inspector:
         if len(caps):
             lazy_excess = (core.lazy.linear @ repaired - core.lazy.row_upper) / self._cap_weights
             np.maximum.at(repaired, caps, x[caps] + lazy_excess)
-        exact = np.ones(len(values), dtype=bool)
+        exact = averages.all
         if averages.n_samples > _MANY_SAMPLES:
             repaired[values] = np.maximum(x[values], averages.ceilings(x))
             exact = (self._violating(repaired, self._excess(repaired)) | (cost > 0))[values]
@@ -129,15 +127,14 @@ class Inspector:
         differences = program.products(x) - x[core.envelopes.columns]
         violations, surpluses = (core.envelopes.violations(sign * differences) for sign in (1, -1))
         product_prices = np.abs(duals) @ self._product_weights
+        error_prices = (prices * (by_products > _NEGLIGIBLE)) @ self._product_weights
         point = Point(
             "solved",
             value=float(cost @ own) + program.offset,
             x=x,
             repaired=repaired,
             cut_error=float(cost @ rise + prices @ (excess - by_products)),
-            product_errors=(prices * (by_products > _NEGLIGIBLE))
-            @ self._product_weights
-            * violations,
+            product_errors=error_prices * violations,
             surplus=float(product_prices @ surpluses),
             product_costs=product_prices * np.abs(x[core.envelopes.columns]),
             violation=float(max(excess.max(initial=0.0), (repaired - program.upper).max())),

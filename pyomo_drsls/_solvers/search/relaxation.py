@@ -17,7 +17,7 @@ from ..core import Core, Region
 from .cutting_planes import CuttingPlanes, multicut_size
 from .inspection import Inspector, Point, Proof
 from .newton.engine import NewtonSteps
-from .tightening import BoundTightening, SublevelBounds
+from .tightening import BoundTightening
 
 # Work, in rough microseconds fitted on the benchmark's problems. Only the ratios matter.
 # A Newton step: a fixed part, a part per piece and sample, and one per cube of Φu's free entries.
@@ -47,7 +47,7 @@ class Relaxation:
 
     def __init__(self, compiled: Compiled, engine: str = "auto") -> None:
         self.core = core = Core(compiled)
-        self._inspector = Inspector(core)
+        self.inspector = Inspector(core)
         self._cuts: CuttingPlanes | None = None
         self._newton: NewtonSteps | None = None
         self._tightening: BoundTightening | None = None
@@ -71,21 +71,17 @@ class Relaxation:
         per_square = _MULTICUT_PER_SQUARE / (5 if core.cones else 1)
         self._multicut_work = _MULTICUT + per_square * multicut_size(core) ** 2
 
-    @property
-    def sublevel(self) -> SublevelBounds:
-        return self._inspector.sublevel
-
     def update(self, rows: Indices, averages: list[int]) -> None:
         """Reload the compiled ``rows`` and ``averages`` that a new initial condition changed."""
         self.core.update(bool(averages))
-        self._inspector, self._tightening = Inspector(self.core), None
+        self.inspector, self._tightening = Inspector(self.core), None
         self.proofs.clear()
         if self._cuts is not None and self._cuts.multicut and averages:
             self._cuts = None
         if self._cuts is not None:
-            self._cuts.update(self._inspector, np.searchsorted(self.core.rows, rows), averages)
+            self._cuts.update(self.inspector, np.searchsorted(self.core.rows, rows), averages)
         if self._newton is not None:
-            self._newton.update(self._inspector)
+            self._newton.update(self.inspector)
 
     def tighten(self, box: Array, root: Array, cutoff: float, deadline: float) -> Array | None:
         """Tighten ``box`` with Benders cuts from earlier solves; return None if it is pruned."""
@@ -93,7 +89,7 @@ class Relaxation:
         if self.core.is_convex(box) or self._box_work < _TIGHTENING:
             return box
         if self._tightening is None or self._tightening.level < cutoff:
-            self._tightening = BoundTightening(self.core, self.sublevel)
+            self._tightening = BoundTightening(self.core, self.inspector.sublevel)
         while self.proofs:
             if (proof := self.proofs.pop()).level >= cutoff:
                 self._tightening.add_benders_cut(proof)
@@ -129,7 +125,7 @@ class Relaxation:
             point = self._solve_by_newton(cutoff, deadline, tolerance) or point
         if point.status == "unknown" and not self._has_started_over:
             # Nearly parallel cuts can leave HiGHS stuck, and new ones seldom do so again.
-            self._cuts = CuttingPlanes(self.core, self._inspector, is_restart=True)
+            self._cuts = CuttingPlanes(self.core, self.inspector, is_restart=True)
             self._engine, self._has_started_over = None, True
             proved = point.lower_bound
             point = self._solve_by_cuts(cutoff, deadline, tolerance)
@@ -139,7 +135,7 @@ class Relaxation:
         return point
 
     def _solve_by_newton(self, cutoff: float, deadline: float, tolerance: float) -> Point | None:
-        newton = self._newton = self._newton or NewtonSteps(self.core, self._inspector)
+        newton = self._newton = self._newton or NewtonSteps(self.core, self.inspector)
         if self._engine is not newton:
             self._engine = newton
             newton.restrict(self._region)
@@ -157,7 +153,7 @@ class Relaxation:
         return point
 
     def _solve_by_cuts(self, cutoff: float, deadline: float, tolerance: float) -> Point:
-        cuts = self._cuts = self._cuts or CuttingPlanes(self.core, self._inspector)
+        cuts = self._cuts = self._cuts or CuttingPlanes(self.core, self.inspector)
         if self._engine is not cuts:
             if isinstance(self._engine, NewtonSteps) and self._engine.last_point is not None:
                 cuts.set_centre(self._engine.last_point)
@@ -171,5 +167,5 @@ class Relaxation:
         if self._work > _STEPS_FROM_COLD * self._step_work:
             self.prefers_newton = True
         if self._newton_failed and not cuts.multicut and self._work > self._multicut_work:
-            self._cuts = CuttingPlanes(self.core, self._inspector, multicut=True)
+            self._cuts = CuttingPlanes(self.core, self.inspector, multicut=True)
         return point

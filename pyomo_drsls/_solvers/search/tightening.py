@@ -69,14 +69,9 @@ class SublevelBounds:
     @cached_property
     def _rows(self) -> tuple[sparse.csr_array, Array]:
         """Each side as a row ≤ its limit, and last the cost, without one."""
-        core, program, lazy = self._core, self._core.program, self._core.lazy
-        jensen = core.averages.first_cuts(np.ones(len(core.averages.columns), dtype=bool))
-        blocks = [
-            RowBlock.of(core.matrix, program.row_lower, program.row_upper),
-            RowBlock.of(lazy.linear, lazy.row_lower, lazy.row_upper),
-            *(block for block, _ in jensen),
-            *core.averages.spread_cuts(),
-        ]
+        core = self._core
+        jensen = [block for block, _ in core.averages.first_cuts(core.averages.all)]
+        blocks = [core.own_rows(), core.lazy_rows(), *jensen, *core.averages.spread_cuts()]
         if core.cones:
             pairs = np.array([(side, cone.axis) for cone in core.cones for side in cone.sides])
             stretch = np.concatenate([cone.stretch for cone in core.cones])
@@ -166,7 +161,7 @@ class BoundTightening:
         self._core, self._sublevel = core, sublevel
         self.level = self._cutoff = np.inf
         self._factors = np.arange(len(core.factors))
-        columns, program = np.concatenate([core.factors, core.envelopes.columns]), core.program
+        columns = np.concatenate([core.factors, core.envelopes.columns])
         self._lp = LinearProgram(
             np.zeros(len(columns) + 1),
             np.append(core.lower[columns], -np.inf),
@@ -177,9 +172,8 @@ class BoundTightening:
         self._place[columns] = np.arange(len(columns))
         self._envelope_rows = self._lp.add_rows(self._here(core.envelopes.rows(core.root)))
         # Rows in these columns alone, such as Theorem 3's radius, hold here as they stand.
-        self._rows = rows = np.flatnonzero(abs(core.matrix) @ (self._place < 0) == 0)
-        own = RowBlock.of(core.matrix[rows], program.row_lower[rows], program.row_upper[rows])
-        self._own = self._here(own)
+        self._rows = np.flatnonzero(abs(core.matrix) @ (self._place < 0) == 0)
+        self._own = self._here(core.own_rows(self._rows))
         self._lp.add_rows(self._own)
         self._dominance = self._add_dominance_rows()
         self._matters = np.isin(np.arange(len(columns) + 1), self._own.columns)

@@ -275,9 +275,8 @@ class Search(Generic[Found]):
                     break
                 continue
             error = point.cut_error + envelope_error
-            is_due = point.violation <= _NEARLY_FEASIBLE and error <= max(
-                tolerance, last_error / 30
-            )
+            is_feasible = point.violation <= _NEARLY_FEASIBLE
+            is_due = is_feasible and error <= max(tolerance, last_error / 30)
             if is_due or not point.can_improve:
                 if point.is_unbounded and is_convex and point.violation <= 1e-3:
                     raise InputError(NO_MINIMUM, "cost")
@@ -335,9 +334,8 @@ def split(core: Core, box: Array, point: Point, auxiliary_splits: int) -> list[t
 
 def shrinkage(core: Core, point: Point, box: Array, part: Array) -> float:
     """About what share of the point's product errors ``part`` of its box has left."""
-    before, after = (
-        np.minimum(x[1] - x[0], 1e9)[core.envelopes.places].prod(axis=1) for x in (box, part)
-    )
+    places = core.envelopes.places
+    before, after = (np.minimum(x[1] - x[0], 1e9)[places].prod(axis=1) for x in (box, part))
     weights = point.product_errors * (before > 0)
     if not weights.any():
         return 1.0

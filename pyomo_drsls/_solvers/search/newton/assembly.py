@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ...._problem.arrays import Array, Indices, sums_at
+from ...._problem.arrays import Array, Indices, Mask, sums_at
 from ...averages import Batch
 from ...core import Core, Region
 from ...linear import RowBlock
@@ -47,29 +47,25 @@ class ConicProgram:
             totals.append(self._rows_in_y(np.column_stack([values, own] if len(own) else [values])))
 
         box_rows = self._box_rows(Region(core.root, core.root))
-        self._n_box_rows = len(box_rows.upper)
+        self.box_span = slice(len(box_rows.upper))
         rows, limits = self._inequalities(working)
         in_y = [box_rows.matrix(space.to_columns.shape[1]), rows @ space.to_columns, *totals]
         limits = np.concatenate([box_rows.upper, limits, np.zeros(exact.sum())])
         stacked = sparse.vstack(in_y, format="csr")
         self.system = System(space, stacked, limits, blocks, data, *self._cones())
         self.cost = core.cost @ space.to_columns
-        self.bounds: dict[float, tuple[Array, Array]] = {}
+        self.bounds: dict[float, tuple[Array, Mask]] = {}
 
-    def restrict(self, region: Region, u: Array) -> Indices:
-        """Load a box's rows. Set the factors that it fixes in ``u``; return their places in θ."""
+    def restrict(self, region: Region, u: Array) -> None:
+        """Load a box's rows. The factors that it fixes are set in ``u``, and held from now on."""
         rows, box = self._box_rows(region), region.box
         self.system.rows.data[: len(rows.values)] = rows.values
-        self.system.limits[: self._n_box_rows] = rows.upper
+        self.system.limits[self.box_span] = rows.upper
         fixed, space = box[0] == box[1], self.space
         theta = space.coordinates(u[: space.n_y])
         theta[self._factors[fixed]] = box[0, fixed]
         u[: space.n_y] = space.origin + space.basis @ theta
-        return self._factors[fixed]
-
-    @property
-    def box_span(self) -> slice:
-        return slice(self._n_box_rows)
+        self.system.fixed = self._factors[fixed]
 
     def proof(self, bound: DualBound, level: float, region: Region) -> Proof:
         """The bound with one multiplier per row. Merging a row's two sides keeps it valid."""
@@ -90,7 +86,7 @@ class ConicProgram:
     def duals(self, z: Array) -> Array:
         """The multipliers of the core's inequality rows, positive on a lower side."""
         rows, places, signs = self._sources
-        return sums_at(rows, -signs * z[self._n_box_rows + places], len(self._core.rows))
+        return sums_at(rows, -signs * z[self.box_span.stop + places], len(self._core.rows))
 
     def _eliminate_equalities(self) -> Indices:
         core, program = self._core, self._core.program
@@ -106,17 +102,10 @@ class ConicProgram:
 
     def _inequalities(self, working: np.ndarray) -> tuple[sparse.csr_array, Array]:
         """The rows and bounds that every box shares, each side as a row ≤ its limit."""
-        core, program, lazy = self._core, self._core.program, self._core.lazy
-        identity = sparse.eye_array(len(core.cost), format="csr")
+        core = self._core
+        bounds = RowBlock.of(sparse.eye_array(len(core.cost), format="csr"), core.lower, core.upper)
         jensen = [block for block, _ in core.averages.first_cuts(~working[core.averages.columns])]
-        rows = RowBlock.join(
-            [
-                RowBlock.of(core.matrix, program.row_lower, program.row_upper),
-                RowBlock.of(lazy.linear, lazy.row_lower, lazy.row_upper),
-                RowBlock.of(identity, core.lower, core.upper),
-                *jensen,
-            ]
-        )
+        rows = RowBlock.join([core.own_rows(), core.lazy_rows(), bounds, *jensen])
         first_lazy, first_bound = len(core.rows), len(core.rows) + len(core.caps)
         counted = rows.lower != rows.upper
         counted[first_lazy:first_bound] = working[core.caps]

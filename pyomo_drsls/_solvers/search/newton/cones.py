@@ -56,12 +56,9 @@ class Lorentz:
         return vector[self.span].reshape(self.shape)
 
     def scale(self, s: Array, z: Array) -> None:
-        self._z = self.view(z)
-        self._roots = [np.sqrt(_determinant(x)) for x in (self.view(s), self._z)]
-        self._units = [
-            x / root for x, root in zip((self.view(s), self._z), self._roots, strict=True)
-        ]
-        unit_s, unit_z = self._units
+        own, self._z = self.view(s), self.view(z)
+        self._roots = [np.sqrt(_determinant(x)) for x in (own, self._z)]
+        unit_s, unit_z = self._units = own / self._roots[0], self._z / self._roots[1]
         self.u = (self._signs * unit_s + unit_z) / np.sqrt(2 + 2 * _dot(unit_s, unit_z))
         self.weight = self._roots[1] / self._roots[0]
 

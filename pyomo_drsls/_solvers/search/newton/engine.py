@@ -7,10 +7,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from ...._deadline import OutOfTimeError
-from ...._problem.arrays import Array, Indices, sums_at
+from ...._problem.arrays import Array, Indices, Mask, sums_at
 from ...core import Core, Region
 from ...cuts import ConeCuts
 from ...program import Program
@@ -50,7 +49,6 @@ class NewtonSteps:
         self._warm_start: Iterate | None = None
         self._run: Iterator[Iterate] | None = None
         self._region = Region(core.root, core.root)
-        self._fixed = np.zeros(0, dtype=np.intp)
         self._is_warm = False
         self._next_gap = np.inf
         self.is_suitable = True
@@ -107,17 +105,16 @@ class NewtonSteps:
             is_last = at.gap < _LAST_GAP * cost_scale and self._core.is_convex(self._region.box)
             if is_due and (proof is not None or is_last):
                 self._next_gap = _GAP_REDUCTION * at.gap
-                return self._point(program, at, proof, tolerance, is_last)
+                return self._point(at, proof, tolerance, is_last)
         return None
 
     def _proof(self, program: ConicProgram, at: Iterate, cutoff: float) -> Proof | None:
         wanted = at.lagrangian if cutoff == np.inf else cutoff - self._core.program.offset
         level, bounds = self._sublevel(program, wanted)
-        tolerance = _RESIDUAL_SHARE * at.gap
-        bound = dual_bound(program.system, program.cost, self._fixed, at, bounds, tolerance)
+        bound = dual_bound(program.system, program.cost, at, bounds, _RESIDUAL_SHARE * at.gap)
         return None if bound is None else program.proof(bound, level, self._region)
 
-    def _sublevel(self, program: ConicProgram, cost: float) -> tuple[float, tuple[Array, Array]]:
+    def _sublevel(self, program: ConicProgram, cost: float) -> tuple[float, tuple[Array, Mask]]:
         level, bounds = self._inspector.sublevel(cost)
         if level not in program.bounds:
             program.bounds[level] = program.space.bounds(bounds)
@@ -127,17 +124,12 @@ class NewtonSteps:
         if not (margin := at.lagrangian - at.value) > 0:
             return False
         bounds = self._sublevel(program, np.inf)[1]
-        bound = dual_bound(program.system, None, self._fixed, at, bounds, margin / 2)
+        bound = dual_bound(program.system, None, at, bounds, margin / 2)
         return bound is not None and bound.value > 0
 
-    def _point(
-        self,
-        program: ConicProgram,
-        at: Iterate,
-        proof: Proof | None,
-        tolerance: float,
-        is_last: bool,
-    ) -> Point:
+    def _point(self, at: Iterate, proof: Proof | None, tolerance: float, is_last: bool) -> Point:
+        program = self._program
+        assert program is not None
         x = program.point(at.u, self._polisher.loose_parts)
         self.last_point = self._polisher.polish(x, self._region.box)
         duals = program.duals(at.z)[self._inspector.rows]
@@ -162,7 +154,7 @@ class NewtonSteps:
         self._is_warm = start is not None and len(start.s) == len(system.limits)
         if start is not None and self._is_warm:
             u, s, z = start.u.copy(), start.s.copy(), start.z.copy()
-            self._fixed = program.restrict(self._region, u)
+            program.restrict(self._region, u)
             # The box's rows have changed. They keep their multipliers where that is near central.
             span, mean = program.box_span, start.gap / system.degree
             s[span] = np.maximum(np.abs(system.limits - system.apply(u))[span], np.sqrt(mean))
@@ -170,13 +162,13 @@ class NewtonSteps:
         else:
             u = np.zeros(system.n_variables)
             u[program.space.n_y : len(program.cost)] = 1.0
-            self._fixed = program.restrict(self._region, u)
+            program.restrict(self._region, u)
             for block in system.blocks:
                 block.start_inside(u, 1.0)
             s, z = system.limits - system.apply(u), np.empty(len(system.limits))
             for cone in system.cones:
                 cone.centre(s, z, room=1.0, mean=0.3)
-        return iterates(system, program.cost, self._fixed, u, s, z, _MOST_STEPS[self._is_warm])
+        return iterates(system, program.cost, u, s, z, _MOST_STEPS[self._is_warm])
 
 
 class Polisher:
@@ -221,9 +213,8 @@ class _CapRows:
         weights = sums_at(owners, -matrix.data * is_cap, len(caps))
         rows = np.flatnonzero(chosen & (weights > 0) & (program.row_lower == -np.inf))
         # An unused cap can drift to 1e12, so it is left out of its rows and not subtracted.
-        others = sparse.csr_array(
-            (matrix.data * ~is_cap, matrix.indices, matrix.indptr), matrix.shape
-        )
+        others = matrix.copy()
+        others.data[is_cap] = 0.0
         self._others, self._weights = others[rows], weights[rows]
         self._limits = program.row_upper[rows]
         self.columns, self._owners = np.unique(caps[rows], return_inverse=True)

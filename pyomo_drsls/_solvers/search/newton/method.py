@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._problem.arrays import Array, Indices
+from ...._problem.arrays import Array, Mask
 from ...duality import MOST_REPAIRS, beyond_rounding, charges
 from .system import System
 
@@ -54,7 +54,7 @@ class _Step:
 
 
 def iterates(
-    system: System, cost: Array, fixed: Indices, u: Array, s: Array, z: Array, most_steps: int
+    system: System, cost: Array, u: Array, s: Array, z: Array, most_steps: int
 ) -> Iterator[Iterate]:
     """The start and each step after it, until no step can be made."""
     cones, span = system.cones, system.orthant.span
@@ -77,7 +77,7 @@ def iterates(
         lagrangian = value + float(z @ residual) - gap
         yield Iterate(u, s, z, value, lagrangian, gap, float(np.abs(residual).max()), count == 0)
         mean = gap / system.degree
-        if not (mean > 1e-15 and system.factor(s, z, fixed)):
+        if not (mean > 1e-15 and system.factor(s, z)):
             return
         weighed, refine = system.weigh(residual), mean < _NEEDS_REFINING or z.max() > _DIVERGING
         np.negative(z, out=target)
@@ -114,12 +114,7 @@ class DualBound:
 
 
 def dual_bound(
-    system: System,
-    cost: Array | None,
-    fixed: Indices,
-    at: Iterate,
-    bounds: tuple[Array, np.ndarray],
-    tolerance: float,
+    system: System, cost: Array | None, at: Iterate, bounds: tuple[Array, Mask], tolerance: float
 ) -> DualBound | None:
     """Weak duality over the points that keep ``bounds``, which are as from ``Space.bounds``.
 
@@ -135,7 +130,7 @@ def dual_bound(
         system.balance(z)
         gradient = system.gradient(objective, z)
         residual = space.with_sums(system.project(gradient), gradient)
-        slopes, residual[fixed] = residual[fixed], 0.0
+        slopes, residual[system.fixed] = residual[system.fixed], 0.0
         if not np.abs(residual).max() <= _MOST_RESIDUAL * max(z.max(), 1.0):
             break
         lost = charges(residual, point, limits)

@@ -138,7 +138,6 @@ def _solve_for_some(rows: Array, kept: Indices) -> tuple[sparse.csr_array, Indic
     left = np.sort(order[rank:])
     narrowing = np.eye(rows.shape[1])[:, left]
     if rank:
-        narrowing[order[:rank]] = -linalg.solve_triangular(
-            r[:rank, :rank], q[:, :rank].T @ rows[:, left]
-        )
+        right = q[:, :rank].T @ rows[:, left]
+        narrowing[order[:rank]] = -linalg.solve_triangular(r[:rank, :rank], right)
     return sparse.csr_array(narrowing * (np.abs(narrowing) > 1e-14)), left

@@ -26,7 +26,8 @@ _RISK_WEIGHT = 0.1
 class System:
     """``rows`` are inequalities; the last of them are the totals of ``blocks``, in order.
 
-    The cones are ``cone_scales[k] · y[cone_places[k]]``, each with its axis first.
+    The cones are ``cone_scales[k] · y[cone_places[k]]``, each with its axis first. ``fixed`` are
+    the places in θ that a box holds still.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class System:
         self._transposed = rows.T  # A view, so it follows the rows that change with the box.
         self._cone_places, self._cone_scales = cone_places, cone_scales
         self._outer = (data.T[:, :, None] * data.T[:, None]).reshape(data.shape[1], -1)
+        self.fixed = np.zeros(0, dtype=np.intp)
         self._lay_out(limits)
         self._find_patterns()
         self._prepare_products()
@@ -72,9 +74,8 @@ class System:
         cone_limits = np.zeros(self._cone_places.size)
         self.limits = np.concatenate([limits, *(x.offsets() for x in ordered), cone_limits])
         self.cones: list[Orthant | Lorentz] = [self.orthant, *self.lorentz]
-        self.degree = self.orthant.weights.sum() + sum(
-            x.shape[0] * x.shape[2] for x in self.lorentz
-        )
+        n_cones = sum(x.shape[0] * x.shape[2] for x in self.lorentz)
+        self.degree = self.orthant.weights.sum() + n_cones
 
     def _find_patterns(self) -> None:
         """Precompute the index patterns of the Schur complement, so that ``factor`` only sums.
@@ -180,13 +181,10 @@ class System:
         """Scale down the rows and the cones behind an ``unwanted`` gradient over y and a."""
         count, cones = self.rows.shape[0], len(self._cone_places)
         on_cones = self._cone.view(z)[:, :, 0] if self._cone else np.zeros((0, 1))
-        factors = shrinking(
-            np.append(self.owners, count + np.arange(cones)),
-            np.append(self.rows.indices, self._cone_places[:, 0]),
-            np.append(self.rows.data * z[self.owners], -on_cones[:, 0]),
-            unwanted,
-            count + cones,
-        )
+        rows = np.append(self.owners, count + np.arange(cones))
+        columns = np.append(self.rows.indices, self._cone_places[:, 0])
+        terms = np.append(self.rows.data * z[self.owners], -on_cones[:, 0])
+        factors = shrinking(rows, columns, terms, unwanted, count + cones)
         z[:count] *= factors[:count]
         on_cones *= factors[count:, None]
         return bool((factors < 1).any())
@@ -198,7 +196,7 @@ class System:
             cone.weigh(change, out)
         return out
 
-    def factor(self, s: Array, z: Array, fixed: Indices) -> bool:
+    def factor(self, s: Array, z: Array) -> bool:
         """Factor GᵀΩG for the scaling at s and z, with the ``fixed`` θ held still."""
         for cone in self.cones:
             cone.scale(s, z)
@@ -243,9 +241,9 @@ class System:
         self._whiten = lapack.dtrtri(root, lower=True)[0] if count else root
         self._long_rows = self._whiten @ (self._project @ long.T).T
         matrix += self._long_rows.T @ self._long_rows
-        matrix[fixed] = matrix[:, fixed] = 0.0
-        matrix[fixed, fixed] = 1.0
-        self._fixed, self._root = fixed, _cholesky(matrix)
+        matrix[self.fixed] = matrix[:, self.fixed] = 0.0
+        matrix[self.fixed, self.fixed] = 1.0
+        self._root = _cholesky(matrix)
         return self._root is not None
 
     def solve(self, cost: Array | float, z: Array) -> tuple[Array, Array]:
@@ -261,7 +259,7 @@ class System:
             on_long[block.totals - count] += totals
         on_long = self._whiten @ on_long
         reduced = self._project @ on_y - on_long @ self._long_rows
-        reduced[self._fixed] = 0.0
+        reduced[self.fixed] = 0.0
         half = blas.dtrsv(self._root, reduced, lower=True)
         theta = blas.dtrsv(self._root, half, lower=True, trans=True)
         forces = (on_long + self._long_rows @ theta) @ self._whiten
