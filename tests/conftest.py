@@ -45,17 +45,16 @@ class Engine:
 
     def solve_fixed(self, source, *, bound=None, time_limit=None, **point):
         from pyomo_drsls._design.budget import Budget
-        from pyomo_drsls._design.own_search import solve_grid
+        from pyomo_drsls._design.own_search import OwnSearch
 
-        return solve_grid(
-            self.load(source, bound), {x: [point[x]] for x in point}, Budget(time_limit)
-        )
+        search = OwnSearch(self.load(source, bound), Budget(time_limit))
+        return search.solve_grid({x: [point[x]] for x in point})
 
     def solve_joint(self, source, *, bound=None, gap=1e-4, **budget):
         from pyomo_drsls._design.budget import Budget
-        from pyomo_drsls._design.own_search import tune
+        from pyomo_drsls._design.own_search import OwnSearch
 
-        return tune(self.load(source, bound), gap, Budget(**budget))
+        return OwnSearch(self.load(source, bound), Budget(**budget)).tune(gap)
 
 
 @pytest.fixture(params=["highs", "newton"])

@@ -40,6 +40,12 @@ class Budget:
         if stop in ("Ctrl-C", "the time limit") and not self.interrupted:
             self.stop = stop
 
+    def is_spent(self) -> bool:
+        """Whether the work must end. It notes the time limit if that has passed."""
+        if not self.seconds_left:
+            self.note("the time limit")
+        return bool(self.stop)
+
     def say(self, message: str) -> None:
         if self.progress is not None:
             self.progress(message)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .._bounds.guarantee import TOLERANCE, certify
 from .._errors import InputError
 from .._problem.arrays import Array, Indices
-from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
 from .._solvers.conic.cone_program import ConeProgram, ConeSolution, solve_with_clarabel
 from .._solvers.conic.highs_cuts import HighsCuts
@@ -38,18 +37,76 @@ _MOST_SOLVES, _MOST_COEFFICIENTS, _MOST_FAILURES = 1000, 1e7, 20
 _WORTH_TIGHTENING = 0.1
 
 
-@dataclass(eq=False)
-class ConicSearch:
-    """The outcome of one search, in the program's objective, with the names of ``Search``."""
+class ConicModel:
+    """Stands in for ``PersistentModel``. With δ free, it finds a local optimum, then branches."""
 
-    gap: float
-    rounding: float
+    fixed_gap = 1e-5
+    has_faster_engine = True
+
+    def __init__(self, compiled: Compiled, solver: str = "auto") -> None:
+        self.compiled, self.solver = compiled, solver
+        warn_of_growth(compiled.metadata.scaled)
+        self.engines = ("highs",) if solver == "highs" else ("clarabel",)
+        self.relaxation = ConicRelaxation(compiled)
+        self.engine = HighsCuts() if solver == "highs" else _clarabel
+
+    def search(
+        self,
+        fixed: Mapping[str, float],
+        gap: float,
+        budget: Budget,
+        *,
+        report: Callable[[ConicSearch], None] | None = None,
+        most_nodes: float = math.inf,
+        **_: object,
+    ) -> ConicSearch:
+        """As ``PersistentModel.search``, but any ``most_nodes`` means that it does not branch."""
+        search = ConicSearch(self, fixed, gap, budget)
+        search.report = report
+        try:
+            with one_blas_thread():
+                search.solve()
+                if most_nodes == math.inf and not self.compiled.metadata.is_elastic:
+                    search.branch()
+        except KeyboardInterrupt:
+            budget.note("Ctrl-C")
+        return search
+
+
+def _clarabel(program: ConeProgram, seconds: float, _accuracy: float) -> ConeSolution:
+    """Always solve to full accuracy, which costs an interior-point method little."""
+    return solve_with_clarabel(program, seconds, 1e-9)
+
+
+def _corner(bounds: Array) -> Array:
+    return np.where(np.isfinite(bounds[0]), bounds[0], 0.0)
+
+
+class ConicSearch:
+    """One search, and afterwards its outcome in the program's objective, named as in ``Search``.
+
+    Each round solves a cone program, splits cells, and checks the policy.
+    """
+
     best: Checked | None = None
-    value: float = math.inf
-    lower_bound: float = -math.inf
-    nodes: int = 0
-    is_stationary: bool = False
-    has_unproved_claim: bool = False
+    value, lower_bound, nodes = math.inf, -math.inf, 0
+    is_stationary = has_unproved_claim = False
+    report: Callable[[ConicSearch], None] | None = None
+
+    def __init__(
+        self, model: ConicModel, fixed: Mapping[str, float], gap: float, budget: Budget
+    ) -> None:
+        self._engine, self.gap, self._budget = model.engine, gap, budget
+        self._relaxation, compiled = model.relaxation, model.compiled
+        self._compiled, self._deltas = compiled, compiled.tunable_columns["delta"]
+        # Entries that a user fixed one by one keep their own values.
+        self._fixed = {} if fixed == compiled.fixed_tunables else fixed
+        self._root = compiled.bounds_at(self._fixed)
+        values = compiled.model.constraints.value.values()
+        self._limit_scales = compiled.scales[compiled.columns(values)]
+        self._point: Array | None = None
+        # The share of branching's allowance that is left. Nothing else has one.
+        self._work_left = math.inf
 
     @property
     def cutoff(self) -> float:
@@ -66,107 +123,30 @@ class ConicSearch:
         return self.gap == math.inf or abs(self.value - lower_bound) <= self.tolerance(self.value)
 
     def tolerance(self, value: float) -> float:
-        return max(self.gap * abs(value), self.rounding) if self.gap < math.inf else math.inf
-
-
-class ConicModel:
-    """Stands in for ``PersistentModel``. With δ free, it finds a local optimum, then branches."""
-
-    fixed_gap = 1e-5
-    has_faster_engine = True
-
-    def __init__(self, compiled: Compiled, solver: str = "auto") -> None:
-        self.compiled, self.solver = compiled, solver
-        warn_of_growth(compiled.metadata.scaled)
-        self.engines = ("highs",) if solver == "highs" else ("clarabel",)
-        self.relaxation = ConicRelaxation(compiled)
-        self.engine = HighsCuts() if solver == "highs" else _clarabel
-
-    @property
-    def problem(self) -> Problem:
-        return self.compiled.metadata.problem
-
-    @property
-    def bound(self) -> str:
-        return self.compiled.metadata.bound
-
-    def search(
-        self,
-        fixed: Mapping[str, float],
-        gap: float,
-        budget: Budget,
-        *,
-        report: Callable[[ConicSearch], None] | None = None,
-        most_nodes: float = math.inf,
-        **_: object,
-    ) -> ConicSearch:
-        """As ``PersistentModel.search``, but any ``most_nodes`` means that it does not branch."""
-        search = ConicSearch(gap, COST_ROUNDING / max(self.compiled.objective_scale, 1.0))
-        run = _Run(self, fixed, search, budget, report)
-        try:
-            with one_blas_thread():
-                run.solve()
-                if most_nodes == math.inf and not self.compiled.metadata.is_elastic:
-                    run.branch()
-        except KeyboardInterrupt:
-            budget.note("Ctrl-C")
-        return search
-
-
-def _clarabel(program: ConeProgram, seconds: float, _accuracy: float) -> ConeSolution:
-    """Always solve to full accuracy, which costs an interior-point method little."""
-    return solve_with_clarabel(program, seconds, 1e-9)
-
-
-def _corner(bounds: Array) -> Array:
-    return np.where(np.isfinite(bounds[0]), bounds[0], 0.0)
-
-
-class _Run:
-    """One search. Each round solves a cone program, splits cells, and checks the policy."""
-
-    def __init__(
-        self,
-        model: ConicModel,
-        fixed: Mapping[str, float],
-        search: ConicSearch,
-        budget: Budget,
-        report: Callable[[ConicSearch], None] | None,
-    ) -> None:
-        self._model, self.search, self._budget, self._report = model, search, budget, report
-        self._relaxation, compiled = model.relaxation, model.compiled
-        self._compiled, self._deltas = compiled, compiled.tunable_columns["delta"]
-        # Entries that a user fixed one by one keep their own values.
-        self._fixed = {} if fixed == compiled.fixed_tunables else fixed
-        self._root = compiled.bounds_at(self._fixed)
-        values = compiled.model.constraints.value.values()
-        self._limit_scales = compiled.scales[compiled.columns(values)]
-        self._point: Array | None = None
-        # The share of branching's allowance that is left. Nothing else has one.
-        self._work_left = math.inf
+        rounding = COST_ROUNDING / max(self._compiled.objective_scale, 1.0)
+        return max(self.gap * abs(value), rounding) if self.gap < math.inf else math.inf
 
     def solve(self) -> None:
-        search, root = self.search, self._root
-        program = self._compiled.program
+        root, program = self._root, self._compiled.program
         priced = np.flatnonzero(program.cost)
         # No multipliers are needed to see that a sum of squares is not negative.
         ends = program.cost[priced] * root[:, priced]
-        search.lower_bound = float(ends.min(axis=0).sum() + program.offset)
+        self.lower_bound = float(ends.min(axis=0).sum() + program.offset)
         if np.any(root[0] > root[1]):
-            search.lower_bound = math.inf
+            self.lower_bound = math.inf
         elif self._is_convex(root):
             self._converge(root, _MOST_ROUNDS)
         else:
             self._converge(root, 1, prove=False)
-            if self._point is not None and not search.is_closed:
-                search.is_stationary = self._converge(root, _MOST_TANGENTS, follow=True)
-            if self._point is not None and search.best is None:
+            if self._point is not None and not self.is_closed:
+                self.is_stationary = self._converge(root, _MOST_TANGENTS, follow=True)
+            if self._point is not None and self.best is None:
                 # Held a little above the last δ, the model is convex and every answer is true.
                 held, deltas = root.copy(), self._deltas
                 held[:, deltas] = np.clip(1.02 * self._point[deltas], *root[:, deltas])
                 self._converge(held, _MOST_ROUNDS)
-            if not search.is_closed:
-                self._converge(root, _MOST_ROUNDS if search.best is None else _ROUNDS_FOR_A_BOUND)
+            if not self.is_closed:
+                self._converge(root, _MOST_ROUNDS if self.best is None else _ROUNDS_FOR_A_BOUND)
 
     def branch(self) -> None:
         """Best-first branch and bound on δ. A box's relaxation takes each δ at its lower end.
@@ -174,23 +154,23 @@ class _Run:
         A box is first shrunk to the δ that could beat the best policy (optimality-based bound
         tightening), and is split once that no longer pays. Every bound and every end is proved.
         """
-        search, deltas = self.search, self._deltas
-        if search.is_closed or self._point is None or self._is_convex(self._root):
+        deltas = self._deltas
+        if self.is_closed or self._point is None or self._is_convex(self._root):
             return
-        boxes, given_up = [(search.lower_bound, 0, self._root.copy(), -math.inf)], math.inf
+        boxes, given_up = [(self.lower_bound, 0, self._root.copy(), -math.inf)], math.inf
         self._work_left = 1.0
-        while boxes and boxes[0][0] < min(self._cutoff(), given_up) and self._can_go_on():
+        while boxes and boxes[0][0] < min(self._target(), given_up) and self._can_go_on():
             bound, _, box, before = heapq.heappop(boxes)
             program, limit_rows = self._relaxation.cone_program(box, _corner(box))
             found = self._solve(program, limit_rows, 0.0, _FIRST_ACCURACY / 100)
             bound = max(bound, self._bound(program, limit_rows, found))
             errors, middles = self._inspect(found, box)
-            if bound >= self._cutoff() or not errors.max() > 0:
+            if bound >= self._target() or not errors.max() > 0:
                 given_up = min(given_up, bound)
             else:
                 worst = int(errors.argmax())
                 # Split once a round gains less than half of what is left, or 5% if that is less.
-                if bound - before <= min(self._cutoff() - bound, 0.1 * abs(bound)) / 2:
+                if bound - before <= min(self._target() - bound, 0.1 * abs(bound)) / 2:
                     children = [box, box.copy()]
                     children[0][1, deltas[worst]] = children[1][0, deltas[worst]] = middles[worst]
                     before = -math.inf
@@ -198,37 +178,36 @@ class _Run:
                     columns = deltas[errors >= _WORTH_TIGHTENING * errors[worst]]
                     children, before = [box] * self._tighten(box, columns), bound
                 for k, child in enumerate(children):
-                    heapq.heappush(boxes, (bound, -2 * search.nodes - k, child, before))
-            least = min(given_up, self._cutoff(), boxes[0][0] if boxes else math.inf)
-            search.lower_bound = max(search.lower_bound, least)
+                    heapq.heappush(boxes, (bound, -2 * self.nodes - k, child, before))
+            least = min(given_up, self._target(), boxes[0][0] if boxes else math.inf)
+            self.lower_bound = max(self.lower_bound, least)
 
-    def _cutoff(self) -> float:
-        """A little inside the gap, so that rounding cannot open it again."""
-        search = self.search
-        gap = 0.99 * min(max(search.gap, _LEAST_TREE_GAP), 1.0)
-        return math.inf if search.best is None else search.value - gap * abs(search.value)
+    def _target(self) -> float:
+        """Branching's cutoff: a little inside its gap, so that rounding cannot open it again."""
+        gap = 0.99 * min(max(self.gap, _LEAST_TREE_GAP), 1.0)
+        return math.inf if self.best is None else self.value - gap * abs(self.value)
 
     def _can_go_on(self) -> bool:
-        return self._work_left > 0 and not (self._budget.stop or self.search.is_closed)
+        return self._work_left > 0 and not (self._budget.stop or self.is_closed)
 
     def _inspect(self, found: ConeSolution, box: Array) -> tuple[Array, Array]:
         """Try a box's solution as a policy. Return each δ's error, and where to split it."""
         if found.outcome != "solved":
             return np.zeros(1), np.zeros(1)
-        search, x = self.search, np.clip(self._relaxation.in_model(found.x), *box)
+        x = np.clip(self._relaxation.in_model(found.x), *box)
         self._relaxation.refine(x, _FIRST_ACCURACY / 10)
-        before = self._cutoff()
+        before = self._target()
         self._check(x)
         assert self._point is not None
         needed = np.clip(self._point, *box)
-        if search.best is None or search.value < before:
-            search.is_stationary = self._converge(self._root, _MOST_TANGENTS, follow=True)
+        if self.best is None or self.value < before:
+            self.is_stationary = self._converge(self._root, _MOST_TANGENTS, follow=True)
         errors = self._relaxation.underestimates(x, needed, box)
         return errors, (box[0] + needed)[self._deltas] / 2
 
     def _tighten(self, box: Array, columns: Indices) -> bool:
         """Raise the lower ends of ``columns`` in place. False if nothing in ``box`` is left."""
-        cutoff = self._cutoff() - self._compiled.program.offset
+        cutoff = self._target() - self._compiled.program.offset
         for column in columns:
             if self._can_go_on():
                 program = self._relaxation.cone_program(box, _corner(box))[0]
@@ -250,7 +229,7 @@ class _Run:
         Products are linearised at the last point if ``follow``, and else at their lower bounds.
         Returns whether that gap was reached.
         """
-        search, corner = self.search, _corner(bounds)
+        corner = _corner(bounds)
         is_exact = follow or self._is_convex(bounds)
         is_relaxation = not follow and bounds is self._root
         back_offs, accuracy = np.zeros(len(self._limit_scales)), _FIRST_ACCURACY
@@ -259,7 +238,7 @@ class _Run:
             point = self._point if follow and self._point is not None else corner
             program, limit_rows = self._relaxation.cone_program(bounds, point)
             if (found := self._solve(program, limit_rows, back_offs, accuracy)).outcome != "solved":
-                if is_relaxation and search.best is None:
+                if is_relaxation and self.best is None:
                     self._prove(program, limit_rows, found)
                 break
             last, before = (program, limit_rows, found), value
@@ -267,25 +246,25 @@ class _Run:
             x = np.clip(self._relaxation.in_model(found.x), *bounds)
             has_split = self._relaxation.refine(x, accuracy)
             excess = self._check(x)
-            error = max(abs(search.value - value), abs(value - before) if follow else 0.0)
-            if is_close := search.best is not None and error <= search.tolerance(search.value) / 2:
+            error = max(abs(self.value - value), abs(value - before) if follow else 0.0)
+            if is_close := self.best is not None and error <= self.tolerance(self.value) / 2:
                 break
             if accuracy <= _LAST_ACCURACY and not has_split:
                 is_rounding = is_exact and 0 < excess.max(initial=0.0) < _ROUNDING
                 if not (follow or is_rounding):
                     break
                 # While the tangents still move, the excess is their error, and shrinks by itself.
-                is_settled = abs(value - before) <= max(search.tolerance(value) / 20, 1e-7)
+                is_settled = abs(value - before) <= max(self.tolerance(value) / 20, 1e-7)
                 back_offs += 2 * excess * (is_rounding and (is_settled or not follow))
             accuracy = max(accuracy / (5 if has_split else 100), _LAST_ACCURACY)
-        if last is not None and prove and is_relaxation and not search.is_closed:
+        if last is not None and prove and is_relaxation and not self.is_closed:
             self._prove(*last)
         return is_close
 
     def _prove(self, program: ConeProgram, limit_rows: Indices, found: ConeSolution) -> None:
-        search, proved = self.search, self._bound(program, limit_rows, found)
-        search.lower_bound = max(search.lower_bound, proved)
-        search.has_unproved_claim = proved == -math.inf and found.outcome != "failed"
+        proved = self._bound(program, limit_rows, found)
+        self.lower_bound = max(self.lower_bound, proved)
+        self.has_unproved_claim = proved == -math.inf and found.outcome != "failed"
 
     def _proved(self, program: ConeProgram, found: ConeSolution) -> float:
         proved = proved_bound(program, found)
@@ -299,7 +278,7 @@ class _Run:
         is_doubtful = found.outcome != "solved" or np.abs(found.x).max() > _HUGE
         if proved < math.inf and is_doubtful and len(limit_rows) and not self._budget.stop:
             program = program.least_shortfall(limit_rows)
-            found = self._model.engine(program, self._budget.seconds_left, _LAST_ACCURACY)
+            found = self._engine(program, self._budget.seconds_left, _LAST_ACCURACY)
             if proved_bound(program, found) > TOLERANCE:
                 return math.inf
         return proved
@@ -309,16 +288,12 @@ class _Run:
     ) -> ConeSolution:
         budget, constant = self._budget, program.constant.copy()
         constant[limit_rows] -= back_offs
-        if not budget.seconds_left:
-            budget.note("the time limit")
-        if budget.stop:
+        if budget.is_spent():
             return ConeSolution(budget.stop, np.zeros(0), np.zeros(0))
-        if self._report is not None:
-            self._report(self.search)
-        found = self._model.engine(
-            replace(program, constant=constant), budget.seconds_left, accuracy
-        )
-        self.search.nodes += 1
+        if self.report is not None:
+            self.report(self)
+        found = self._engine(replace(program, constant=constant), budget.seconds_left, accuracy)
+        self.nodes += 1
         self._work_left -= max(1 / _MOST_SOLVES, program.matrix.nnz / _MOST_COEFFICIENTS)
         budget.note(found.outcome)
         if found.outcome == "unbounded":
@@ -327,7 +302,7 @@ class _Run:
 
     def _check(self, x: Array) -> Array:
         """Keep the policy at ``x`` if it is the best so far. Say how far it breaks each limit."""
-        compiled, search = self._compiled, self.search
+        compiled = self._compiled
         x = self._relaxation.least_factors(x)
         checked = check_point(compiled, x, self._fixed)
         if checked is None or checked.guarantee.model_errors is None:
@@ -335,9 +310,8 @@ class _Run:
         guarantee, scaled, deltas = checked.guarantee, compiled.metadata.scaled, self._deltas
         needed = (checked.guarantee.model_errors / scaled.layout.channels.output_scale).ravel()
         self._point = x.copy()
-        self._point[deltas] = np.clip(
-            needed[list(compiled.model.delta)] / compiled.scales[deltas], *self._root[:, deltas]
-        )
+        needed = needed[list(compiled.model.delta)] / compiled.scales[deltas]
+        self._point[deltas] = np.clip(needed, *self._root[:, deltas])
         value = guarantee.cost / compiled.objective_scale
         own = float(compiled.program.cost @ x) + compiled.program.offset
         if compiled.metadata.is_elastic:
@@ -352,8 +326,8 @@ class _Run:
             # The guarantee knows nothing of a user's rows, so the model's own point must meet them.
             holds &= compiled.user_violation(x) <= TOLERANCE
             value = max(value, own)
-        if holds and value < search.value:
-            search.best, search.value = checked, value
+        if holds and value < self.value:
+            self.best, self.value = checked, value
         excess = [0.0 if limit.met else limit.value for limit in guarantee.limits]
         return excess / self._limit_scales
 

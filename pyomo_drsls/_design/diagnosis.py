@@ -96,27 +96,19 @@ class Diagnosis:
             for x in self.shortfalls[:_MOST_LISTED]
         ]
         if (more := len(self.shortfalls) - _MOST_LISTED) > 0:
-            lines.append(
-                f"{more} more limit(s) fall short; the JSON and the Python result list all."
-            )
+            lines += [f"{more} more limit(s) fall short; the JSON and the Python result list all."]
         lines.append(_CAUSES[self.cause])
         if self.costliest_radius and self.margin_shares:
             name = self.costliest_radius
             share = self.margin_shares[name]
             lines.append(f"{_SYMBOLS[name]} ({name}) costs most: {share:.0%} of that margin.")
         if self.feasible_scale is not None:
-            what = (
-                "κ and the model error"
-                if "model_error" in (self.margin_shares or ())
-                else "all radii"
-            )
+            is_calibrated = "model_error" in (self.margin_shares or ())
+            what = "κ and the model error" if is_calibrated else "all radii"
             lines.append(f"It is feasible with {what} scaled by {self.feasible_scale:.3g}.")
         if self.sharp_feasible is not None:
-            lines.append(
-                "The sharp bound is feasible: use --bound sharp."
-                if self.sharp_feasible
-                else "The sharp bound is infeasible here."
-            )
+            verdict = "feasible: use --bound sharp" if self.sharp_feasible else "infeasible here"
+            lines.append(f"The sharp bound is {verdict}.")
         if self.feasible_with:
             lines.append(f"It is feasible with {in_words(self.feasible_with, 'and')}.")
         return "\n".join(lines)
@@ -241,9 +233,8 @@ def _margin_shares(
             split = dict(certify(as_cost, best.policy, bound, {}).cost_parts)
             if BOUNDS[bound].uses_calibration:
                 split["kappa"] /= math.sqrt(scaled.tail)
-            parts = {
-                key: parts.get(key, 0.0) + x for key, x in split.items() if key != "sample_mean"
-            }
+            del split["sample_mean"]
+            parts = {key: parts.get(key, 0.0) + x for key, x in split.items()}
     total = sum(parts.values())
     return {key: x / total for key, x in parts.items()} if total else {}
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,90 +20,68 @@ from .._solvers.external.process import Answer, solve_program
 from .._solvers.program import Program
 from .budget import Budget
 from .conic import Model, load_model
-from .grid import Grid, Settings, grid_point
-from .outcome import make_result, stop_message
-from .own_search import GridRun
+from .grid import Grid, Settings, Values, grid_point
+from .outcome import Solve, stop_message
+from .own_search import OwnSearch
 from .persistent_model import Checked, check_point
 from .result import Result
 
 if TYPE_CHECKING:
-    from .solvers import Solver, Values
+    from .solvers import Solver
 
 _FIXED_GAP = 1e-5
-
-# The extensive model, and the same in our own search where that can take it.
-Loaded = tuple[Compiled, Model | None]
-
 # In the scaled program, general solvers meet rows to about the first and a bound to the second.
 _ROW_TOLERANCE, _LEAST_GAP = 1e-6, 2e-7
 _LOCAL_SLACK = _SLIGHT_SLOPE = 1e-5
 
 
-def solve_jointly(solver: Solver, loaded: Loaded, gap: float, budget: Budget) -> Result:
-    compiled, own = loaded
-    run = GeneralRun(solver, compiled, own, {}, gap, budget)
-    return make_result(
-        compiled,
-        run.status,
-        run.best,
-        run.lower,
-        budget,
-        solver=solver.name,
-        engines=tuple(dict.fromkeys(run.engines)),
-        message="; ".join(filter(None, run.notes)),
-        fixed=compiled.fixed_tunables,
-        gap=gap,
-    )
+class GeneralSolve(Solve):
+    """``own`` is the same model in our own search, or None if only a general solver takes it.
 
+    That search finds a start, repairs a point and checks a claim of infeasibility.
+    """
 
-def solve_on_grid(solver: Solver, loaded: Loaded, given: Values, budget: Budget) -> Result:
-    compiled, own = loaded
-    runs: dict[tuple[tuple[str, float], ...], GeneralRun] = {}
+    def __init__(self, solver: Solver, source: Any, bound: str, budget: Budget) -> None:
+        self.solver = solver
+        self.own: Model | None = None
+        with PauseGC():
+            model = build_model(source, bound=bound) if isinstance(source, Problem) else source
+            super().__init__(Compiled(model), solver.name, budget)
+            with suppress(ModelError):  # A user's row that our search cannot honour.
+                self.own = load_model(self.compiled)
 
-    def cost(settings: Settings) -> float:
-        key = tuple(sorted(settings.items()))
-        if key not in runs and not budget.stop:
-            runs[key] = GeneralRun(solver, compiled, own, settings, _FIXED_GAP, budget)
-            budget.say(f"grid point {len(runs)}: {runs[key].status}")
-        return runs[key].cost if key in runs else math.inf
+    def tune(self, gap: float) -> Result:
+        self._gap, run = gap, GeneralRun(self, {}, gap)
+        engines = tuple(dict.fromkeys(run.engines))
+        return self._result(run.status, run.best, run.lower, run.notes, engines=engines)
 
-    grid = Grid(compiled, given)
-    for settings in grid.coarse():
-        cost(settings)
-    grid.refine(cost)
+    def solve_grid(self, given: Values) -> Result:
+        budget, grid = self.budget, Grid(self.compiled, given)
+        runs: dict[tuple[tuple[str, float], ...], GeneralRun] = {}
 
-    leader = min(runs.values(), key=lambda run: run.cost)
-    status = _grid_status({run.status for run in runs.values()}, leader, budget)
-    lowers = [
-        -math.inf if run.lower is None else run.lower
-        for run in runs.values()
-        if run.status != "infeasible"
-    ]
-    notes = leader.notes if leader.best else [x for run in runs.values() for x in run.notes]
-    if budget.stop:
-        notes = [*(x for x in notes if not x.startswith("stopped")), stop_message(status, budget)]
-    return make_result(
-        compiled,
-        status,
-        leader.best,
-        None if budget.stop else min(lowers, default=None),
-        budget,
-        solver=solver.name,
-        engines=tuple(dict.fromkeys(x for run in runs.values() for x in run.engines)),
-        message="; ".join(filter(None, dict.fromkeys(notes))),
-        grid=tuple(grid_point(dict(key), run.status, run.best) for key, run in runs.items()),
-        fixed=grid.common,
-    )
+        def cost(settings: Settings) -> float:
+            key = tuple(sorted(settings.items()))
+            if key not in runs and not budget.stop:
+                runs[key] = GeneralRun(self, settings, _FIXED_GAP)
+                budget.say(f"grid point {len(runs)}: {runs[key].status}")
+            return runs[key].cost if key in runs else math.inf
 
+        for settings in grid.coarse():
+            cost(settings)
+        grid.refine(cost)
 
-def load_extensive(source: Any, bound: str) -> Loaded:
-    with PauseGC():
-        model = build_model(source, bound=bound) if isinstance(source, Problem) else source
-        compiled = Compiled(model)
-        try:
-            return compiled, load_model(compiled)
-        except ModelError:  # A user's row that only a general solver takes.
-            return compiled, None
+        self._held, leader = grid.common, min(runs.values(), key=lambda run: run.cost)
+        status = _grid_status({run.status for run in runs.values()}, leader, budget)
+        lowers = [run.lower for run in runs.values() if run.status != "infeasible"]
+        lower = min((-math.inf if x is None else x for x in lowers), default=None)
+        notes = leader.notes if leader.best else [x for run in runs.values() for x in run.notes]
+        if budget.stop:
+            lower, notes = None, [x for x in notes if not x.startswith("stopped")]
+            notes.append(stop_message(status, budget))
+        engines = tuple(dict.fromkeys(x for run in runs.values() for x in run.engines))
+        points = tuple(grid_point(dict(key), run.status, run.best) for key, run in runs.items())
+        notes = list(dict.fromkeys(notes))
+        return self._result(status, leader.best, lower, notes, engines=engines, grid=points)
 
 
 def _grid_status(statuses: set[str], leader: GeneralRun, budget: Budget) -> str:
@@ -117,33 +95,21 @@ def _grid_status(statuses: set[str], leader: GeneralRun, budget: Budget) -> str:
 
 
 class GeneralRun:
-    """One solve, with the tunables in ``fixed`` held. ``best`` has always passed the check.
+    """One solve, with the tunables in ``fixed`` held. ``best`` has always passed the check."""
 
-    ``own`` is the same model in our own search, which finds a start, repairs a point and checks
-    a claim of infeasibility. It is None for a model that only a general solver takes.
-    """
-
-    def __init__(
-        self,
-        solver: Solver,
-        compiled: Compiled,
-        own: Model | None,
-        fixed: Mapping[str, float],
-        gap: float,
-        budget: Budget,
-    ) -> None:
-        self.compiled, self._own, self._fixed = compiled, own, fixed
-        self._solver, self._name, self._gap, self._budget = solver, solver.name, gap, budget
+    def __init__(self, solve: GeneralSolve, fixed: Mapping[str, float], gap: float) -> None:
+        self.compiled, self._own, self._fixed, self._gap = solve.compiled, solve.own, fixed, gap
+        self._solver, self._name, self._budget = solve.solver, solve.name, solve.budget
         self.best: Checked | None = None
         self.lower: float | None = None
         self.notes: list[str] = []
         self.engines: list[str] = []
         # The time taken to write the model out is a measure of its size, and of this machine.
-        self._short_seconds = 2 + 3 * budget.seconds
+        self._short_seconds = 2 + 3 * self._budget.seconds
         try:
             self.status = self._solve()
         except KeyboardInterrupt:
-            budget.note("Ctrl-C")
+            self._budget.note("Ctrl-C")
             self.notes.append("stopped by Ctrl-C")
             self.status = self._unproved
 
@@ -168,9 +134,7 @@ class GeneralRun:
                 # A global solver finds its own first point, or its own proof that there is none.
                 if not self._solver.is_global and self._proves_infeasible(short):
                     return "infeasible"
-        if not budget.seconds_left:
-            budget.note("the time limit")
-        if budget.stop:
+        if budget.is_spent():
             self.notes.append(f"stopped by {budget.stop} before {self._name} began")
             return self._unproved
 
@@ -222,7 +186,7 @@ class GeneralRun:
 
     def _start_from_grid(self, budget: Budget) -> None:
         if self._own is not None:
-            self.best = GridRun(self._own, {}, budget, refine=False).best
+            self.best = OwnSearch(self._own, budget).search_grid({}, refine=False)
             self.engines += self._own.engines
         if self.best is not None:
             # A grid point's ρ and σ, or δ, are seldom the least that its policy allows.

@@ -13,6 +13,7 @@ from .persistent_model import Checked
 from .result import GridPoint
 
 Settings = dict[str, float]
+Values = Mapping[str, Sequence[float]]
 Position = tuple[float, ...]
 
 _REFINEMENTS = 3
@@ -26,7 +27,7 @@ class Grid:
     ``common`` has the tunables that are the same at every point.
     """
 
-    def __init__(self, compiled: Compiled, given: Mapping[str, Sequence[float]]) -> None:
+    def __init__(self, compiled: Compiled, given: Values) -> None:
         metadata = compiled.metadata
         given = {**checked_settings(metadata.bound, **compiled.fixed_tunables), **given}
         self.common = {name: listed[0] for name, listed in given.items() if len(listed) == 1}
@@ -34,11 +35,7 @@ class Grid:
         left = {name: default for name, default in defaults.items() if name not in given}
         self._axes = {name: x for name, x in left.items() if isinstance(x, Axis)}
         single = {name: [x] for name, x in left.items() if not isinstance(x, Axis)}
-        self._given = single | dict(given)
-
-    @property
-    def is_default(self) -> bool:
-        return bool(self._axes)
+        self._given, self.is_default = single | dict(given), bool(self._axes)
 
     def coarse(self) -> list[Settings]:
         points = [

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._bounds.guarantee import Guarantee, with_assumptions
+from .._bounds.guarantee import with_assumptions
 from .._errors import DRSLSWarning
-from .._policy.policy import Policy
 from .._policy.responses import Responses
 from .._problem.problem import Problem
 from .._solvers.compiler import Compiled
@@ -19,8 +19,9 @@ from .._solvers.search.tree import COST_ROUNDING, REFUTED
 from .budget import Budget
 from .conic import ConicSearch, Outcome
 from .diagnosis import Circumstances, in_words, other_settings
+from .grid import Values
 from .persistent_model import Checked
-from .result import GridPoint, Result
+from .result import Result
 
 # An input is absurd at this many times what it takes to move the outputs by their own size.
 _ABSURD = 1e4
@@ -31,11 +32,8 @@ def status_of(search: Outcome) -> str:
         return "infeasible" if search.is_closed else "unknown"
     if search.is_closed:
         return "optimal"
-    return (
-        "locally_optimal"
-        if isinstance(search, ConicSearch) and search.is_stationary
-        else "feasible"
-    )
+    is_local = isinstance(search, ConicSearch) and search.is_stationary
+    return "locally_optimal" if is_local else "feasible"
 
 
 def stop_message(status: str, budget: Budget) -> str:
@@ -47,65 +45,62 @@ def stop_message(status: str, budget: Budget) -> str:
     return f"stopped by {budget.stop or 'the limits of double precision'} {left}"
 
 
-def make_result(
-    compiled: Compiled,
-    status: str,
-    best: Checked | None,
-    lower_bound: float | None,
-    budget: Budget,
-    *,
-    solver: str,
-    engines: tuple[str, ...] | None = None,
-    message: str = "",
-    grid: tuple[GridPoint, ...] = (),
-    fixed: Mapping[str, float] | None = None,
-    gap: float = math.inf,
-) -> Result:
-    """``lower_bound`` is in the program's objective. ``fixed`` is where a diagnosis should look."""
-    lower = None
-    # An infinite bound beside a policy is a contradiction, which must not be dropped in silence.
-    if lower_bound is not None and -math.inf < lower_bound and (best or lower_bound < math.inf):
-        lower = lower_bound * compiled.objective_scale
-    policy = guarantee = None
-    if best is not None:
-        policy, guarantee = recorded(best.policy, best.guarantee), best.guarantee
-    problem, bound = compiled.metadata.problem, compiled.metadata.bound
-    if status == "infeasible" and (settings := other_settings(problem, bound)):
-        message = "; ".join(filter(None, [message, f"try {in_words(settings, 'or')}"]))
-    result = Result(
-        problem=problem,
-        status=status,
-        bound=bound,
-        solver=solver,
-        engines=(solver,) if engines is None else engines,
-        seconds=budget.seconds,
-        policy=policy,
-        guarantee=guarantee,
-        lower_bound=lower,
-        message=message,
-        grid=grid,
-        interrupted=budget.interrupted,
-        _circumstances=Circumstances(
-            dict(fixed or {}), bool(compiled.edited.any()), budget.time_limit
-        ),
-    )
-    return checked_result(result, gap, compiled.objective_scale)
+class Solve(ABC):
+    """A compiled model in the hands of one solver, for one call of either mode."""
+
+    def __init__(self, compiled: Compiled, solver: str, budget: Budget) -> None:
+        self.compiled, self.name, self.budget = compiled, solver, budget
+        # The gap that was asked for, and the values at which a diagnosis should look.
+        self._gap, self._held = math.inf, compiled.fixed_tunables
+
+    @abstractmethod
+    def tune(self, gap: float) -> Result:
+        """The best policy over all values of the tunables, to a relative ``gap``."""
+
+    @abstractmethod
+    def solve_grid(self, given: Values) -> Result:
+        """The best point of the grid that has the ``given`` values of the tunables."""
+
+    def _result(
+        self, status: str, best: Checked | None, lower: float | None, notes: list[str], **more: Any
+    ) -> Result:
+        """``lower`` is a bound on the program's objective, and ``more`` has other fields."""
+        compiled, budget, is_edited = self.compiled, self.budget, bool(self.compiled.edited.any())
+        # An infinite bound beside a policy is a contradiction, which must not go unnoticed.
+        if lower is not None and -math.inf < lower and (best or lower < math.inf):
+            more["lower_bound"] = lower * compiled.objective_scale
+        if best is not None:
+            more |= {"policy": best.policy, "guarantee": best.guarantee}
+        problem, bound = compiled.metadata.problem, compiled.metadata.bound
+        if status == "infeasible" and (settings := other_settings(problem, bound)):
+            notes = [*notes, f"try {in_words(settings, 'or')}"]
+        result = Result(
+            problem=problem,
+            status=status,
+            bound=bound,
+            solver=self.name,
+            seconds=budget.seconds,
+            message="; ".join(filter(None, notes)),
+            interrupted=budget.interrupted,
+            _circumstances=Circumstances(self._held, is_edited, budget.time_limit),
+            **more,
+        )
+        return checked_result(result, self._gap, compiled.objective_scale)
 
 
 def checked_result(result: Result, gap: float = np.inf, cost_scale: float = 1.0) -> Result:
     """``result``, with a status that its own numbers support, and a warning of absurd inputs.
 
-    ``gap`` is the one that was asked for, and ``cost_scale`` a typical cost.
+    ``gap`` is the one that was asked for, and ``cost_scale`` a typical cost. The policy gets a
+    record of what it was promised.
     """
-    if result.guarantee is None:
+    if result.guarantee is None or (policy := result.policy) is None:
         return result
     cost, lower, status, notes = result.guarantee.cost, result.lower_bound, result.status, []
     unit = min(cost_scale, 1.0)
     if lower is not None and lower > cost + REFUTED * abs(cost) + 1e-7 * unit:
         if result._circumstances.is_edited:
-            notes.append(
-                f"the model's objective is at least {lower:.6g}, more than this policy needs"
-            )
+            notes = [f"the model's objective is at least {lower:.6g}, more than this policy needs"]
         else:
             status = "feasible" if status == "optimal" else status
             notes.append(
@@ -122,17 +117,11 @@ def checked_result(result: Result, gap: float = np.inf, cost_scale: float = 1.0)
         warnings.warn(concern, DRSLSWarning, stacklevel=2)
         notes.append(concern)
     guarantee = with_assumptions(result.problem, result.guarantee)
-    if guarantee.failed_assumptions and result.policy is not None:
+    if guarantee.failed_assumptions:
         notes.append(f"the guarantee does not apply: {'; '.join(guarantee.failed_assumptions)}")
-        result = replace(result, guarantee=guarantee, policy=recorded(result.policy, guarantee))
-    message = "; ".join(filter(None, [result.message, *notes]))
-    return replace(result, status=status, lower_bound=lower, message=message)
-
-
-def recorded(policy: Policy, guarantee: Guarantee) -> Policy:
-    """``policy`` with a record of what it was promised."""
-    record = guarantee.to_dict()
-    return Policy(policy.K, policy.p, policy.horizon, channels=policy.channels, guarantee=record)
+    policy = replace(policy, guarantee=guarantee.to_dict())
+    result = replace(result, status=status, lower_bound=lower, policy=policy, guarantee=guarantee)
+    return replace(result, message="; ".join(filter(None, [result.message, *notes])))
 
 
 def absurd_input(problem: Problem, responses: Responses) -> str:

@@ -108,10 +108,6 @@ class PersistentModel:
         return self.compiled.metadata.problem
 
     @property
-    def bound(self) -> str:
-        return self.compiled.metadata.bound
-
-    @property
     def engines(self) -> tuple[str, ...]:
         """Those that have worked on this model so far."""
         return tuple(sorted(self.relaxation.engines))

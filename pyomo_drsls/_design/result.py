@@ -167,9 +167,8 @@ class Result:
         names = channels.outputs + channels.inputs
         signals = np.concatenate(self.problem._scaled.layout.split(self._predicted()), axis=-1)
         if samples:
-            return as_dataframe(
-                channel_columns(names, signals), sample=range(len(signals)), step=steps
-            )
+            numbers = range(len(signals))
+            return as_dataframe(channel_columns(names, signals), sample=numbers, step=steps)
         return as_dataframe(channel_columns(names, signals.mean(axis=0)), step=steps)
 
     def plot(self, path: PathLike | None = None) -> Figure:
@@ -238,9 +237,7 @@ class Result:
     def __repr__(self) -> str:
         names = ("objective", "lower_bound", "rho", "sigma", "delta")
         known = [f"{name}={x:.6g}" for name in names if (x := getattr(self, name)) is not None]
-        return (
-            f"Result({', '.join([f'status={self.status!r}', *known, f'solver={self.solver!r}'])})"
-        )
+        return f"Result({', '.join([f'status={self.status!r}', *known])}, solver={self.solver!r})"
 
 
 def relative_excess(high: float | None, low: float | None, scale: float | None) -> float | None:

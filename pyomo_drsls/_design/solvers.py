@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,9 +17,9 @@ from .._solvers.routes import ADAPTERS, IpoptExecutable, Route
 
 if TYPE_CHECKING:
     from .budget import Budget
+    from .grid import Values
+    from .outcome import Solve
     from .result import Result
-
-Values = Mapping[str, Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -39,25 +39,17 @@ class Solver(ABC):
     bounds: tuple[str, ...] | None = None
 
     @abstractmethod
-    def load(self, source: Any, bound: str, budget: Budget) -> Any:
-        """Build and compile what the next two methods work on. The time limit cuts it short."""
-
-    @abstractmethod
-    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
-        """The best point of the grid that has the ``given`` values of the tunables."""
-
-    @abstractmethod
-    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
-        """The best policy over all values of the tunables, to a relative ``gap``."""
+    def load(self, source: Any, bound: str, budget: Budget) -> Solve:
+        """Build and compile the model, for either mode. The time limit cuts it short."""
 
     def solve_fixed(self, source: Any, bound: str, given: Values, budget: Budget) -> Result:
-        return self._solve(source, bound, budget, lambda x: self.solve_grid(x, given, budget))
+        return self._solve(source, bound, budget, lambda loaded: loaded.solve_grid(given))
 
     def solve_joint(self, source: Any, bound: str, gap: float, budget: Budget) -> Result:
-        return self._solve(source, bound, budget, lambda x: self.tune(x, gap, budget))
+        return self._solve(source, bound, budget, lambda loaded: loaded.tune(gap))
 
     def _solve(
-        self, source: Any, bound: str, budget: Budget, solve: Callable[[Any], Result]
+        self, source: Any, bound: str, budget: Budget, solve: Callable[[Solve], Result]
     ) -> Result:
         from .._model.formulation import metadata_of
         from .._problem.problem import Problem
@@ -117,21 +109,12 @@ class Solver(ABC):
 class SearchSolver(Solver):
     """Our own search, on the engines that its name allows."""
 
-    def load(self, source: Any, bound: str, budget: Budget) -> Any:
+    def load(self, source: Any, bound: str, budget: Budget) -> Solve:
         from .conic import load_model
+        from .own_search import OwnSearch
         from .persistent_model import compile_source
 
-        return load_model(compile_source(source, bound), self.name)
-
-    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
-        from .own_search import solve_grid
-
-        return solve_grid(loaded, given, budget)
-
-    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
-        from .own_search import tune
-
-        return tune(loaded, gap, budget)
+        return OwnSearch(load_model(compile_source(source, bound), self.name), budget)
 
 
 class AutoSolver(SearchSolver):
@@ -141,29 +124,18 @@ class AutoSolver(SearchSolver):
         from .plans.lqg_fallback import solve_or_shorten
 
         solve = partial(super().solve_joint, source, bound, gap, budget)
-        return (
-            solve_or_shorten(source, budget, solve) if BOUNDS[bound].uses_calibration else solve()
-        )
+        is_calibrated = BOUNDS[bound].uses_calibration
+        return solve_or_shorten(source, budget, solve) if is_calibrated else solve()
 
 
 class GeneralSolver(Solver):
     """Another program, which gets the extensive model through a route's adapter."""
 
-    def load(self, source: Any, bound: str, budget: Budget) -> Any:
-        from .external import load_extensive
+    def load(self, source: Any, bound: str, budget: Budget) -> Solve:
+        from .external import GeneralSolve
 
         budget.say(f"{self.name}: writing out every sample")
-        return load_extensive(source, bound)
-
-    def solve_grid(self, loaded: Any, given: Values, budget: Budget) -> Result:
-        from .external import solve_on_grid
-
-        return solve_on_grid(self, loaded, given, budget)
-
-    def tune(self, loaded: Any, gap: float, budget: Budget) -> Result:
-        from .external import solve_jointly
-
-        return solve_jointly(self, loaded, gap, budget)
+        return GeneralSolve(self, source, bound, budget)
 
 
 _HIGHS = (Route("highspy", install="pip install highspy"),)
@@ -256,11 +228,8 @@ def find_solver(choice: Any, bound: str) -> Solver:
 
     It is installed, and takes ``bound``.
     """
-    if isinstance(choice, Solver):
-        solver = choice
-    elif isinstance(choice, str) and choice in SOLVERS:
-        solver = SOLVERS[choice]
-    else:
+    solver = SOLVERS.get(choice, choice) if isinstance(choice, str) else choice
+    if not isinstance(solver, Solver):
         solver = _from_factory(choice)
     if not solver.takes(bound):
         others = ", ".join(name for name, other in SOLVERS.items() if other.takes(bound))

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..._problem.problem import Problem
 from ..budget import Budget
-from ..outcome import COST_ROUNDING, checked_result, recorded
+from ..outcome import COST_ROUNDING, checked_result
 from ..persistent_model import one_blas_thread
 from ..result import Result
 from .lqg_family import best_of_family, family, is_quick_to_optimise
@@ -48,7 +48,7 @@ def solve_or_shorten(source: Any, budget: Budget, solve: Callable[[], Result]) -
             status="feasible",
             seconds=budget.seconds,
             engines=("clarabel",),
-            policy=recorded(quick.policy, quick.guarantee),
+            policy=quick.policy,
             guarantee=quick.guarantee,
             message=message,
         )
