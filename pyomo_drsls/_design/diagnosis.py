@@ -91,10 +91,8 @@ class Diagnosis:
         return asdict(self) | {"shortfalls": listed, "summary": str(self)}
 
     def __str__(self) -> str:
-        lines = [
-            f"{x.name} cannot be met: it falls short by {x.amount:.3g}."
-            for x in self.shortfalls[:_MOST_LISTED]
-        ]
+        listed = self.shortfalls[:_MOST_LISTED]
+        lines = [f"{x.name} cannot be met: it falls short by {x.amount:.3g}." for x in listed]
         if (more := len(self.shortfalls) - _MOST_LISTED) > 0:
             lines += [f"{more} more limit(s) fall short; the JSON and the Python result list all."]
         lines.append(_CAUSES[self.cause])

@@ -38,12 +38,8 @@ class Grid:
         self._given, self.is_default = single | dict(given), bool(self._axes)
 
     def coarse(self) -> list[Settings]:
-        points = [
-            given | settings
-            for given in self._combinations()
-            for position in self._coarse_positions()
-            if (settings := self._settings(position)) is not None
-        ]
+        inside = [x for x in map(self._settings, self._coarse_positions()) if x is not None]
+        points = [given | settings for given in self._combinations() for settings in inside]
         # No feedback at all, which logarithmic axes never reach.
         edge = {name: axis.least for name, axis in self._axes.items()}
         return [given | edge for given in self._combinations() if edge] + points

@@ -107,9 +107,8 @@ class OwnSearch(Solve):
             if self.budget.stop:
                 self._is_cut_short = True
                 return math.inf
-            self.searches[key] = self._model.search(
-                settings, self._point_gap, self.budget, report=self._mention_slowness
-            )
+            gap, report = self._point_gap, self._mention_slowness
+            self.searches[key] = self._model.search(settings, gap, self.budget, report=report)
             if self.budget.progress:
                 cost = "none yet" if self.best is None else f"{self.best.guarantee.cost:.6g}"
                 self.budget.say(f"grid point {len(self.searches)}: best {cost}")

@@ -44,9 +44,8 @@ class Averages:
         for index, (weight, part) in enumerate(_parts(scaled.functions[number], tail)):
             variable = self._shared(part) if tail == 1 else None
             if variable is None:
-                variable = self._add(
-                    part, tail, shifts=() if index else shifts, origin=(number, index)
-                )
+                own = () if index else shifts
+                variable = self._add(part, tail, shifts=own, origin=(number, index))
             total += weight * variable
         return total
 

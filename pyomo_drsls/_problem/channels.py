@@ -66,24 +66,18 @@ class Channels:
         disturbances: Sequence[str] = (),
         disturbance_offset: ArrayLike = 0.0,
     ) -> None:
-        set_fields(
-            self,
-            outputs=_as_names(outputs, "outputs"),
-            inputs=_as_names(inputs, "inputs"),
-            output_offset=output_offset,
-            input_offset=input_offset,
-            output_scale=output_scale,
-            input_scale=input_scale,
-            disturbances=_as_names(disturbances, "disturbances"),
-            disturbance_offset=as_array(disturbance_offset, "disturbance_offset"),
-        )
+        names = {"outputs": outputs, "inputs": inputs, "disturbances": disturbances}
+        set_fields(self, **{key: _as_names(value, key) for key, value in names.items()})
+        set_fields(self, output_offset=output_offset, output_scale=output_scale)
+        set_fields(self, input_offset=input_offset, input_scale=input_scale)
+        set_fields(self, disturbance_offset=as_array(disturbance_offset, "disturbance_offset"))
         remember_labels(self, "disturbance_offset", disturbance_offset)
         freeze_arrays(self, "output_offset", "input_offset", "output_scale", "input_scale")
         for key in ("output_scale", "input_scale"):
             if np.any(getattr(self, key) < 1 / LARGEST_MAGNITUDE):
                 raise InputError(f"expected positive numbers, got {getattr(self, key)}", key)
         taken: set[str] = set()
-        for key in ("outputs", "inputs", "disturbances"):
+        for key in names:
             for name in getattr(self, key):
                 if name in taken:
                     raise InputError(f"expected distinct names, got {name!r} twice", key)
@@ -100,22 +94,17 @@ def complete_channels(
     Without a count of ``disturbances``, there are as many as are named.
     """
     disturbances = len(channels.disturbances) if disturbances is None else disturbances
-    for key, count in (("outputs", outputs), ("inputs", inputs), ("disturbances", disturbances)):
-        given = len(getattr(channels, key))
-        if given not in (0, count):
+    parts: dict[str, Any] = {}
+    for key, letter, count, per_channel_keys in (
+        ("outputs", "y", outputs, ["output_offset", "output_scale"]),
+        ("inputs", "u", inputs, ["input_offset", "input_scale"]),
+        ("disturbances", "v", disturbances, ["disturbance_offset"]),
+    ):
+        if (given := len(getattr(channels, key))) not in (0, count):
             raise InputError(f"expected {count} name(s), one per channel, got {given}", key)
-    return Channels(
-        channels.outputs or [f"y{index + 1}" for index in range(outputs)],
-        channels.inputs or [f"u{index + 1}" for index in range(inputs)],
-        output_offset=per_channel(channels.output_offset, "output_offset", outputs),
-        input_offset=per_channel(channels.input_offset, "input_offset", inputs),
-        output_scale=per_channel(channels.output_scale, "output_scale", outputs),
-        input_scale=per_channel(channels.input_scale, "input_scale", inputs),
-        disturbances=channels.disturbances or [f"v{index + 1}" for index in range(disturbances)],
-        disturbance_offset=per_channel(
-            channels.disturbance_offset, "disturbance_offset", disturbances
-        ),
-    )
+        parts[key] = getattr(channels, key) or [f"{letter}{index + 1}" for index in range(count)]
+        parts |= {x: per_channel(getattr(channels, x), x, count) for x in per_channel_keys}
+    return Channels(**parts)
 
 
 def _as_names(value: Any, key: str) -> tuple[str, ...]:

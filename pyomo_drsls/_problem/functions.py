@@ -232,17 +232,17 @@ class ConvexFunction:
             slopes[1, atom.support] += atom.value(-atom.matrix)
         return float(slopes.max())
 
-    def in_units(self, offset: Array, scale: Array) -> ConvexFunction:
+    def in_units(self, offset: Array, scale: Array) -> Self:
         """The function x ↦ f(offset + scale·x)."""
         atoms = []
         for atom in self.atoms:
             shifted = atom.offset + atom.matrix @ offset[atom.support]
             atoms.append(replace(atom, matrix=atom.matrix * scale[atom.support], offset=shifted))
-        return ConvexFunction(tuple(atoms))
+        return replace(self, atoms=tuple(atoms))
 
-    def times(self, factor: float) -> ConvexFunction:
+    def times(self, factor: float) -> Self:
         """The function multiplied by a factor that is not negative."""
-        return ConvexFunction(tuple(atom.times(factor) for atom in self.atoms))
+        return replace(self, atoms=tuple(atom.times(factor) for atom in self.atoms))
 
 
 def tail_widths(count: int, tail: float) -> Array:

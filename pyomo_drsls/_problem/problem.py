@@ -38,6 +38,8 @@ from .scaled import ScaledProblem
 from .sizes import check_size
 from .uncertainty import Calibration, Uncertainty, short_window, too_few_samples
 
+Initial = InitialState | PastWindow
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
@@ -247,14 +249,9 @@ class Problem:
         assert isinstance(self.plant, Plant)
         initial, cost, limits = in_channel_order((initial, cost, limits), self.channels)
         moved = copy.copy(self)
-        set_fields(
-            moved,
-            initial=initial,
-            previous_input=previous_input,
-            forecast=_given_forecast(forecast, self.channels),
-            cost=self.cost if cost is None else cost,
-            limits=self.limits if limits is None else limits,
-        )
+        forecast = _given_forecast(forecast, self.channels)
+        set_fields(moved, initial=initial, previous_input=previous_input, forecast=forecast)
+        set_fields(moved, cost=cost or self.cost, limits=self.limits if limits is None else limits)
         moved._begin_at(_initial_state(self.plant, initial, self.channels), output_shift)
         layout = _layout(moved)
         changes: dict[str, Any] = {"layout": layout}
@@ -319,10 +316,7 @@ def _as_samples(value: ArrayLike, horizon: int, outputs: int, inputs: int, key: 
 
 
 def _start(
-    plant: Plant | StackedPlant,
-    initial: InitialState | PastWindow | None,
-    channels: Channels,
-    horizon: int,
+    plant: Plant | StackedPlant, initial: Initial | None, channels: Channels, horizon: int
 ) -> tuple[Array | None, StackedPlant]:
     """The state at step 0, where there is a state-space model, and the stacked plant."""
     if isinstance(plant, StackedPlant):
@@ -340,7 +334,7 @@ def _start(
         raise (error.within("initial") if error.key == "state" else error) from None
 
 
-def _initial_state(plant: Plant, past: InitialState | PastWindow, channels: Channels) -> Array:
+def _initial_state(plant: Plant, past: Initial, channels: Channels) -> Array:
     """A given state, or the paper's Ψ(u⁻, y⁻): the predictor run over the window from zero."""
     if isinstance(past, InitialState):
         return past.state

@@ -20,6 +20,30 @@ from .._problem.functions import ATOMS, tail_weights
 from .compiler import Compiled
 from .linear import RowBlock
 
+AffineForm = tuple[Array, Array, Indices, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Averages of one shape, along the first axis. ``spans`` says which pieces each atom has."""
+
+    members: Indices
+    spans: list[tuple[str, slice]]
+    tail: float
+    support: Indices
+    matrix: Array
+    offset: Array
+    shifts: Indices
+    shift_scales: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Averages at one point, and what is needed to make their cuts there."""
+
+    values: Array
+    parts: list[tuple[Batch, Indices, Array, Array | None]]
+
 
 class SampleAverages:
     """The averages of a compiled model. ``position`` maps the model's columns to the LP's."""
@@ -155,7 +179,7 @@ class SampleAverages:
             cuts.append(self._rows(batch, chosen[kept], slopes.sum(axis=2) * share, moments))
         return cuts
 
-    def affine_form(self, batch: Batch, chosen: Indices) -> tuple[Array, Array, Indices, Array]:
+    def affine_form(self, batch: Batch, chosen: Indices) -> AffineForm:
         """The pieces, in each average's own unit, as ``(matrix @ X + constant) @ (1, dᵢ)``.
 
         X is ``scales`` times the ``columns``, where a positive part stands for the whole entry.
@@ -244,28 +268,6 @@ class SampleAverages:
         shape, tail = (len(members), len(averages[0].shifts)), averages[0].tail
         shifts, sizes = shifts.reshape(shape), sizes.reshape(shape)
         return Batch(np.array(indices), spans, tail, support, matrix, offset, shifts, sizes)
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Averages of one shape, along the first axis. ``spans`` says which pieces each atom has."""
-
-    members: Indices
-    spans: list[tuple[str, slice]]
-    tail: float
-    support: Indices
-    matrix: Array
-    offset: Array
-    shifts: Indices
-    shift_scales: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """Averages at one point, and what is needed to make their cuts there."""
-
-    values: Array
-    parts: list[tuple[Batch, Indices, Array, Array | None]]
 
 
 def _outcomes(batch: Batch, pieces: Array) -> Array:

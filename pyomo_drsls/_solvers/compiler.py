@@ -41,6 +41,20 @@ _PRODUCTS = {ProductExpression, MonomialTermExpression}
 Ranges = Mapping[str, tuple[float, float]]
 
 
+@dataclass
+class Rows:
+    """Rows in compressed form, before scaling: linear terms, products and bounds."""
+
+    values: list[float] = field(default_factory=list)
+    columns: list[int] = field(default_factory=list)
+    starts: list[int] = field(default_factory=lambda: [0])
+    pair_values: list[float] = field(default_factory=list)
+    pair_columns: list[int] = field(default_factory=list)
+    pair_starts: list[int] = field(default_factory=lambda: [0])
+    lower: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+
+
 class Compiled:
     """A model as a program, and the way back from its columns to the model's variables.
 
@@ -62,9 +76,8 @@ class Compiled:
         tunables = {name: model.component(name) for name in metadata.formulation.tunables}
         self._tuned = [x for variable in tunables.values() for x in variable.values()]
         self.tunable_columns = {name: self.columns(x.values()) for name, x in tunables.items()}
-        self.tunables = {
-            name: self._reader.column(x) for name, x in tunables.items() if not x.is_indexed()
-        }
+        scalars = {name: x for name, x in tunables.items() if not x.is_indexed()}
+        self.tunables = {name: self._reader.column(x) for name, x in scalars.items()}
         added = users_rows(model, metadata)
         self.constraints = metadata.rows + added
         with self._tunables_freed():
@@ -74,10 +87,8 @@ class Compiled:
         bounds = np.array(self._bounds, dtype=float)
         lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T / self.scales
         cost, offset = self._read_objective(None)
-        linear, quadratic, row_lower, row_upper = self._scale_rows(rows)
-        self.program = Program(
-            cost, offset, lower, upper, linear, quadratic, self._pairs(), row_lower, row_upper
-        )
+        linear, quadratic, *ends = self._scale_rows(rows)
+        self.program = Program(cost, offset, lower, upper, linear, quadratic, self._pairs(), *ends)
 
     def _take_hints(self) -> None:
         hints, own = self.metadata.hints, len(self.metadata.rows)
@@ -240,20 +251,6 @@ class Compiled:
 
     def _pairs(self) -> Indices:
         return np.array(list(self._reader.pairs), dtype=np.intp).reshape(-1, 2)
-
-
-@dataclass
-class Rows:
-    """Rows in compressed form, before scaling: linear terms, products and bounds."""
-
-    values: list[float] = field(default_factory=list)
-    columns: list[int] = field(default_factory=list)
-    starts: list[int] = field(default_factory=lambda: [0])
-    pair_values: list[float] = field(default_factory=list)
-    pair_columns: list[int] = field(default_factory=list)
-    pair_starts: list[int] = field(default_factory=lambda: [0])
-    lower: list[float] = field(default_factory=list)
-    upper: list[float] = field(default_factory=list)
 
 
 class Reader:

@@ -163,6 +163,21 @@ class Region:
     corners: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """A lower bound over ``region``, and the multipliers behind it: positive on a lower side.
+
+    The multipliers speak only of points that cost at most ``level``.
+    """
+
+    lower_bound: float
+    level: float
+    region: Region
+    on_factors: Array
+    on_envelopes: Array
+    on_rows: Array
+
+
 class Envelopes:
     """McCormick's envelopes. Each product w = xy is an LP column, numbered from ``first_column``.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import highspy
 import numpy as np
@@ -64,11 +64,11 @@ class RowBlock:
     upper: Array
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, lower: Array, upper: Array) -> RowBlock:
+    def of(cls, matrix: sparse.csr_array, lower: Array, upper: Array) -> Self:
         return cls(np.diff(matrix.indptr), matrix.indices, matrix.data, lower, upper)
 
     @classmethod
-    def at_most(cls, columns: Indices, values: Array, upper: Array) -> RowBlock:
+    def at_most(cls, columns: Indices, values: Array, upper: Array) -> Self:
         """One row for each row of ``values``, without the entries that are only rounding."""
         kept = np.abs(values) > 1e-12
         return cls(kept.sum(1), columns[kept], values[kept], np.full(len(upper), -np.inf), upper)
@@ -78,7 +78,7 @@ class RowBlock:
         return sparse.csr_array((self.values, self.columns, starts), (len(self.counts), width))
 
     @classmethod
-    def join(cls, blocks: list[RowBlock]) -> RowBlock:
+    def join(cls, blocks: list[Self]) -> Self:
         names = cls.__dataclass_fields__
         return cls(*(np.concatenate([getattr(x, name) for x in blocks]) for name in names))
 
@@ -255,12 +255,10 @@ class LinearProgram:
         if status == _Model.kTimeLimit:
             raise OutOfTimeError
         is_unbounded = status in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible)
-        has_hidden = self._hides_far_rows and len(self._far_rows())
-        if has_hidden and (
-            is_unbounded or np.abs([0, *highs.getSolution().row_value]).max() > _FAR
-        ):
+        far = self._far_rows() if self._hides_far_rows else np.arange(0)
+        if len(far) and (is_unbounded or np.abs([0, *highs.getSolution().row_value]).max() > _FAR):
             self._hides_far_rows = False
-            self._send_row_bounds(self._far_rows())
+            self._send_row_bounds(far)
             return self._run(cutoff, deadline, threshold, may_stop=may_stop)
         if is_unbounded:
             # HiGHS also says so of a cost that has a floor, where the optimum is far away.
@@ -285,9 +283,8 @@ class LinearProgram:
 
     def _refined(self, duals: Array) -> Array:
         """One step of iterative refinement. Small duals carry the rounding of the large ones."""
-        reduced = self.cost - sums_at(
-            self._columns, self._values * duals[self._rows], len(self.cost)
-        )
+        terms = self._values * duals[self._rows]
+        reduced = self.cost - sums_at(self._columns, terms, len(self.cost))
         status, basic = self._highs.getBasicVariables()
         if status != highspy.HighsStatus.kOk:
             return duals

@@ -202,7 +202,8 @@ def test_implied_bounds_follow_rows_products_and_parts():
     matrix = sparse.csr_array([[0, 0, 1, 0, 0], [0, -1, 0, 1, -1], [0, 1, 0, -1, 1]])
     bounds = np.array([[2, 0, -np.inf, 0, 0], np.full(5, np.inf)])
     rows = matrix, np.array([6.0, 0, 0]), bounds, np.array([[0, 1, 2]])
-    assert implied_bounds(*rows)[1] == pytest.approx([np.inf, 3, 6, np.inf, np.inf])
+    no_parts = np.zeros((0, 2), dtype=int)
+    assert implied_bounds(*rows, no_parts)[1] == pytest.approx([np.inf, 3, 6, np.inf, np.inf])
     assert implied_bounds(*rows, np.array([[3, 4]]))[1, 3:] == pytest.approx([3, 0], abs=1e-6)
 
 

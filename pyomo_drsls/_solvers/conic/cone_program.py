@@ -6,7 +6,7 @@ import time
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import clarabel
 import numpy as np
@@ -17,11 +17,8 @@ from ..._problem.arrays import Array, Indices, sums_at
 
 _OUTCOMES = {
     "Solved": "solved",
-    "AlmostSolved": "solved",
     "PrimalInfeasible": "infeasible",
-    "AlmostPrimalInfeasible": "infeasible",
     "DualInfeasible": "unbounded",
-    "AlmostDualInfeasible": "unbounded",
     "MaxTime": "the time limit",
 }
 # Programs come scaled, so an inequality with a larger constant is a limit that is far away.
@@ -56,14 +53,14 @@ class ConeProgram:
         sides = np.setdiff1d(np.arange(first, len(self.constant)), leaders)
         return leaders, sides, np.repeat(np.arange(len(lengths)), lengths - 1)
 
-    def least_shortfall(self, values: Indices) -> ConeProgram:
+    def least_shortfall(self, values: Indices) -> Self:
         """The phase-one program: minimise a slack, added as a last column, on rows ``values``."""
         entries = np.ones(len(values)), values, [0, len(values)]
         matrix = sparse.hstack([self.matrix, sparse.csc_array(entries, (len(self.constant), 1))])
         cost = np.r_[np.zeros(len(self.cost)), 1.0]
         return replace(self, cost=cost, squares=0 * cost, matrix=matrix)
 
-    def least_column(self, column: int, cutoff: float) -> ConeProgram:
+    def least_column(self, column: int, cutoff: float) -> Self:
         """The program that minimises one column, where the linear cost is at most ``cutoff``."""
         program = replace(self, cost=np.eye(1, len(self.cost), column)[0])
         if cutoff == np.inf:
@@ -73,7 +70,7 @@ class ConeProgram:
         constant, count = np.insert(self.constant, at, cutoff), self.inequalities + 1
         return replace(program, matrix=matrix, constant=constant, inequalities=count)
 
-    def without(self, rows: Indices) -> ConeProgram:
+    def without(self, rows: Indices) -> Self:
         """The relaxation that leaves out these inequalities."""
         kept = np.delete(np.arange(len(self.constant)), rows)
         matrix, count = sparse.csr_array(self.matrix)[kept], self.inequalities - len(rows)
@@ -156,7 +153,7 @@ def _solve(program: ConeProgram, deadline: float, accuracy: float, rescale: bool
         settings.max_step_fraction = step
         settings.time_limit = max(deadline - time.monotonic(), 0.0)
         found = _run_interruptibly(clarabel.DefaultSolver(*data, settings))
-        outcome = _OUTCOMES.get(str(found.status))
+        outcome = _OUTCOMES.get(str(found.status).removeprefix("Almost"))
         if outcome and (outcome != "unbounded" or _has_ray(program, np.array(found.x))):
             break
     else:

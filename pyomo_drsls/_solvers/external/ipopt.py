@@ -37,7 +37,7 @@ def prepare(task: Task) -> tuple[Program, Array]:
     return replace(program, lower=lower, upper=upper), np.clip(start, lower, upper)
 
 
-def verdict(x: Array | None, *, converged: bool, stopped: bool, reason: str) -> Answer:
+def verdict(x: Array | None, reason: str, *, converged: bool, stopped: bool) -> Answer:
     """Ipopt proves nothing: where it finds no feasible point, it has only failed."""
     if converged and x is not None:
         return Answer("locally_optimal", x, message="Ipopt converged to a local optimum")

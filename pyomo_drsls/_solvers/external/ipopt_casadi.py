@@ -13,6 +13,8 @@ from ..program import Program
 from .ipopt import OPTIONS, prepare, verdict
 from .process import Answer, Caller, Task
 
+_CONVERGED = "Solve_Succeeded", "Solved_To_Acceptable_Level"
+
 
 def solve(task: Task, caller: Caller) -> Answer:
     if not casadi.has_nlpsol("ipopt"):
@@ -37,12 +39,8 @@ def solve(task: Task, caller: Caller) -> Answer:
         x0=start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
     )
     status = solver.stats()["return_status"]
-    return verdict(
-        np.array(found["x"].elements()),
-        converged=status in ("Solve_Succeeded", "Solved_To_Acceptable_Level"),
-        stopped=caller.wants_stop(),
-        reason=status.replace("_", " ").lower(),
-    )
+    point, reason = np.array(found["x"].elements()), status.replace("_", " ").lower()
+    return verdict(point, reason, converged=status in _CONVERGED, stopped=caller.wants_stop())
 
 
 def _curved_part(program: Program, x: Any) -> Any:

@@ -29,9 +29,5 @@ def solve(task: Task, caller: Caller) -> Answer:
     for key, value in OPTIONS.items():
         problem.add_option(key, value)
     x, outcome = problem.solve(start)
-    return verdict(
-        x,
-        converged=outcome["status"] in (_SOLVED, _ACCEPTABLE),
-        stopped=caller.wants_stop(),
-        reason=outcome["status_msg"].decode(),
-    )
+    converged, reason = outcome["status"] in (_SOLVED, _ACCEPTABLE), outcome["status_msg"].decode()
+    return verdict(x, reason, converged=converged, stopped=caller.wants_stop())

@@ -23,9 +23,5 @@ def solve(task: Task, caller: Caller) -> Answer:
             x, ending, reason = run(solver, model, caller)
     except (ValueError, LookupError):
         x, ending, reason = None, None, "its .sol cannot be read"
-    return verdict(
-        x,
-        converged=ending == pyo.TerminationCondition.optimal,
-        stopped=caller.wants_stop() or task.seconds_left() == 0,
-        reason=reason,
-    )
+    stopped = caller.wants_stop() or task.seconds_left() == 0
+    return verdict(x, reason, converged=ending == pyo.TerminationCondition.optimal, stopped=stopped)

@@ -26,7 +26,7 @@ from ..._problem.arrays import Array
 from ..program import Program
 from ..routes import Route
 
-Status = Literal["optimal", "locally_optimal", "stopped", "infeasible", "failed"]
+Status = Literal["optimal", "locally_optimal", "stopped", "infeasible", "failed", "aborted"]
 
 TASK_FILE = "task.pickle"
 REPLY_FILE = "reply.pickle"
@@ -39,7 +39,7 @@ class Answer:
 
     ``lower_bound`` is in the program's objective; it and ``"infeasible"`` come only from a
     solver that is global on this program. A stopped or failed solve has its last ``x``, if any.
-    ``interrupted`` tells Ctrl-C from a time limit.
+    ``interrupted`` tells Ctrl-C from a time limit. Only ``run_task`` says ``"aborted"``.
     """
 
     status: Status
@@ -133,23 +133,15 @@ def solve_program(
 
 
 def _attempt(task: Task, progress: Watcher | None) -> Answer:
-    try:
-        return run_task(task, progress)
-    except SolverAbortedError as abort:
-        if not task.route.retries or task.after_abort:
-            return Answer("failed", abort.x, message=str(abort))
-        start = task.start if abort.x is None else abort.x
-        second = _attempt(replace(task, start=start, after_abort=True), progress)
-        message = f"{abort}; on a second attempt, {second.message}"
-        return replace(second, x=abort.x if second.x is None else second.x, message=message)
-
-
-class SolverAbortedError(SolverError):
-    """The solver's process died. ``x`` is the last point that it reported."""
-
-    def __init__(self, message: str, x: Array | None) -> None:
-        super().__init__(message)
-        self.x = x
+    first = run_task(task, progress)
+    if first.status != "aborted":
+        return first
+    if not task.route.retries or task.after_abort:
+        return replace(first, status="failed")
+    start = task.start if first.x is None else first.x
+    second = _attempt(replace(task, start=start, after_abort=True), progress)
+    message = f"{first.message}; on a second attempt, {second.message}"
+    return replace(second, x=first.x if second.x is None else second.x, message=message)
 
 
 def run_task(task: Task, progress: Watcher | None) -> Answer:
@@ -172,7 +164,7 @@ def run_task(task: Task, progress: Watcher | None) -> Answer:
         if reply.status != "stopped":
             return replace(reply, interrupted=interrupted)
         if code not in (0, None):
-            raise SolverAbortedError(f"the solver's process {_describe_exit(code, log)}", reply.x)
+            return Answer("aborted", reply.x, message=_describe_exit(code, log))
     message = "stopped by Ctrl-C" if interrupted else reply.message or "stopped at the time limit"
     return replace(reply, message=message, interrupted=interrupted)
 
@@ -181,7 +173,7 @@ def _describe_exit(code: int, log: Path) -> str:
     """How a process ended, with the last line that it printed."""
     ending = f"died ({signal.strsignal(-code)})" if code < 0 else f"ended with exit code {code}"
     lines = log.read_bytes()[-2000:].decode(errors="replace").strip().splitlines()
-    return f"{ending}: {lines[-1].strip()}" if lines else ending
+    return f"the solver's process {ending}" + (f": {lines[-1].strip()}" if lines else "")
 
 
 def _latest_reply(folder: Path) -> Answer | SolverError:

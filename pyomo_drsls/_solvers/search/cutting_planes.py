@@ -10,11 +10,11 @@ from scipy import sparse
 from ..._problem.arrays import Array, Indices
 from ..._problem.functions import ATOMS
 from ..averages import Batch
-from ..core import Core, Region
+from ..core import Core, Proof, Region
 from ..cuts import ConeCuts, CutPool
 from ..linear import LinearProgram, RowBlock, Solution
 from ..program import Cone
-from .inspection import Inspector, Point, Proof, Separation
+from .inspection import Inspector, Point, Separation
 
 # The artificial bound: signals this many times their typical size mean a cost with no minimum.
 _BIG_M = 1e6

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..._problem.arrays import Array
 from ..averages import Evaluation
-from ..core import Core, Region
+from ..core import Core, Proof
 from ..cuts import ConeCuts
 from .tightening import SublevelBounds
 
@@ -21,21 +21,6 @@ _LEAST_PRICE = 0.02
 # With more samples than this, it pays to rule limits out by their variance first.
 _MANY_SAMPLES = 500
 _empty = partial(np.zeros, 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Proof:
-    """A lower bound over ``region``, and the multipliers behind it: positive on a lower side.
-
-    The multipliers speak only of points that cost at most ``level``.
-    """
-
-    lower_bound: float
-    level: float
-    region: Region
-    on_factors: Array
-    on_envelopes: Array
-    on_rows: Array
 
 
 @dataclass(frozen=True, eq=False)

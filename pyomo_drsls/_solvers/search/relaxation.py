@@ -13,9 +13,9 @@ import numpy as np
 
 from ..._problem.arrays import Array, Indices
 from ..compiler import Compiled
-from ..core import Core, Region
+from ..core import Core, Proof, Region
 from .cutting_planes import CuttingPlanes, multicut_size
-from .inspection import Inspector, Point, Proof
+from .inspection import Inspector, Point
 from .newton.engine import NewtonSteps
 from .tightening import BoundTightening
 

@@ -11,18 +11,14 @@ import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from ..._problem.arrays import Array, Indices, sums_at
-from ..core import Core, Region
+from ..core import Core, Proof, Region
 from ..linear import LinearProgram, RowBlock
-
-if TYPE_CHECKING:
-    from .inspection import Proof
 
 # Levels are powers of this, so that a search needs the bounds of only one or two.
 _RATIO = 8.0
@@ -31,7 +27,6 @@ _MOST_PASSES = 200
 _SAFETY = 1e-9
 # A pass is followed by another only if it has cut some range to below this share.
 _WORTH_A_PASS = 0.25
-_NONE = np.zeros((0, 3), dtype=np.intp)
 _MOST_LP_PASSES = 3
 # Another pass follows only if some range has shrunk below this share.
 _WORTH_AN_LP_PASS = 0.8
@@ -85,11 +80,7 @@ class SublevelBounds:
 
 
 def implied_bounds(
-    matrix: sparse.csr_array,
-    limits: Array,
-    bounds: Array,
-    products: Indices = _NONE,
-    parts: Indices = _NONE[:, :2],
+    matrix: sparse.csr_array, limits: Array, bounds: Array, products: Indices, parts: Indices
 ) -> Array:
     """Tighter ``bounds``, 2 × n, that hold wherever ``matrix @ x ≤ limits``.
 
@@ -161,13 +152,9 @@ class BoundTightening:
         self._core, self._sublevel = core, sublevel
         self.level = self._cutoff = np.inf
         self._factors = np.arange(len(core.factors))
-        columns = np.concatenate([core.factors, core.envelopes.columns])
-        self._lp = LinearProgram(
-            np.zeros(len(columns) + 1),
-            np.append(core.lower[columns], -np.inf),
-            np.append(core.upper[columns], np.inf),
-            lambda _: (np.inf, self._bounds_below_cutoff(columns)),
-        )
+        columns = self._columns = np.concatenate([core.factors, core.envelopes.columns])
+        lower, upper = np.r_[core.lower[columns], -np.inf], np.r_[core.upper[columns], np.inf]
+        self._lp = LinearProgram(np.zeros(len(lower)), lower, upper, self._below_cutoff)
         self._place = np.full(len(core.cost), -1)
         self._place[columns] = np.arange(len(columns))
         self._envelope_rows = self._lp.add_rows(self._here(core.envelopes.rows(core.root)))
@@ -243,9 +230,9 @@ class BoundTightening:
             self._lp.add_rows(RowBlock.at_most(place[columns][None], values[:, :-1], values[:, -1]))
         return np.arange(first, self._lp.n_rows), self._lp.row_upper[first:].copy()
 
-    def _bounds_below_cutoff(self, columns: Indices) -> Array:
+    def _below_cutoff(self, _cost: float) -> tuple[float, Array]:
         bounds = self._sublevel(self._cutoff - self._core.program.offset)[1]
-        return np.hstack([bounds[:, columns], [[-np.inf], [self._cutoff]]])
+        return np.inf, np.hstack([bounds[:, self._columns], [[-np.inf], [self._cutoff]]])
 
     def _here(self, rows: RowBlock) -> RowBlock:
         return replace(rows, columns=self._place[rows.columns])

@@ -7,9 +7,8 @@ from scipy import sparse
 
 from ...._problem.arrays import Array, Indices, Mask, sums_at
 from ...averages import Batch
-from ...core import Core, Region
+from ...core import Core, Proof, Region
 from ...linear import RowBlock
-from ..inspection import Proof
 from .method import DualBound
 from .samples import SampleRows
 from .space import MOST_ENTRIES, Space, UnsuitableError
@@ -168,7 +167,7 @@ class ConicProgram:
             matrix, constant = np.pad(matrix, one_more), np.pad(constant, one_more)
             places, scales = np.pad(places, one_more), np.pad(scales, one_more)
             places[:, -1, 0], scales[:, -1, 0] = thresholds, 1.0
-        return SampleRows(is_norm, matrix, constant, places, scales, data, batch.tail)
+        return SampleRows(is_norm, (matrix, constant, places, scales), data, batch.tail)
 
     def _cones(self) -> tuple[Indices, Array]:
         """The core's cones, padded with zeros to one length."""

@@ -10,10 +10,10 @@ import numpy as np
 
 from ...._deadline import OutOfTimeError
 from ...._problem.arrays import Array, Indices, Mask, sums_at
-from ...core import Core, Region
+from ...core import Core, Proof, Region
 from ...cuts import ConeCuts
 from ...program import Program
-from ..inspection import Inspector, Point, Proof
+from ..inspection import Inspector, Point
 from .assembly import ConicProgram
 from .method import Iterate, dual_bound, iterates
 from .space import UnsuitableError

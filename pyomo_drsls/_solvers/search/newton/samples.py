@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...._problem.arrays import Array, Indices, sums_at
+from ...averages import AffineForm
 from .cones import Lorentz
 
 
@@ -20,16 +21,8 @@ class SampleRows:
     totals: Indices
     cone: Lorentz | None = None
 
-    def __init__(
-        self,
-        is_norm: bool,
-        matrix: Array,
-        constant: Array,
-        places: Indices,
-        scales: Array,
-        data: Array,
-        tail: float,
-    ) -> None:
+    def __init__(self, is_norm: bool, form: AffineForm, data: Array, tail: float) -> None:
+        matrix, constant, places, scales = form
         self.is_norm, self.tail, self.share = is_norm, tail, 1 / (tail * data.shape[1])
         self._matrix, self._constant, self._data = matrix, constant, data
         self._back = np.ascontiguousarray(matrix.transpose(0, 2, 1))
