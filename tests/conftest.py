@@ -1,3 +1,4 @@
+import inspect
 import json
 import os
 import threading
@@ -7,6 +8,18 @@ import pytest
 
 # The matrices are small, and the tests run side by side.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# To be quick, these modules' problems have short past windows and few samples. Tests that use them
+# check a bound's numbers at the stated radii, which need neither; test_false_guarantees.py checks
+# the warning.
+SMALL_PROBLEMS = {"random_problems", "calibrated_problems", "solver_fixtures"}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        homes = {x.__module__ for x in vars(item.module).values() if inspect.isfunction(x)}
+        if homes & SMALL_PROBLEMS:
+            item.add_marker(pytest.mark.filterwarnings("ignore:the guarantee does not apply"))
 
 
 @pytest.fixture

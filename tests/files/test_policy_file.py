@@ -27,7 +27,8 @@ def test_format_version_1_is_still_read():
 
 def test_the_stored_guarantee_is_that_of_the_stored_policy():
     policy = drsls.load_policy(KEPT)
-    again = drsls.evaluate_policy(drsls.load_problem(KEPT.with_name("problem-1")), policy)
+    with pytest.warns(drsls.DRSLSWarning, match="past window of 2 row"):
+        again = drsls.evaluate_policy(drsls.load_problem(KEPT.with_name("problem-1")), policy)
     assert again.cost == pytest.approx(policy.guarantee["cost"])
 
 

@@ -215,6 +215,8 @@ class BoundCheck:
 
 def check_seed(seed: int, *, edge: bool = False, thorough: bool = False) -> Findings:
     """Check the joint solve and some fixed ones, under both bounds."""
+    # Short past windows keep the problems small. The solvers are checked at the stated radii.
+    warnings.filterwarnings("ignore", "the guarantee does not apply")
     name, case = edge_case(seed) if edge else ("", random_case(seed))
     label = f"seed {seed} ({name})" if edge else f"seed {seed}"
     findings = Findings(counts=Counter(f"problems: {x}" for x in features(case[0])))

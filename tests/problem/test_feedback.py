@@ -72,7 +72,9 @@ def test_the_calibrated_bound_keeps_a_structure():
         assert np.abs(phi_u[~allowed_feedback(problem)]).max() < 1e-12 < 0.01 < np.abs(phi_u).max()
 
 
-def test_a_short_memory_is_solved_where_clarabels_last_steps_stall():
+def test_a_short_memory_is_solved_where_clarabels_last_steps_stall(monkeypatch):
+    # The stall is in the local search. The branching after it would take ten times as long.
+    monkeypatch.setattr("pyomo_drsls._design.conic._MOST_SOLVES", 1)
     problem = drsls.load_problem("unstable").replace(
         plant=drsls.Plant(A=0.95, B=1.0, C=1.0, L=0.8),
         uncertainty=drsls.Uncertainty(),

@@ -254,11 +254,12 @@ def wait_until(condition):
 
 
 def is_gone(pid):
+    """An orphan that has ended is a zombie until init collects it, which can take long."""
     try:
         os.kill(pid, 0)
-    except ProcessLookupError:
+        return sys.platform == "linux" and ") Z " in Path(f"/proc/{pid}/stat").read_text()
+    except (ProcessLookupError, FileNotFoundError):
         return True
-    return False
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "killed"])
