@@ -61,8 +61,8 @@ class Problem:
         previous_input: the input before step 0, for rate costs and limits. By default it is
             the last row of a past window.
         forecast: the measured disturbances from step 0 on, in their own units: a value per
-            channel, or up to T+1 rows, of which the last is held. By default the last row of a
-            past window is held, or else the operating point.
+            channel, or rows, of which the last is held and a solve uses the first T+1. By default
+            the last row of a past window is held, or else the operating point.
         forecast_errors: M samples of the truth minus the forecast, M × (T+1) × d. Their effect
             joins the noise, sample by sample. Without them the forecast is taken as exact.
         calibration: the model error and the noise, as the calibrated bound needs them.

@@ -41,6 +41,12 @@ def test_a_short_forecast_holds_its_last_row():
     assert problem(forecast=given + OFFSET).stacked.y0 == pytest.approx(expected)
 
 
+def test_a_long_forecast_is_used_as_far_as_the_horizon():
+    given = np.random.default_rng(1).normal(size=(T + 3, 3))
+    expected = free_outputs(given[: T + 1])
+    assert problem(forecast=given + OFFSET).stacked.y0 == pytest.approx(expected)
+
+
 def test_without_a_forecast_the_last_reading_is_held():
     assert problem().stacked.y0 == pytest.approx(free_outputs([PAST["v"][-1]] * (T + 1)))
 
@@ -71,7 +77,7 @@ def test_one_number_serves_every_state():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"forecast": np.zeros((T + 2, 3))}, "forecast: expected 3 value"),
+        ({"forecast": np.zeros((T + 1, 2))}, "forecast: expected 3 value"),
         ({"forecast": [1, np.nan, 2]}, "forecast: expected a finite"),
         ({"forecast_errors": np.zeros((3, T))}, "forecast_errors: expected one sample a row"),
         ({"initial": d.PastWindow(PAST["u"], PAST["y"])}, "initial.past: expected 3 column"),
