@@ -1,7 +1,7 @@
 """Run the manual's examples, and follow its links.
 
 A page's ``python`` blocks, and the ``drsls`` lines of its ``sh`` blocks, run in order in one
-namespace and one empty folder.
+namespace and one empty folder. The pages and files that the source and the manual name must exist.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from pathlib import Path
 from pyomo_drsls._cli.main import main as drsls
 
 _ROOT = Path(__file__).resolve().parents[1]
+_PAGES = [_ROOT / "README.md", *sorted(_ROOT.glob("docs/**/*.md"))]
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -47,6 +48,20 @@ def _anchors(page: Path) -> set[str]:
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def missing_paths() -> Iterator[str]:
+    """Pages that the source names, and source files that the manual names."""
+    for folder in ("pyomo_drsls", "models", "scripts", "benchmarks", "tests"):
+        for file in (_ROOT / folder).rglob("*"):
+            if file.suffix in {".py", ".toml", ".md", ".c", ".h"}:
+                names = re.findall(r"\bdocs/[\w/-]+\.md", file.read_text("utf-8", "replace"))
+                yield from (f"{file}: no {x}" for x in names if not (_ROOT / x).exists())
+    for page in _PAGES:
+        text = page.read_text(encoding="utf-8")
+        for name in re.findall(r"`((?:tests/|scripts/|_[a-z]+/)[a-z_/]*(?:\.\w+)?)`", text):
+            if not (_ROOT / name).exists() and not (_ROOT / "pyomo_drsls" / name).exists():
+                yield f"{page}: no {name}"
+
+
 def check(page: Path) -> list[str]:
     faults, output = list(broken_links(page)), io.StringIO()
     with (
@@ -65,12 +80,14 @@ def check(page: Path) -> list[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="*", type=Path, help="default: the README and docs/")
-    pages = parser.parse_args().pages or [_ROOT / "README.md", *sorted(_ROOT.glob("docs/*.md"))]
+    pages = parser.parse_args().pages or _PAGES
     with ProcessPoolExecutor(2) as pool:
         results = list(pool.map(check, [page.resolve() for page in pages]))
     for page, faults in zip(pages, results, strict=True):
         print(page.name, "FAILED" if faults else "ok", *faults, sep="\n" if faults else ": ")
-    return int(any(results))
+    missing = list(missing_paths())
+    print(*missing or ["paths: ok"], sep="\n")
+    return int(any(results) or bool(missing))
 
 
 if __name__ == "__main__":

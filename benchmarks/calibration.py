@@ -1,4 +1,4 @@
-"""Print the tables of docs/calibration.md.
+"""Print the tables of docs/explanation/validation.md.
 
 python calibration.py simulated [--logs 50] [--rows 300 1500] [--only oven unstable]
 python calibration.py awkward [--logs 50]

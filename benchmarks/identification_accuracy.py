@@ -1,4 +1,4 @@
-"""Print the figures for simulated plants in docs/identification.md. It takes about a minute."""
+"""Print the accuracy of the fit, as in docs/explanation/validation.md. It takes about a minute."""
 
 import numpy as np
 import peers  # noqa: F401

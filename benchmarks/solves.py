@@ -101,7 +101,7 @@ def measure(solve: Solve, problem: drsls.Problem, **settings: Any) -> Measuremen
 
 
 def print_table(headers: tuple[str, ...], rows: list[list[Any]], title: str) -> None:
-    """In Markdown, as docs/performance.md has it."""
+    """In Markdown, as docs/explanation/validation.md has it."""
     print(f"{title}\n")
     for row in (headers, ["---"] * len(headers), *rows):
         print(f"| {' | '.join(map(str, row))} |", flush=True)

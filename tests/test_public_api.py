@@ -80,7 +80,7 @@ def test_released_json_keys_are_kept(monkeypatch, tmp_path):
 
 
 def test_every_public_name_is_in_the_manual():
-    manual = (Path(__file__).parents[1] / "docs" / "python-api.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[1] / "docs/reference/api.md").read_text(encoding="utf-8")
     assert set(drsls.__all__) - set(re.findall(r"`(\w+)`", manual)) == set()
 
 

@@ -84,7 +84,7 @@ class Result:
 
     @property
     def gap(self) -> float | None:
-        """(objective − lower bound) / |objective|."""
+        """``(objective − lower bound) / |objective|``."""
         return relative_excess(self.objective, self.lower_bound, self.objective)
 
     @property

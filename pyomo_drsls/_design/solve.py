@@ -141,12 +141,12 @@ class Comparison:
 
     @property
     def gap(self) -> float | None:
-        """(fixed − joint) / |joint|: what the grid loses."""
+        """``(fixed − joint) / |joint|``: what the grid loses."""
         return relative_excess(self.fixed.objective, self.joint.objective, self.joint.objective)
 
     @property
     def sharp_saving(self) -> float | None:
-        """(joint − sharp) / |joint|."""
+        """``(joint − sharp) / |joint|``."""
         sharp = None if self.sharp is None else self.sharp.objective
         return relative_excess(self.joint.objective, sharp, self.joint.objective)
 

@@ -367,7 +367,7 @@ def test_saving_replaces_nothing_unless_told_to(tmp_path):
 
 
 def test_the_manual_shows_a_valid_file_and_names_every_key(tmp_path):
-    page = (TESTS.parent / "docs" / "problem-file.md").read_text(encoding="utf-8")
+    page = (TESTS.parent / "docs/reference/problem-file.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     (tmp_path / "problem.toml").write_text("\n".join(blocks), encoding="utf-8")
     problem = drsls.load_problem(tmp_path)

@@ -1,4 +1,4 @@
-"""The calibrated bound, which docs/calibrated-bound.md states and proves."""
+"""The calibrated bound, which docs/explanation/calibrated-bound.md states and proves."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The calibrated bound's Pyomo rows; docs/calibrated-bound.md states and proves the bound."""
+"""The calibrated bound's Pyomo rows; docs/explanation/calibrated-bound.md has its proof."""
 
 from __future__ import annotations
 

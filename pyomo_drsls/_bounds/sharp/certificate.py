@@ -1,4 +1,4 @@
-"""The sharp bound, which docs/sharp-bound.md states and proves."""
+"""The sharp bound, which docs/explanation/sharp-bound.md states and proves."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Margins that follow the violations. docs/adaptive-margins.md states and proves their promise."""
+"""Margins that follow the violations; docs/explanation/adaptive-margins.md has the proof."""
 
 from __future__ import annotations
 

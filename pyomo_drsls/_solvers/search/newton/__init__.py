@@ -4,5 +4,5 @@ Cuts need many rounds to learn the curvature of a smooth average, and each round
 pivots. A general conic solver knows the curvature, but factors a matrix that grows with the
 samples. Here each sample's own variable is eliminated, so the matrix is only as large as the
 policy. Bounds are proved from the multipliers by weak duality, like those of HiGHS.
-docs/newton-steps.md has the derivation.
+docs/explanation/newton-steps.md has the derivation.
 """
