@@ -26,7 +26,7 @@ add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -78,7 +78,12 @@ def link_public_names(app, tree):
             code.replace_self(pending_xref("", code.deepcopy(), refwarn=True, **target))
 
 
+def hide_private_fields(app, kind, name, value, options, signature, returns):
+    return signature and re.sub(r", _\w+=[^,)]*", "", signature), returns
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", hide_private_fields)
     app.connect("builder-inited", write_api_pages)
     app.connect("source-read", add_navigation)
     app.connect("doctree-read", link_public_names)

@@ -216,7 +216,7 @@ def simulate(
             true plant's predictor makes of the past window.
         bound: the guarantee to compare with. By default the one that the policy was designed for,
             or else the problem's default.
-        disturbances: the true measured disturbances, in their own units: a schedule like the
+        disturbances: the true measured disturbances, in their own units: a profile like the
             forecast, or runs × (T+1) × d. By default the forecast plus its errors, in turn.
 
     Returns:
@@ -305,7 +305,7 @@ def _forecast_errors(problem: Problem, disturbances: ArrayLike | None, runs: int
     if given.ndim < 3:
         given = first_rows(as_schedule(disturbances, "disturbances", shape[2]), shape[1])
     elif given.shape != shape:
-        wanted = f"a schedule, or {describe_shape(shape)} as there are {runs:,} noise sequence(s)"
+        wanted = f"a profile, or {describe_shape(shape)} as there are {runs:,} noise sequence(s)"
         raise InputError(f"expected {wanted}, got {describe_shape(given.shape)}", "disturbances")
     return np.broadcast_to(given - problem._forecast, shape)
 

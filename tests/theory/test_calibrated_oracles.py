@@ -147,7 +147,7 @@ def test_true_disturbances_reach_the_plant_and_its_free_response():
         assert runs.outputs.ravel().tolist() == [1, 8, 4]
     other = dataclasses.replace(problem.plant, E=4)
     assert drsls.simulate(problem, idle, plant=other).outputs.ravel().tolist() == [0.25, 4.25, 6.25]
-    with pytest.raises(drsls.InputError, match="disturbances: expected a schedule"):
+    with pytest.raises(drsls.InputError, match="disturbances: expected a profile"):
         drsls.simulate(problem, idle, disturbances=np.zeros((2, 3, 1)))
 
 
