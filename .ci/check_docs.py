@@ -1,7 +1,7 @@
 """Run the manual's examples, and follow its links.
 
-A page's ``python`` blocks, and the ``drsls`` lines of its ``sh`` blocks, run in order in one
-namespace and one empty folder. The pages and files that the source and the manual name must exist.
+A page's ``python`` blocks, and the lines of its ``sh`` blocks, run in order in one namespace and one
+empty folder. The pages that the source names, and the files that the manual names, must exist.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import contextlib
 import io
 import re
 import shlex
+import subprocess
 import tempfile
 import traceback
 from collections.abc import Iterator
@@ -31,8 +32,18 @@ def run_examples(page: Path) -> Iterator[str]:
             exec(compile(code, str(page), "exec"), namespace)
         elif language == "sh":
             for line in code.replace("\\\n", " ").splitlines():
-                if line.startswith("drsls ") and drsls(shlex.split(line, comments=True)[1:]):
+                if run_command(line):
                     yield f"failed: {line}"
+
+
+def run_command(line: str) -> int:
+    if line.startswith("drsls "):
+        return drsls(shlex.split(line, comments=True)[1:])
+    if line.startswith("python3 -m venv "):
+        return 0  # .ci/run installs and tests.
+    done = subprocess.run(line, shell=True, capture_output=True, text=True)
+    print(done.stdout, done.stderr)
+    return done.returncode
 
 
 def broken_links(page: Path) -> Iterator[str]:
