@@ -1,7 +1,7 @@
 """Run the manual's examples, and follow its links.
 
-A page's ``python`` blocks, and the lines of its ``sh`` blocks, run in order in one namespace and one
-empty folder. The pages that the source names, and the files that the manual names, must exist.
+A page's ``python`` blocks, and the lines of its ``sh`` blocks, run in order in one namespace and
+one empty folder. The pages that the source names, and the files that the manual names, must exist.
 """
 
 from __future__ import annotations

@@ -33,7 +33,7 @@ from .task import Task, varying_schedules, with_reference
 
 _STALE = (
     "varies over the horizon, and starts anew at every step. That suits a terminal limit. For a "
-    "schedule that moves with the clock, use step(reference=...), or update(cost=..., limits=...) "
+    "profile that moves with the clock, use step(reference=...), or update(cost=..., limits=...) "
     "before each step"
 )
 _RUNAWAY = (
@@ -201,7 +201,7 @@ class RecedingHorizonController:
     ) -> None:
         """Replace the cost, the limits or the model, from the next step on.
 
-        Schedules start at that step, and stay relative to the horizon. For one that moves with
+        Profiles start at that step, and stay relative to the horizon. For one that moves with
         the clock, such as a price, update before every step.
 
         Args:
@@ -236,15 +236,15 @@ class RecedingHorizonController:
         """The next input, given the output that was measured with the previous one, or just now.
 
         Signals are in their own units. A pandas object or a dict is matched to the channels by
-        name. A schedule starts at this step: a value per channel, or any number of rows, of which
+        name. A profile starts at this step: a value per channel, or any number of rows, of which
         the last is held. If it is left out, the last one that was given moves on by a step.
 
         Args:
             measurement: q outputs, with NaN for a missed reading. Unless readings are current,
                 None at the first step.
-            forecast: the schedule of the d measured disturbances. Its first row is their present
+            forecast: the profile of the d measured disturbances. Its first row is their present
                 value, which enters the past window.
-            reference: the schedule of the q outputs' reference, in place of the cost's own.
+            reference: the profile of the q outputs' reference, in place of the cost's own.
             applied: the m inputs that really acted in the last step, if they were not ours.
 
         Returns:
