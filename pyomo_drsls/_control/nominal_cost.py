@@ -69,7 +69,10 @@ class NominalCost:
         ridge = np.sqrt(max(RIDGE, _CURVATURE * linear / unit))
         self.tail = self.trajectory[:0] if self.terminal is None else on_plan(self.terminal.rows)
         squares = [np.sqrt(2 / unit) * x for x in (self.pieces[1], self.tail)]
-        squares += ridge * (inputs[m:] - inputs[:-m]), RIDGE**0.5 * on_plan(np.eye(len(basis)))[-m:]
+        squares += (
+            ridge * (inputs[m:] - inputs[:-m]),
+            max(RIDGE**0.5, 0.1 * ridge) * on_plan(np.eye(len(basis)))[-m:],
+        )
         self.squares = np.vstack(squares)
         self.slope = np.zeros((self.size, self.trajectory.shape[1]))
         self.slope[:, first : first + layout.size] = self.trajectory[:-m, : self.size].T / unit

@@ -73,7 +73,7 @@ def observe(
             if max(low - value, value - high) > FAR_OUTSIDE * (high - low) + 1e3 * rounding:
                 notes.append(f"{names[index]} = {value:g} is far outside {low:.4g} to {high:.4g}")
                 outliers[index] = value - expected
-        innovation.append(outputs[index] - predicted[index])
+        innovation.append(outputs[index] - expected + estimate.load[index])
         if coverage[index].alarms:
             alarms.append(names[index])
     estimate, doubts = estimator.corrected(estimate, innovation), []
