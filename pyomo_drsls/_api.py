@@ -13,6 +13,7 @@ from ._analysis.studies.sweep import Sweep, sweep
 from ._analysis.worst_case.verify import Verification, verify
 from ._bounds.guarantee import Guarantee, LimitValue, evaluate_policy
 from ._control.adaptive.margins import Violations
+from ._control.c_export.export import export_controller
 from ._control.closed_loop.loop import run_closed_loop
 from ._control.closed_loop.record import ClosedLoop
 from ._control.controller import RecedingHorizonController

@@ -23,6 +23,7 @@ _COMMANDS = {
     "export": "write the model as .nl, .lp or .mps",
     "simulate": "run a policy in closed loop on admissible plants",
     "run": "run a receding-horizon controller on a simulated plant",
+    "export-c": "write a controller with adaptive margins as C",
     "verify": "search for the worst case of a policy",
     "sweep": "follow the guaranteed cost as one radius changes",
     "identify": "make a problem from measured logs",
@@ -31,7 +32,7 @@ _COMMANDS = {
     "init": "copy an example to edit",
     "solvers": "list the solvers, and how to get the missing ones",
 }
-_MODULES = dict.fromkeys(("compare", "joint", "fixed"), "solve")
+_MODULES = dict.fromkeys(("compare", "joint", "fixed"), "solve") | {"export-c": "export_c"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
