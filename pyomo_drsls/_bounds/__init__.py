@@ -28,10 +28,8 @@ class BoundEntry(NamedTuple):
 
 
 def _classes(name: str) -> tuple[str, str]:
-    return (
-        f"{__name__}.{name}.certificate:{name.title()}Certificate",
-        f"{__name__}.{name}.formulation:{name.title()}Formulation",
-    )
+    folder, title = f"{__name__}.{name}", name.title()
+    return f"{folder}.certificate:{title}Certificate", f"{folder}.formulation:{title}Formulation"
 
 
 THEOREM, SHARP, CALIBRATED = "theorem", "sharp", "calibrated"

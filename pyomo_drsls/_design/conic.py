@@ -6,6 +6,7 @@ import heapq
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -51,22 +52,15 @@ class ConicModel:
         self.engine = HighsCuts() if solver == "highs" else _clarabel
 
     def search(
-        self,
-        fixed: Mapping[str, float],
-        gap: float,
-        budget: Budget,
-        *,
-        report: Callable[[ConicSearch], None] | None = None,
-        most_nodes: float = math.inf,
-        **_: object,
+        self, fixed: Mapping[str, float], gap: float, budget: Budget, **options: Any
     ) -> ConicSearch:
         """As ``PersistentModel.search``, but any ``most_nodes`` means that it does not branch."""
         search = ConicSearch(self, fixed, gap, budget)
-        search.report = report
+        search.report = options.get("report")
         try:
             with one_blas_thread():
                 search.solve()
-                if most_nodes == math.inf and not self.compiled.metadata.is_elastic:
+                if "most_nodes" not in options and not self.compiled.metadata.is_elastic:
                     search.branch()
         except KeyboardInterrupt:
             budget.note("Ctrl-C")

@@ -86,12 +86,9 @@ def warn_of_growth(scaled: ScaledProblem) -> None:
     # The first few steps of the response, since the very first can be all but zero.
     early = by_step[np.argmax(by_step > 0) :][:4].max()
     if by_step.max() > _MOST_GROWTH * early:
-        warnings.warn(
-            f"the plant's response grows {by_step.max() / early:.0e}-fold over the horizon, so "
-            "rounding may keep the gap from closing; shorten the horizon, or set a time limit",
-            DRSLSWarning,
-            stacklevel=4,
-        )
+        cause = f"the plant's response grows {by_step.max() / early:.0e}-fold over the horizon"
+        effect = "rounding may keep the gap from closing; shorten the horizon, or set a time limit"
+        warnings.warn(f"{cause}, so {effect}", DRSLSWarning, stacklevel=4)
 
 
 class PersistentModel:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class ScaledProblem:
     tail: float
     feedback_mask: Mask
 
-    def probe(self, groups: tuple[LimitGroup, ...], tail: float) -> ScaledProblem:
+    def probe(self, groups: tuple[LimitGroup, ...], tail: float) -> Self:
         """The same plant with no cost and other limits, to evaluate their margins."""
         return replace(self, cost=ConvexFunction(()), groups=groups, tail=tail)
 

@@ -11,16 +11,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core import expr
 from pyomo.core.base.var import ScalarVar, VarData
-from pyomo.core.expr import (
-    EqualityExpression,
-    InequalityExpression,
-    LinearExpression,
-    MonomialTermExpression,
-    NegationExpression,
-    ProductExpression,
-    SumExpression,
-)
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -34,9 +26,10 @@ from .program import Program
 _DATA = pyo.BuildAction, pyo.BuildCheck, pyo.Param, pyo.RangeSet, pyo.Set, pyo.SetOf, pyo.Suffix
 _UNDERSTOOD = *_DATA, pyo.Block, pyo.Constraint, pyo.Expression, pyo.Objective, pyo.Var
 # The bounds on left side − right side. Pyomo stores a ≥ b as b ≤ a.
-_RELATIONS = {EqualityExpression: (0.0, 0.0), InequalityExpression: (None, 0.0)}
+_RELATIONS = {expr.EqualityExpression: (0.0, 0.0), expr.InequalityExpression: (None, 0.0)}
 _NUMBERS = {float, int, np.float64}
-_PRODUCTS = {ProductExpression, MonomialTermExpression}
+_MONOMIAL, _NEGATION = expr.MonomialTermExpression, expr.NegationExpression
+_SUMS, _PRODUCTS = {expr.LinearExpression, expr.SumExpression}, {expr.ProductExpression, _MONOMIAL}
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -296,13 +289,13 @@ class Reader:
         Nearly all rows are sums and multiples, and Pyomo's walker triples a compile's time.
         """
         kind = type(node)
-        if kind is LinearExpression or kind is SumExpression:
+        if kind in _SUMS:
             constant, values, columns, known = 0.0, rows.values, rows.columns, self._columns
             for term in node.args:
                 if type(term) is VarData:
                     values.append(factor)
                     columns.append(known[id(term)])
-                elif type(term) is MonomialTermExpression and type((x := term.args)[0]) in _NUMBERS:
+                elif type(term) is _MONOMIAL and type((x := term.args)[0]) in _NUMBERS:
                     values.append(factor * x[0])
                     columns.append(known[id(x[1])])
                 else:
@@ -316,7 +309,7 @@ class Reader:
             return factor * node
         if kind in _PRODUCTS and type(node.args[0]) in _NUMBERS:
             return self._add(node.args[1], factor * node.args[0], rows)
-        if kind is NegationExpression:
+        if kind is _NEGATION:
             return self._add(node.args[0], -factor, rows)
         return self._add_any(node, factor, rows)
 

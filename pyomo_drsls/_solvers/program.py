@@ -4,11 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from .._problem.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """‖stretch · x[sides]‖₂ ≤ x[axis]."""
+
+    axis: int
+    sides: Indices
+    stretch: Array
+
+    def renumbered(self, position: Indices) -> Self:
+        return replace(self, axis=int(position[self.axis]), sides=position[self.sides])
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +58,7 @@ class Program:
         excess = np.maximum(self.row_lower - activity, activity - self.row_upper)
         return np.maximum(excess, 0.0) / np.maximum(size, 1.0)
 
-    def with_rows(self, rows: Indices) -> Program:
+    def with_rows(self, rows: Indices) -> Self:
         """The program with only these rows, and only the products that they use."""
         quadratic = self.quadratic[rows]
         used = np.unique(quadratic.indices)
@@ -58,7 +71,7 @@ class Program:
             row_upper=self.row_upper[rows],
         )
 
-    def with_columns(self, columns: Indices) -> Program:
+    def with_columns(self, columns: Indices) -> Self:
         """The program over ``columns``, which must include all that its rows use."""
         position = np.full(len(self.cost), -1)
         position[columns] = np.arange(len(columns))
@@ -86,15 +99,3 @@ class Program:
                 stretch = np.sqrt(weights[~axis] / -weights[axis])
                 cones[int(row)] = Cone(int(first[axis][0]), first[~axis], stretch)
         return cones
-
-
-@dataclass(frozen=True, eq=False)
-class Cone:
-    """‖stretch · x[sides]‖₂ ≤ x[axis]."""
-
-    axis: int
-    sides: Indices
-    stretch: Array
-
-    def renumbered(self, position: Indices) -> Cone:
-        return Cone(int(position[self.axis]), position[self.sides], self.stretch)

@@ -63,15 +63,14 @@ class CalibratedCertificate(Certificate):
         samples = scalars.directions @ trajectories
         values = bound_functions(scalars, samples, margins(scalars, tail)[-1], tail)
         on_samples = scalars.values(samples)
+        in_own_units = delta.reshape(layout.steps, -1) * layout.channels.output_scale
+        largest = float(charged[-1][1][scaled.tuned_rows].max(initial=0.0))
         return Assessment(
             cost=costs[-1] if math.isfinite(costs[-1]) else math.inf,
             cost_parts=dict(zip(names, np.diff(costs, prepend=0.0).tolist(), strict=False)),
             sample_values=(tail_weights(on_samples, tail) * on_samples).sum(axis=1).tolist(),
             limit_values=np.where(np.isnan(values), np.inf, values).tolist(),
-            details={
-                "delta": float(charged[-1][1][scaled.tuned_rows].max(initial=0.0)),
-                "model_errors": delta.reshape(layout.steps, -1) * layout.channels.output_scale,
-            },
+            details={"delta": largest, "model_errors": in_own_units},
         )
 
 

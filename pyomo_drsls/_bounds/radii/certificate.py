@@ -60,19 +60,14 @@ class LipschitzCertificate(Certificate):
         sample_cost = float(scaled.cost(trajectories).mean())
         sample_values = [tail_mean(x.function(trajectories), scaled.tail) for x in scaled.groups]
         epsilon_parts = _infinite_if_unknown(found.epsilon_parts)
-        delta = found.delta
+        delta = math.inf if found.delta is not None and math.isnan(found.delta) else found.delta
+        radius = {"epsilon": sum(epsilon_parts.values()), "epsilon_parts": epsilon_parts}
         return Assessment(
             cost=sample_cost + float(margins[0]),
             cost_parts={"sample_mean": sample_cost} | _infinite_if_unknown(found.cost_parts),
             sample_values=sample_values,
             limit_values=(sample_values + margins[1:] / scaled.tail).tolist(),
-            details={
-                "rho": rho,
-                "sigma": sigma,
-                "delta": math.inf if delta is not None and math.isnan(delta) else delta,
-                "epsilon": sum(epsilon_parts.values()),
-                "epsilon_parts": epsilon_parts,
-            },
+            details={"rho": rho, "sigma": sigma, "delta": delta, **radius},
         )
 
     @abstractmethod
