@@ -1,7 +1,5 @@
 """Cutting the building and compiling of a model short at a time limit."""
 
-from __future__ import annotations
-
 import logging
 import math
 import sys

@@ -1,7 +1,5 @@
 """The table of bounds. It imports none of them, so that the command line can list them at once."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 

@@ -1,7 +1,5 @@
 """The time that one call may take, and where it reports progress."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable

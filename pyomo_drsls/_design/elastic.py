@@ -1,7 +1,5 @@
 """The least relaxation of the limits that makes a problem feasible."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 

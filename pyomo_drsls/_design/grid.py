@@ -1,7 +1,5 @@
 """The default grid: refined from coarse to fine, and scaled to the problem."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence

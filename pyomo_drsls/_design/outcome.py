@@ -1,7 +1,5 @@
 """From a search, or another solver's checked answer, to a result that its numbers support."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from abc import ABC, abstractmethod

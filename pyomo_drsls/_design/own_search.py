@@ -1,7 +1,5 @@
 """Joint and fixed mode on our own search. The points of a grid share their cuts."""
 
-from __future__ import annotations
-
 import math
 
 from .budget import Budget

@@ -1,7 +1,5 @@
 """A model that stays loaded in HiGHS, so that one search after another shares its cuts."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

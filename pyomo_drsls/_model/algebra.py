@@ -1,7 +1,5 @@
 """What rows are built from: inner products, matrices with |·|, epigraphs, and solvers' hints."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias

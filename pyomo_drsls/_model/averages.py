@@ -1,7 +1,5 @@
 """The sample averages: their variables, relaxed limits, and the block that writes them out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain

@@ -1,7 +1,5 @@
 """The response block, which every bound shares: Theorem 1's affine space of closed-loop maps."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

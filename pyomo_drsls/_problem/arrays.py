@@ -1,7 +1,5 @@
 """Checks that turn what a user passes into read-only arrays and plain numbers."""
 
-from __future__ import annotations
-
 import numbers
 import reprlib
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The forecast of the measured disturbances, and samples of its error."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

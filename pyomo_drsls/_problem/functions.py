@@ -3,8 +3,6 @@
 An atom is a convex function of affine pieces of η. A new kind goes into ``ATOMS``.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Costs and limits as functions of scalars cᵀη, each with a margin of its own."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The problem in stacked form, centred on the operating point and scaled."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self

@@ -1,7 +1,5 @@
 """Limits on the size of a problem, checked before anything large is allocated."""
 
-from __future__ import annotations
-
 from .._errors import InputError
 
 MAX_HORIZON = 500

@@ -4,8 +4,6 @@ A trajectory is ηᵢ = η̄ + Φdᵢ with dᵢ = Θ(eᵢ − ē). Cuts are stat
 every ρ, σ and δ, and for every y₀.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """From a Pyomo model, with whatever a user added to it, to a scaled program."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager

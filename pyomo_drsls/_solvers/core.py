@@ -1,7 +1,5 @@
 """The model without its samples: its products' envelopes, and the way back to the whole model."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

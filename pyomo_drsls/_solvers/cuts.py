@@ -1,7 +1,5 @@
 """What both cutting-plane methods use: the tangents of cones, and a pool of cuts."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._problem.arrays import Array, Indices, sums_at

@@ -6,8 +6,6 @@ x may be huge. So each entry of r must be rounding, be charged over bounds that 
 or be removed by changing the multipliers.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._problem.arrays import Array, Indices, sums_at

@@ -1,7 +1,5 @@
 """One persistent LP in HiGHS. Its bounds and its claims of infeasibility are rechecked in NumPy."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

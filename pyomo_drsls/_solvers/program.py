@@ -1,7 +1,5 @@
 """A scaled quadratic program in matrices: what every solver receives."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self

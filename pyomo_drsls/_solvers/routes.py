@@ -1,7 +1,5 @@
 """The ways to reach a solver, and whether each is installed. Nothing is loaded to find out."""
 
-from __future__ import annotations
-
 import os
 import re
 import shutil

@@ -1,7 +1,5 @@
 """The calibrated bound, which docs/explanation/calibrated-bound.md states and proves."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

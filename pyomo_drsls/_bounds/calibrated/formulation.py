@@ -1,7 +1,5 @@
 """The calibrated bound's Pyomo rows; docs/explanation/calibrated-bound.md has its proof."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar

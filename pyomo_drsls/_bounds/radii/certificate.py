@@ -1,7 +1,5 @@
 """What Theorem 3 and the sharp bound share: sample averages, plus margins from four radii."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """What Theorem 3 and the sharp bound share: sample averages plus margins, and the small gain ρ."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The sharp bound, which docs/explanation/sharp-bound.md states and proves."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._problem.arrays import induced_norm

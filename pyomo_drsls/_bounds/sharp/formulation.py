@@ -1,7 +1,5 @@
 """The sharp bound, which docs/explanation/sharp-bound.md states and proves."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar

@@ -1,7 +1,5 @@
 """The paper's Theorem 3."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._problem.arrays import induced_norm

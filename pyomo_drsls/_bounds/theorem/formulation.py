@@ -1,7 +1,5 @@
 """The paper's Theorem 3, in the paper's order. Every norm is the 1-norm, or is induced by it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 

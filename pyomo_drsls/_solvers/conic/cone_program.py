@@ -1,7 +1,5 @@
 """A second-order cone program in standard form: building it, and solving it with Clarabel."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """A cone program on HiGHS alone: each cone is replaced by ever more of its tangents."""
 
-from __future__ import annotations
-
 import time
 
 import numpy as np

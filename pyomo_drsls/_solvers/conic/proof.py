@@ -4,8 +4,6 @@ Weak duality needs Aᵀz = c exactly, and a solver meets that only to its tolera
 could be worth any amount at a distant point, so it is projected away, down to rounding.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu

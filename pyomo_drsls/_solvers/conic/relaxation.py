@@ -1,7 +1,5 @@
 """A compiled model as a cone program: products become tangents, and samples become cells."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

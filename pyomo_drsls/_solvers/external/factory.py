@@ -1,7 +1,5 @@
 """Any solver of Pyomo's SolverFactory: finding it, and giving it the program as a flat model."""
 
-from __future__ import annotations
-
 import math
 import pickle
 import shutil

@@ -1,7 +1,5 @@
 """Gurobi in nonconvex mode, through gurobipy."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import gurobipy as gp

@@ -4,8 +4,6 @@ A cone's row Σ s² − t² ≤ 0 is divided by t. That makes it convex, and kee
 vanishing at the apex. Ipopt stays strictly inside the bounds, so t is never 0.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The Ipopt that ships inside the casadi wheel."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import casadi

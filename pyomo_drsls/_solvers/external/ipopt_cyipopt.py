@@ -1,7 +1,5 @@
 """Ipopt through cyipopt."""
 
-from __future__ import annotations
-
 import cyipopt
 
 from .ipopt import OPTIONS, Derivatives, prepare, verdict

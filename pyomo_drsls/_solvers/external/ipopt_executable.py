@@ -1,7 +1,5 @@
 """An Ipopt executable, which is one more solver of Pyomo's SolverFactory."""
 
-from __future__ import annotations
-
 import pyomo.environ as pyo
 
 from ..._errors import SolverMissingError

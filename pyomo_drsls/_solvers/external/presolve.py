@@ -1,7 +1,5 @@
 """Exact reductions of a program, and the way back to all its variables."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -4,8 +4,6 @@ The task and the reply are files in a private folder. Closing the child's standa
 to stop; that also happens by itself if the caller is killed.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 import os

@@ -1,7 +1,5 @@
 """SCIP's global search, through pyscipopt."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

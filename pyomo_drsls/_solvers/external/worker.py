@@ -1,7 +1,5 @@
 """The solver's process: read a task, presolve, solve, and write the reply."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import pickle

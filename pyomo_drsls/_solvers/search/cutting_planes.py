@@ -1,7 +1,5 @@
 """Kelley's cutting-plane method on a box's relaxation, in HiGHS. All boxes share the cuts."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Separation: by how much a relaxation's point violates the model, and where to cut or branch."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import partial
 

@@ -4,8 +4,6 @@ Which is faster depends on the model. The choice rests on counts of work and nev
 a solve can be repeated exactly.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from dataclasses import replace
 

@@ -5,8 +5,6 @@ differ between boxes. Without their multipliers, any solve's dual is a plane bel
 boxes: a Benders cut.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import replace

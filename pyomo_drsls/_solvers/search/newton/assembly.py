@@ -1,7 +1,5 @@
 """A core's relaxation as a conic program, with the samples of some averages written out."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

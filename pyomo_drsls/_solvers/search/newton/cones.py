@@ -5,8 +5,6 @@ Each cone owns a span of the slack vector s and of the multipliers z. A Newton s
 Δz = target − Ω Δs.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

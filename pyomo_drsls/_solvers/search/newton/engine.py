@@ -1,7 +1,5 @@
 """Newton steps on one box after another, each started from an early iterate of the first."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator
 from dataclasses import replace

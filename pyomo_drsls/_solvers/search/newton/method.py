@@ -3,8 +3,6 @@
 Each step may add one of Gondzio's centrality corrections.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

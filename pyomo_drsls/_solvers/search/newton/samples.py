@@ -1,7 +1,5 @@
 """The rows that a batch of averages has for each sample, and their elimination."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...._problem.arrays import Array, Indices, sums_at

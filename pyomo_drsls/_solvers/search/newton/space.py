@@ -1,7 +1,5 @@
 """Coordinates in which a program has no equality rows."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg, sparse
 

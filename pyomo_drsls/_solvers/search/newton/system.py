@@ -4,8 +4,6 @@ u holds y, the sums a and each sample's t. A row with one entry of a is short, a
 with any, and the averages' totals, are long. Eliminating a and t leaves a matrix in θ.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
