@@ -1,5 +1,5 @@
 /* A model predictive controller with adaptive margins, exported by pyomo-drsls.
- * Signals are in their own units. A schedule has DRSLS_STEPS rows, of which the first is now. */
+ * Signals are in their own units. A profile has DRSLS_STEPS rows, of which the first is now. */
 #ifndef DRSLS_H
 #define DRSLS_H
 /* SIZES */
