@@ -28,7 +28,7 @@ static void copy(double *to, const double *from, int n) { memmove(to, from, n * 
 /* Take an argument if it is given and finite. */
 static int take(double *to, const double *from, int count, int *is_bad) {
     for (int i = 0; from && i < count; i++)
-        if (!(fabs(from[i]) < NO_LIMIT)) return *is_bad = 1, 0;
+        if (!(fabs(from[i]) < NO_LIMIT)) { *is_bad = 1; return 0; }
     if (from) copy(to, from, count);
     return from != NULL;
 }
@@ -126,7 +126,7 @@ static double margin(const drsls_state *s, int side, int j) {
 
 static drsls_status plan(drsls_state *s, drsls_scratch *w) {
     double *p = s->parameters, *y = s->multipliers[1], margins[2][COLUMNS];
-    int is_crossed[COLUMNS] = {0}, is_passed = 0;
+    int is_crossed[COLUMNS] = {0}, is_passed = 0, cap = DRSLS_MAX_ITERATIONS;
     for (int j = 0; j < COLUMNS; j++) {
         margins[0][j] = margin(s, 0, j), margins[1][j] = margin(s, 1, j);
         for (int i = j; i < ROWS; i += COLUMNS) {
@@ -138,9 +138,9 @@ static drsls_status plan(drsls_state *s, drsls_scratch *w) {
         }
     }
     /* The terminal cost aims at the cheapest steady state within the last step's bounds. */
-    int is_solved = N_STEADY && solve(&STEADY_QP, p, y, w, ROWS - COLUMNS) == SOLVED;
+    int is_solved = N_STEADY && solve(&STEADY_QP, p, y, w, ROWS - COLUMNS, cap) == SOLVED;
     for (int i = 0; i < N_STEADY; i++) p[STEADY + i] = is_solved ? w->x[i] : 0;
-    is_solved = solve(s->knows_previous ? &PLAN_QP : &FIRST_QP, p, s->multipliers[0], w, 0);
+    is_solved = solve(s->knows_previous ? &PLAN_QP : &FIRST_QP, p, s->multipliers[0], w, 0, cap);
     for (int side = 0; side < 2; side++)
         for (int j = 0; j < COLUMNS; j++) {
             drsls_tally *t = &s->tallies[side][j];
@@ -180,7 +180,7 @@ static void guard(const drsls_state *s, drsls_scratch *w, double *u) {
         }
         u[k] = clip(s->plan[k], box[0][k], box[1][k]);
     }
-    if (HAS_POLYTOPE && solve(&NEAREST_QP, u, y, w, 0) == SOLVED)
+    if (HAS_POLYTOPE && solve(&NEAREST_QP, u, y, w, 0, 10 * COLUMNS) == SOLVED)
         for (int k = 0; k < M; k++) u[k] = clip(w->values[Q + k] * SIZES[Q + k], box[0][k], box[1][k]);
 }
 
@@ -192,8 +192,8 @@ drsls_status drsls_step(drsls_controller *controller, const drsls_arguments *giv
     int is_bad = take_arguments(s, given), has_row = s->has_stepped || HAS_WINDOW;
     if (IS_CURRENT && has_row) advance(s);
     if (IS_CURRENT) copy(row + Q + M, s->parameters + FORECAST, D);
-    if (IS_CURRENT || s->has_stepped)
-        copy(before, s->measured, Q), observe(s, given->readings), tally(s, before);
+    copy(before, s->measured, Q);
+    if (IS_CURRENT || s->has_stepped) observe(s, given->readings), tally(s, before);
     if (!IS_CURRENT && has_row) advance(s);
     drsls_status status = plan(s, &controller->scratch);
     guard(s, &controller->scratch, inputs);

@@ -13,7 +13,7 @@ static int polish(const qp *p, double *y, drsls_scratch *w, int iterations, doub
     int n = p->size, count = 0, factored = 0, solves = 0, *active = w->active;
     for (int i = 0; i < p->rows; i++)
         if ((w->sign[i] = (y[i] > 0) - (y[i] < 0))) active[count++] = i;
-    for (int k = 0; k < iterations && k < DRSLS_MAX_ITERATIONS; k++) {
+    for (int k = 0; k < iterations; k++) {
         double step = 1, error = 0, worst = ROW_TOLERANCE, *change = w->change;
         int leaving = -1, entering = -1, outcome = SOLVED;
         for (int j = 0; j < n; j++) { /* A further solve of the same rows refines x itself. */
@@ -62,16 +62,16 @@ static int polish(const qp *p, double *y, drsls_scratch *w, int iterations, doub
 
 /* x and the rows' values, within w->bounds from `first` on. Polishing starts from the last
  * multipliers y. If they are not soon mended, it starts from OSQP's. At last it relaxes. */
-static int solve(const qp *p, const double *parameters, double *y, drsls_scratch *w, int first) {
+static int solve(const qp *p, const double *known, double *y, drsls_scratch *w, int first, int cap) {
     for (int i = 0; i < p->rows; i++) {
-        w->free[i] = dot(p->free + i * p->parameters, parameters, p->parameters);
+        w->free[i] = dot(p->free + i * p->parameters, known, p->parameters);
         for (int k = 0; k < 2; k++) w->room[k][i] = w->bounds[k][first + i] - w->free[i];
     }
-    if (polish(p, y, w, WARM_ITERATIONS, 0)) return SOLVED;
+    if (polish(p, y, w, cap < WARM_ITERATIONS ? cap : WARM_ITERATIONS, 0)) return SOLVED;
     const double *found = p->osqp->solution->y;
     p->osqp->settings->max_iter = OSQP_ITERATIONS;
     osqp_update_data_vec(p->osqp, NULL, w->room[0], w->room[1]), osqp_solve(p->osqp);
     for (int i = 0; i < p->rows; i++) y[i] = fabs(found[i]) > ROW_TOLERANCE ? found[i] : 0;
-    if (has_solution(p->osqp->info) && polish(p, y, w, DRSLS_MAX_ITERATIONS, 0)) return SOLVED;
-    return polish(p, memset(y, 0, p->rows * sizeof *y), w, DRSLS_MAX_ITERATIONS, 1e-9);
+    if (has_solution(p->osqp->info) && polish(p, y, w, cap, 0)) return SOLVED;
+    return polish(p, memset(y, 0, p->rows * sizeof *y), w, cap, 1e-9);
 }
