@@ -105,7 +105,8 @@ class Setup:
         self.reading_ranges = list(zip(*options.plausible, model.scale[:q].tolist(), strict=True))
         self.spans = np.quantile(errors[:, :q], [0, 1], axis=0).T
         self.rest_input = problem.channels.input_offset.tolist()
-        self._input_scale = model.input_scale.tolist()
+        self._rest = problem.channels.output_offset.tolist() + self.rest_input
+        self._scale = model.scale.tolist()
         self.first_forecast = problem._forecast[:1]
         if problem.forecast is not None:
             self.first_forecast = as_schedule(problem.forecast, "forecast", problem.n_disturbances)
@@ -215,9 +216,9 @@ class Setup:
         """By how much a solver may pass a limit on these inputs."""
         return TOLERANCE * np.maximum(np.abs(inputs), self.model.input_scale)
 
-    def input_size(self, inputs: list[float]) -> float:
-        """The largest distance from the operating point, in the inputs' typical size."""
-        return max(map(truediv, map(abs, map(sub, inputs, self.rest_input)), self._input_scale))
+    def size_of(self, signals: list[float]) -> float:
+        """The largest distance of (y, u) from the operating point, in their typical size."""
+        return max(map(truediv, map(abs, map(sub, signals, self._rest)), self._scale))
 
     def _bound_for(self, problem: Problem) -> str:
         options, bound = self._options, self._options.bound

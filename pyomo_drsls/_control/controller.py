@@ -37,8 +37,8 @@ _STALE = (
     "before each step"
 )
 _RUNAWAY = (
-    "the inputs are running away, so this loop may be unstable; use a quadratic cost with "
-    'terminal="auto", weigh the inputs\' changes more, or lengthen the horizon'
+    "the inputs or the outputs are running away, so this loop may be unstable; use a quadratic "
+    "cost with the terminal cost, a longer horizon or wider input limits"
 )
 
 
@@ -292,7 +292,7 @@ class RecedingHorizonController:
             )
         doubts = [f"{', '.join(clipped)} was clipped"] if clipped else []
         doubts += seen.doubts + setup.failed_assumptions(start)
-        growth = self._growth.after(setup.input_size(given), self._steps)
+        growth = self._growth.after(setup.size_of(seen.estimate.outputs + given), self._steps)
         if growth is not self._growth and growth.runs_away:
             self._warn({"growth": _RUNAWAY})
 

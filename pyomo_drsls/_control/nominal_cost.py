@@ -20,7 +20,7 @@ _PRICE_RANGE = 30.0
 class NominalCost:
     """½‖``squares`` @ (z, p)‖² + zᵀ``slope`` @ p + Σ ``norms``, in units of ``unit``.
 
-    p is θ, then the cost's values and, with a terminal cost, its steady state.
+    p is θ, then the cost's values and, with a terminal cost, its steady state's multipliers.
 
     Attributes:
         trajectory: the mean (y₀ … y_T, u₀ … u_T, u₋₁) on (z, p).

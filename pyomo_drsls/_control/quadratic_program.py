@@ -23,7 +23,7 @@ class ParametricQP:
 
     Only p and the bounds change between solves. The matrices are factored once, so that
     z = ``gain`` @ p + ``inverse`` @ w and the cost is ½‖w‖². The rows are then
-    ``free`` @ p + ``moved`` @ w.
+    ``free`` @ p + ``moved`` @ w. A solve leaves ``multipliers``, with w = −``moved``ᵀ times them.
     """
 
     def __init__(self, squares: Array, slope: Array, rows: Array, weights: Array) -> None:
@@ -34,6 +34,7 @@ class ParametricQP:
         self.free, self.moved = self.split(rows)
         self.weights, self.is_soft = weights, weights > 0
         self._solver: Any = None
+        self.multipliers: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         """DAQP cannot be copied. The answer is unique, so a cold start gives the same."""
@@ -46,21 +47,17 @@ class ParametricQP:
 
     def solve(self, bounds: Array) -> Array | None:
         """w, if one is found with ``moved`` @ w within ``bounds``, which is 2 × rows."""
-        solver = self._solver
+        solver, flag = self._solver, 0
         if solver is not None and solver.update(None, None, None, bounds[1], bounds[0]) >= 0:
-            w, _, flag, _ = solver.solve()
-            if flag > 0:
-                return w
-        # At the first solve, or where the warm start has failed.
-        self._solver, solver = None, daqp.Model()
-        solver.settings = {"primal_tol": ROW_TOLERANCE}
-        kinds, cost = (_SOFT * self.is_soft).astype(np.intc), np.eye(len(self.gain))
-        if solver.setup(cost, 0 * cost[0], self.moved, bounds[1], bounds[0], kinds)[0] < 0:
-            return None
-        softness = 1 / np.where(self.is_soft, self.weights, 1.0)
-        solver.soft_weights(softness, softness)
-        w, _, flag, _ = solver.solve()
-        self._solver = solver if flag > 0 else None
+            w, _, flag, found = solver.solve()
+        if flag <= 0:
+            # At the first solve, or where the warm start has failed.
+            solver, cost = daqp.Model(), np.eye(len(self.gain))
+            solver.settings, kinds = {"primal_tol": ROW_TOLERANCE}, self.is_soft * np.intc(_SOFT)
+            if solver.setup(cost, 0 * cost[0], self.moved, bounds[1], bounds[0], kinds)[0] >= 0:
+                solver.soft_weights(*[1 / np.where(self.is_soft, self.weights, 1.0)] * 2)
+                w, _, flag, found = solver.solve()
+        self._solver, self.multipliers = (solver, found["lam"]) if flag > 0 else (None, None)
         return w if flag > 0 else None
 
 

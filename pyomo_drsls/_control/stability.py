@@ -21,7 +21,7 @@ UNSTABLE = 1 + 1e-6
 # A loop is far worse without the terminal cost if a change of reference costs this much more.
 _FAR_WORSE = 3.0
 _FREQUENCIES = np.exp(1j * np.pi * np.r_[0, np.geomspace(1e-3, 0.1, 30), np.linspace(0.11, 1, 90)])
-# The inputs run away if they double this often, with at most so many steps between.
+# The signals run away if they double this often, with at most so many steps between.
 _DOUBLINGS, _STEPS_TO_DOUBLE = 6, 100
 
 
@@ -108,14 +108,14 @@ class LinearLoop:
 
 
 class Growth(NamedTuple):
-    """How often the inputs' distance from the operating point has doubled lately."""
+    """How often the signals' distance from the operating point has doubled lately."""
 
     level: float = 1.0
     doublings: int = 0
     step: int = 0
 
     def after(self, size: float, step: int) -> Growth:
-        """``size`` is the largest input, in its typical size."""
+        """``size`` is the largest signal, in its typical size."""
         if size <= 2 * self.level:
             return self
         is_recent = step - self.step <= _STEPS_TO_DOUBLE

@@ -1,6 +1,7 @@
-"""The cost after the horizon: (z − zₛ)ᵀP(z − zₛ), of the state and the last input.
+"""The cost after the horizon: (z − zₛ)ᵀP(z − zₛ) + λᵀz, of the state and the last input.
 
-P solves Riccati's equation, and zₛ is the cheapest steady state within the limits.
+P solves Riccati's equation, zₛ is the cheapest steady state within the limits, and λ its costate.
+Without λ, a reference out of reach could hold an inverse response at the wrong limit.
 """
 
 from __future__ import annotations
@@ -71,31 +72,27 @@ def regulator(model: Prediction, terms: CostTerms) -> Regulator | None:
 
 
 class TerminalCost:
-    """Its parameters p are θ, the cost's values, and the w of :attr:`target`, in that order.
+    """Its parameters p are θ, the cost's values, and the multipliers of :attr:`target`.
 
     Attributes:
         target: the QP of the steady state, with a row for each column of the limits' table.
-        rows: on (u, u₋₁, p). The cost is the sum of their squares.
+        rows: on (u, u₋₁, p). The cost is the sum of their squares, up to a constant.
     """
 
     def __init__(
         self, model: Prediction, lq: Regulator, terms: CostTerms, table: LimitTable, unit: float
     ) -> None:
         """``unit`` is the cost's typical size."""
-        plant, layout, channels, size = (
-            model.plant,
-            model.layout,
-            model.channels,
-            lq.steady.shape[1],
-        )
+        plant, layout, channels = model.plant, model.layout, model.channels
+        size, self.size = lq.steady.shape[1], len(table.rows)
         n, q, m, d = plant.n_states, plant.n_outputs, plant.n_inputs, plant.n_disturbances
         width = model.n_parameters + terms.values.size
         free, theta, values = np.split(np.eye(size + width), [size, size + model.n_parameters])
         forecast = theta[model.forecast][layout.steps * d - d :]
         forecast = forecast - np.outer(channels.disturbance_offset, theta[-1])
         pushed = (plant.E @ forecast + plant.L @ theta[model.load]) / lq.sizes[:n, None]
-        balance = np.hstack([np.eye(n) - lq.A[:n, :n], -lq.B[:n]])
-        steady = lq.steady @ free + np.linalg.pinv(balance, rcond=1e-12) @ pushed
+        inverse = np.linalg.pinv(np.hstack([np.eye(n) - lq.A[:n, :n], -lq.B[:n]]), rcond=1e-12)
+        steady = lq.steady @ free + inverse @ pushed
         state, inputs = np.split(lq.sizes[:, None] * steady, [n])
         outputs = plant.C @ state + plant.D @ inputs + plant.F @ forecast + theta[model.load]
         offset = np.r_[channels.output_offset, channels.input_offset]
@@ -103,32 +100,39 @@ class TerminalCost:
 
         last = np.r_[layout.output_size - q : layout.output_size, layout.size - m : layout.size]
         prices, *references = values.reshape(*terms.values.shape, -1)[:, last]
-        factors = zip(_stage_factors(model, terms), references, strict=True)
-        squares = [np.sqrt(2 / unit) * F[:, : q + m] @ (signals - r) for F, r in factors]
+        factors = [F[:, : q + m] for F in _stage_factors(model, terms)]
+        errors = np.vstack([F @ (signals - r) for F, r in zip(factors, references, strict=True)])
         # Of equally cheap steady states, take the one nearest to the present.
         moves = np.vstack([signals[q:] - theta[model.previous], state - theta[model.state]])
-        squares.append(np.sqrt(RIDGE) * moves / np.roll(lq.sizes, m)[:, None])
+        moves *= np.sqrt(RIDGE) / np.roll(lq.sizes, m)[:, None]
         columns = table.rows[:, : q + m] / column_sizes(model, table)[:, None]
+        squares = np.vstack([np.sqrt(2 / unit) * errors, moves])
         slope = signals[:, :size].T @ prices[:, size:] / unit
-        self.target = ParametricQP(
-            np.vstack(squares),
-            slope,
-            columns @ signals,
-            np.where(columns[:, :q].any(axis=1), SOFT_WEIGHT, 0.0),
-        )
+        weights = np.where(columns[:, :q].any(axis=1), SOFT_WEIGHT, 0.0)
+        self.target = ParametricQP(squares, slope, columns @ signals, weights)
 
+        def on_parameters(rows: Array) -> Array:
+            on_p, on_w = self.target.split(rows)
+            return np.hstack([on_p, -on_w @ self.target.moved.T])
+
+        gradient = on_parameters(2 * np.vstack(factors).T @ errors + prices)
+        gradient[:, -self.size :] += unit * columns.T
+        through = np.block([[plant.C, plant.D], [np.zeros((m, n)), np.eye(m)]]) * lq.sizes
+        costate = inverse.T @ through.T @ gradient
         final = np.vstack([model.final_state, model.trajectory[-2 * m : -m]])
         final[n:, -1] -= channels.input_offset
-        on_p, on_w = self.target.split(steady)
-        away = np.pad(final / lq.sizes[:, None], ((0, 0), (0, terms.values.size + size)))
-        away[:, model.n_inputs + m :] -= np.hstack([on_p, on_w])
-        self.rows, self.size = lq.root @ away, size
+        self.rows = lq.root @ np.pad(
+            final / lq.sizes[:, None], ((0, 0), (0, terms.values.size + self.size))
+        )
+        # Complete the square, in the directions that the cost weighs.
+        shift = np.linalg.pinv(lq.root.T, rcond=10 * np.sqrt(RIDGE))[:, :n] @ costate / 2
+        self.rows[:, model.n_inputs + m :] += shift - lq.root @ on_parameters(steady)
 
     def aim(self, parameters: Array, bounds: Array) -> None:
-        """Write the steady state into ``parameters``. ``bounds`` is 2 × columns, and scaled."""
+        """Write the multipliers into ``parameters``. ``bounds`` is 2 × columns, and scaled."""
         w = self.target.solve(bounds - self.target.free.dot(parameters[: -self.size]))
         # If the input limits admit no steady state, aim at the best one without limits.
-        parameters[-self.size :] = 0.0 if w is None else w
+        parameters[-self.size :] = 0.0 if w is None else self.target.multipliers
 
 
 def column_sizes(model: Prediction, table: LimitTable) -> Array:

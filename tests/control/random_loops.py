@@ -273,6 +273,9 @@ def check_settling(seed, margins, steps=400):
     random = np.random.default_rng(seed)
     size, horizon = 1 + (random.random() < 0.25), int(random.integers(3, 31))
     A, B, C, L = random_plant(random, size, is_hard=True)
+    # Half of the loops have input limits, at three times what the reference needs.
+    needed = np.linalg.solve(C @ np.linalg.solve(np.eye(len(A)) - A, B), np.ones(size))
+    most = 3 * np.abs(needed).max() if seed % 2 else np.inf
     problem = drsls.Problem(
         horizon=horizon,
         plant=drsls.Plant(A, B, C, L),
@@ -283,6 +286,8 @@ def check_settling(seed, margins, steps=400):
         cost=drsls.QuadraticCost(
             output_weights=1, output_reference=1, input_rate_weights=10 ** random.uniform(-3, 0)
         ),
+        limits=drsls.BoxLimits(input_min=-most, input_max=most),
+        grouping="each",
         cvar_tail=0.05,
     )
     readings = str(random.choice(["previous", "current"]))

@@ -144,7 +144,7 @@ def test_what_is_not_supported_is_refused_by_name():
             adaptive({key: value})
     with pytest.raises(drsls.InputError, match="readings: with feedthrough"):
         adaptive(plant=drsls.Plant(0.8, 0.5, 1, 0.3, 0.1))
-    with pytest.raises(drsls.InputError, match="terminal: .*QuadraticCost"):
+    with pytest.raises(drsls.InputError, match=r"terminal: .*QuadraticCost"):
         adaptive({"terminal": True}, cost=drsls.NormCost(output_weights=1))
 
 

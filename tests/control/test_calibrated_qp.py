@@ -26,7 +26,7 @@ def compared(seed):
             checked = certify(scaled, policy_of(scaled, solution.phi_u, bias), "calibrated", {})
             assert checked.holds
             band = now.step.plan.upper[int(case.options["readings"] == "current")]
-            assert now.step.upper == pytest.approx(band, abs=1e-9)
+            assert now.step.clipped or now.step.upper == pytest.approx(band, abs=1e-9)
             best = best_plan(scaled, solution.phi_u, Budget()).value
             yield solution.objective / checked.cost, solution.objective / best
 
@@ -43,12 +43,13 @@ def test_the_quick_check_of_a_group_is_never_below_the_bound(tail):
     deviations = random.standard_t(3, (3 * steps, 300)) * random.choice([0, 0.1, 1], (3 * steps, 1))
     deviations -= deviations.mean(axis=1, keepdims=True)
     room, margins = random.exponential(4, (2, 3 * steps)), random.exponential(0.5, 3 * steps)
+    room[0] += random.choice([0, 30], 3 * steps, p=[0.2, 0.8])
     groups = LimitGroups(np.ones((2, steps, 3), dtype=bool), "step", np.ones(3))
     tails = tails_of(deviations, tail).of(groups.rows)
     bounds, units = groups.check(-room.take(groups.rows), margins[groups.places], tails)
     samples = np.maximum(-deviations - room[0][:, None], deviations - room[1][:, None])
     exact = bound_maxima(samples, margins, np.arange(3 * steps) // 3, tail)
-    assert (bounds * units >= exact - 1e-8).all() and np.median(bounds * units - exact) < 0.2
+    assert (bounds * units >= exact - 1e-8).all() and np.median(bounds * units - exact) < 0.1
 
 
 def test_current_readings_get_the_model_error_of_the_next_horizon():

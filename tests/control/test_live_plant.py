@@ -82,7 +82,7 @@ def test_a_long_reference_and_forecast_are_followed_to_their_ends(margins):
         assert output == pytest.approx(reference[step + 1], abs=0.02)
 
 
-@pytest.mark.parametrize("moves, changes", [(2, [1]), ([1, 2], [1]), ([2, 1, 1], [2, 3])])
+@pytest.mark.parametrize("moves, changes", [(2, [1]), ([1, 2], [1]), ([2, 2], [2])])
 def test_a_certified_plan_changes_only_between_blocks(moves, changes):
     controller = Controller(lagged(), moves=moves)
     for step in controller.step(), controller.step(0.01):

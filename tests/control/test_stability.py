@@ -40,6 +40,15 @@ def test_with_no_limit_the_loop_is_the_lq_regulator_at_any_horizon(margins, hori
         state = A @ state + B @ applied
 
 
+@pytest.mark.parametrize("margins", ["adaptive", "certified"])
+def test_a_short_horizon_settles_at_the_cheapest_steady_state(margins):
+    """The gain is 1, so (y − 1)² + u² + 0.4·u is least at u = 0.4."""
+    cost = drsls.QuadraticCost(output_weights=1, output_reference=1, input_weights=1)
+    problem = inverse_response(cost=cost + drsls.LinearCost(input_weights=0.4))
+    loop = drsls.run_closed_loop(Controller(problem, margins=margins, terminal=True), steps=120)
+    assert loop.inputs[-1, 0] == pytest.approx(0.4, abs=1e-3)
+
+
 def test_the_warning_has_the_rate_at_which_the_inputs_grow_and_auto_is_the_cure():
     problem = inverse_response(cost=drsls.QuadraticCost(output_weights=1, input_rate_weights=1e-3))
     with pytest.warns(drsls.DRSLSWarning, match="unstable on the model.*terminal cost") as caught:
