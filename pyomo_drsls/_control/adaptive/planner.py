@@ -12,7 +12,7 @@ from ..._problem.arrays import Array
 from ..limit_table import LOWER, UPPER
 from ..nominal_cost import NominalCost
 from ..prediction import Prediction, Start
-from ..quadratic_program import NO_LIMIT, ROW_TOLERANCE, SOFT_WEIGHT, ParametricQP
+from ..quadratic_program import NO_LIMIT, SOFT_WEIGHT, ParametricQP
 from ..step import Decision, Plan, first_and_more
 from ..task import Task
 from ..terminal_cost import column_sizes
@@ -21,6 +21,8 @@ from .cone_program import solve_as_cones
 _INWARDS = np.array([[1.0], [-1.0]])
 _OUTWARDS = -_INWARDS[:, :, None]
 _LEAST_WEIGHT = 10.0
+# A plan meets a limit that it passes by less than this share of its signal's typical size.
+ROUNDING = 1e-5
 
 
 class AdaptivePlanner:
@@ -97,7 +99,7 @@ class AdaptivePlanner:
                 self.cost.squares, self.cost.slope, rows @ self.cost.trajectory, weights
             )
             self._inwards, self._outwards = _INWARDS / self.sizes, _OUTWARDS * self.sizes
-            self._roundings = list(enumerate((1e3 * ROW_TOLERANCE * self.sizes).tolist()))
+            self._roundings = list(enumerate((ROUNDING * self.sizes).tolist()))
             self._norms = [(kind, *self.program.split(x)) for kind, x in self.cost.norms]
             old = None
         if old is None or table is not old.table:

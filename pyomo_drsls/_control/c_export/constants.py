@@ -9,6 +9,7 @@ import numpy as np
 from ..._problem.forecast import first_rows
 from .. import estimator as estimation
 from ..adaptive import margins as law
+from ..adaptive.planner import ROUNDING
 from ..controller import RecedingHorizonController
 from ..prediction import Start
 from ..quadratic_program import NO_LIMIT, ROW_TOLERANCE, ParametricQP
@@ -24,8 +25,8 @@ def constants(controller: RecedingHorizonController) -> tuple[dict[str, Any], ..
     planner: Any = setup.planner()
     planner.prepare(task, True)
     sizes, steady = planner.sizes, planner.cost.terminal and planner.cost.terminal.target
-    # They are θ, the prices, a given reference, the own reference's weight, and the steady state.
-    n_steady = len(steady.gain) if steady else 0
+    # They are θ, the prices, a given reference, the own one's weight, and the steady multipliers.
+    n_steady = len(rows) if steady else 0
     ends = np.cumsum([model.n_parameters, steps * (q + m), steps * q, 1, n_steady])
     theta, prices, reference, own, target = np.split(np.eye(ends[-1]), ends[:-1])
     prices = prices[np.argsort(np.arange(len(prices)) % (q + m) >= q, kind="stable")]
@@ -36,8 +37,6 @@ def constants(controller: RecedingHorizonController) -> tuple[dict[str, Any], ..
     programs |= {"STEADY": (steady, np.vstack(parts))} if steady else {}
     if controller._input is None:
         planner.prepare(task, False)
-        if steady:
-            target = np.linalg.solve(planner.cost.terminal.target.inverse, steady.inverse @ target)
         programs["FIRST"] = planner.program, np.vstack([*parts, target])
     on_inputs = ~np.delete(rows, np.s_[q : q + m], axis=1).any(axis=1)
     if (is_polytope := on_inputs & (np.arange(len(rows)) >= q + m)).any():
@@ -66,7 +65,7 @@ def constants(controller: RecedingHorizonController) -> tuple[dict[str, Any], ..
         "QUANTILE": spreads[0], "DEVIATION": spreads[1, 0], "REACHED": task.margins.reached.ravel(),
         "TABLE": rows, "SIZES": sizes, "HAS_RATES": rows[:, q + m :].any(), "N_STEADY": n_steady,
         "IS_POLYTOPE": is_polytope, "HAS_POLYTOPE": is_polytope.any(), "NO_LIMIT": NO_LIMIT,
-        "ROW_TOLERANCE": ROW_TOLERANCE, "EXPORTED": _state(controller, prices),
+        "ROW_TOLERANCE": ROW_TOLERANCE, "ROUNDING": ROUNDING, "EXPORTED": _state(controller, prices),
     }  # fmt: skip
     header = {"OUTPUTS": q, "INPUTS": m, "DISTURBANCES": model.plant.n_disturbances, "STEPS": steps}
     header |= {"COLUMNS": len(rows), "ROWS": steps * len(rows), "PARAMETERS": ends[-1]}

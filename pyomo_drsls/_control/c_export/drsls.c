@@ -139,7 +139,7 @@ static drsls_status plan(drsls_state *s, drsls_scratch *w) {
     }
     /* The terminal cost aims at the cheapest steady state within the last step's bounds. */
     int is_solved = N_STEADY && solve(&STEADY_QP, p, y, w, ROWS - COLUMNS, cap) == SOLVED;
-    for (int i = 0; i < N_STEADY; i++) p[STEADY + i] = is_solved ? w->x[i] : 0;
+    for (int i = 0; i < N_STEADY; i++) p[STEADY + i] = is_solved ? y[i] : 0;
     is_solved = solve(s->knows_previous ? &PLAN_QP : &FIRST_QP, p, s->multipliers[0], w, 0, cap);
     for (int side = 0; side < 2; side++)
         for (int j = 0; j < COLUMNS; j++) {
@@ -149,7 +149,7 @@ static drsls_status plan(drsls_state *s, drsls_scratch *w) {
                 t->last = (2 * side - 1) * (w->values[i] - w->bounds[side][i]) * SIZES[j];
                 t->most = fmax(t->most, t->last);
             }
-            is_passed |= t->most > margins[side][j] + 1e3 * ROW_TOLERANCE * SIZES[j];
+            is_passed |= t->most > margins[side][j] + ROUNDING * SIZES[j];
             if (is_solved && is_crossed[j]) t->last = INFINITY;
         }
     copy(s->plan, s->plan + M, (STEPS - 1) * M);
