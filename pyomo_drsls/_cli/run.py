@@ -20,20 +20,10 @@ if TYPE_CHECKING:
     from .._control.controller import RecedingHorizonController
     from .._problem.problem import Problem
 
-_SETTINGS = ("margins", "readings", "gap", "prove", "time_budget", "offset_steps")
-_OTHERS = (
-    "terminal",
-    "moves",
-    "plausible",
-    "clip",
-    "bound",
-    "steps",
-    "plant",
-    "only_prices",
-    "seed",
-)
-_FLAGS = {"cvar_tail": "--tail", "schedule": "--schedule"} | {
-    key: "--" + key.replace("_", "-") for key in _SETTINGS + _OTHERS
+_OPTIONS = "margins readings terminal moves plausible clip bound gap prove time_budget offset_steps"
+_FLAGS = {"cvar_tail": "--tail"} | {
+    key: "--" + key.replace("_", "-")
+    for key in (*_OPTIONS.split(), "steps", "plant", "only_prices", "seed", "schedule")
 }
 _TERMINAL = {"auto": "auto", "true": True, "false": False, "on": True, "off": False}
 

@@ -1,19 +1,16 @@
 """What a controller computes once for each model, and again when its cost or limits change."""
 
-from __future__ import annotations
-
 import contextlib
-import reprlib
 from collections.abc import Sequence
 from operator import sub, truediv
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._bounds import BOUNDS, CALIBRATED
 from .._bounds.guarantee import TOLERANCE, certificate_of, choose_bound
 from .._errors import InputError
-from .._problem.arrays import Array, as_choice, as_instance, as_integer
+from .._problem.arrays import Array, as_choice, as_instance
 from .._problem.costs import Cost
 from .._problem.forecast import as_schedule
 from .._problem.labels import in_channel_order
@@ -31,37 +28,11 @@ from .limit_table import InputLimits, LimitTable, limit_table
 from .nominal_cost import NominalCost
 from .prediction import Prediction, Start
 from .stability import UNSTABLE, LinearLoop
+from .step import Options
 from .task import Task
 from .terminal_cost import Regulator, regulator
 
-
-class Options(NamedTuple):
-    """A controller's checked arguments. ``terminal`` is None for "auto"."""
-
-    is_adaptive: bool
-    is_current: bool
-    terminal: bool | None
-    blocks: list[int]
-    bound: str | None
-    gap: float
-    prove: bool
-    clip: list[list[float]]
-    plausible: list[list[float]]
-    load_gain: float
-
-
-def as_blocks(moves: Any, steps: int) -> list[int]:
-    """The lengths of the blocks in which the input is held. The last lasts to the horizon's end."""
-    if moves is None:
-        return [1] * steps
-    if isinstance(moves, Sequence | np.ndarray) and not isinstance(moves, str) and np.ndim(moves):
-        lengths = [as_integer(x, "moves", minimum=1) for x in moves]
-    else:
-        lengths = [1] * min(as_integer(moves, "moves", minimum=1), steps)
-    if not 0 < sum(lengths) <= steps:
-        wanted = f"lengths that add up to at most horizon + 1 = {steps}"
-        raise InputError(f"expected {wanted}, got {reprlib.repr(moves)}", "moves")
-    return [*lengths[:-1], steps - sum(lengths[:-1])]
+_Stated = tuple[Cost, CostTerms, tuple[Limits, ...], LimitTable]
 
 
 class Setup:
@@ -96,9 +67,8 @@ class Setup:
         self._uses_calibration = BOUNDS[self.bound].uses_calibration
         scaled, q = certificate_of(self.bound).scaled(problem), problem.n_outputs
         errors = (scaled.disturbances.T - scaled.y0) * scaled.layout.scale[: len(scaled.y0)]
-        self.estimator = Estimator(
-            problem, errors.T, options.is_current, options.load_gain, options.is_adaptive
-        )
+        settings = options.is_current, options.load_gain, options.is_adaptive
+        self.estimator = Estimator(problem, errors.T, *settings)
         self.model = model = Prediction(problem, self.bound, self.estimator, options.blocks)
         self.monitor = CoverageMonitor(q, problem.cvar_tail)
         self._first_gain = plant.C @ plant.B if options.is_current else plant.D
@@ -116,14 +86,13 @@ class Setup:
         self._rows = np.eye(q + 2 * problem.n_inputs)
         terms = cost_terms(problem.cost, model.layout)
         table = limit_table(problem.limits, model.layout, self._rows)
-        self.task = self._task(None, problem.cost, terms, problem.limits, table)
+        self.task = self._task(None, (problem.cost, terms, problem.limits, table))
 
     def planner(self) -> AdaptivePlanner | CertifiedPlanner:
         options, tail = self._options, self.monitor.tail
         if options.is_adaptive:
             return AdaptivePlanner(self.model, options.clip, tail)
-        settings = options.gap, options.prove
-        return CertifiedPlanner(self.model, self.bound, settings, options.clip, tail)
+        return CertifiedPlanner(self.model, self.bound, options, tail)
 
     def updated(
         self, task: Task, cost: Cost | None, limits: Limits | Sequence[Limits] | None
@@ -141,9 +110,8 @@ class Setup:
         with contextlib.suppress(ValueError):
             terms = terms if cost is None else cost_terms(new_cost, layout)
             table = table if limits is None else limit_table(listed, layout, self._rows)
-            is_familiar = terms.key == task.terms.key and (
-                limits is None or table.is_like(task.table)
-            )
+            is_familiar = terms.key == task.terms.key
+            is_familiar &= limits is None or table.is_like(task.table)
         if not is_familiar:
             # A problem checks them in full, and names what is wrong.
             assert self.problem.initial is not None
@@ -153,7 +121,7 @@ class Setup:
             except InputError:
                 self._bound_for(problem)
                 return None
-        return self._task(task, new_cost, terms, listed, table)
+        return self._task(task, (new_cost, terms, listed, table))
 
     def with_model_of(self, other: Problem) -> Problem:
         """``other``, with this problem's settings that are no part of a model."""
@@ -220,14 +188,17 @@ class Setup:
         """The largest distance of (y, u) from the operating point, in their typical size."""
         return max(map(truediv, map(abs, map(sub, signals, self._rest)), self._scale))
 
+    def reference_size(self, task: Task) -> float:
+        """The same for the outputs' references."""
+        outputs = self.model.layout.split(task.terms.values[1:] - self.model.layout.offset)[0]
+        return float(np.max(np.abs(outputs) / self.model.scale[: outputs.shape[2]], initial=0.0))
+
     def _bound_for(self, problem: Problem) -> str:
         options, bound = self._options, self._options.bound
         is_blocked = len(options.blocks) <= problem.horizon
         if options.is_adaptive:
-            if (
-                options.prove
-                or not BOUNDS[as_choice(bound or CALIBRATED, "bound", [*BOUNDS])].uses_calibration
-            ):
+            entry = BOUNDS[as_choice(bound or CALIBRATED, "bound", [*BOUNDS])]
+            if options.prove or not entry.uses_calibration:
                 key = "prove" if options.prove else "bound"
                 raise InputError('it applies to margins="certified" only; leave it out', key)
             self._check_support(problem, CALIBRATED)
@@ -251,30 +222,21 @@ class Setup:
             kinds = f"box, rate and polytope limits, but no {type(limits[0]).__name__}"
             raise InputError(f'adaptive margins support {kinds}; use margins="certified"', "limits")
 
-    def _task(
-        self,
-        old: Task | None,
-        cost: Cost,
-        terms: CostTerms,
-        limits: tuple[Limits, ...],
-        table: LimitTable,
-    ) -> Task:
-        model, options = self.model, self._options
-        has_rows = old is not None and (table is old.table or table.has_rows_of(old.table))
+    def _task(self, old: Task | None, stated: _Stated) -> Task:
+        model, options, (_, terms, _, table) = self.model, self._options, stated
         if old is not None and table is old.table:
             inputs = old.input_limits
         else:
             inputs = InputLimits(table, model.layout.n_outputs, options.clip, model.input_scale)
-        if old is not None and has_rows:
+        if old is not None and (table is old.table or table.has_rows_of(old.table)):
             margins = old.margins
-            if terms.key == old.terms.key and (
-                terms is old.terms or old.nominal is None or old.nominal.suits(terms)
-            ):
-                return Task(cost, terms, limits, table, inputs, margins, old.regulator, old.nominal)
+            suits = terms is old.terms or old.nominal is None or old.nominal.suits(terms)
+            if terms.key == old.terms.key and suits:
+                return Task(*stated, inputs, margins, old.regulator, old.nominal)
         else:
             rate = (self.problem.cvar_tail or USUAL_TAIL) if options.is_adaptive else None
             margins = Margins(model, table, rate)
-        return Task(cost, terms, limits, table, inputs, margins, *self._nominal_cost(terms, table))
+        return Task(*stated, inputs, margins, *self._nominal_cost(terms, table))
 
     def _nominal_cost(
         self, terms: CostTerms, table: LimitTable

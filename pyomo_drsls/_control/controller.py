@@ -22,13 +22,13 @@ from .._problem.plant import InitialState, PastWindow
 from .._problem.problem import Problem
 from .adaptive.margins import Tally, Violations
 from .adaptive.planner import AdaptivePlanner
-from .construction import Options, Setup, as_blocks
+from .construction import Setup
 from .coverage_monitor import Coverage, Watch
 from .estimator import History, window_of
 from .prediction import Start
 from .readings import Observation, observe
 from .stability import Growth
-from .step import ControlStep, Excess, as_range, as_signals
+from .step import ControlStep, Excess, Options, as_blocks, as_range, as_signals
 from .task import Task, varying_schedules, with_reference
 
 _STALE = (
@@ -149,12 +149,10 @@ class RecedingHorizonController:
         problem, last = self._setup.problem, self._last
         if last is None:
             return self._setup.given
-        initial = self._setup.estimator.initial(last.start.estimate)
+        initial, task = self._setup.estimator.initial(last.start.estimate), last.task
         if isinstance(problem.initial, PastWindow):
             initial = window_of(self._seen.history.rows()[-len(problem.initial.inputs) :], problem)
-        return self._setup.model.moved(
-            problem, last.start, last.task.cost, last.task.limits, initial
-        )
+        return self._setup.model.moved(problem, last.start, task.cost, task.limits, initial)
 
     @property
     def bound(self) -> str:
@@ -286,15 +284,14 @@ class RecedingHorizonController:
             notes = plan.notes + seen.notes
         given, band, clipped = task.input_limits.nearest(plan.input, acted), plan.band, []
         if given != plan.input:
-            clipped, band = (
-                setup.differing(given, plan.input),
-                setup.shifted_band(band, plan.input, given),
-            )
+            clipped = setup.differing(given, plan.input)
+            band = setup.shifted_band(band, plan.input, given)
         doubts = [f"{', '.join(clipped)} was clipped"] if clipped else []
         doubts += seen.doubts + setup.failed_assumptions(start)
-        growth = self._growth.after(setup.size_of(seen.estimate.outputs + given), self._steps)
-        if growth is not self._growth and growth.runs_away:
-            self._warn({"growth": _RUNAWAY})
+        growth = self._growth
+        if (size := setup.size_of(seen.estimate.outputs + given)) > 2 * growth.level:
+            growth = growth.after(size, setup.reference_size(task), self._steps)
+            self._warn({"growth": _RUNAWAY} if growth.runs_away else {})
 
         self._last, self._seen, self._input = _Given(start, task, band, plan.excess), seen, given
         self._task, self._forecast, self._reference = task, forecast, reference
@@ -332,27 +329,22 @@ class RecedingHorizonController:
         """For a new problem, or for a cost or limits that only another bound supports."""
         given, task, seen, last = self._setup.given, self._task, self._seen, self._last
         given = given if problem is None else self._setup.with_model_of(problem)
-        cost, limits = (
-            task.cost if cost is None else cost,
-            task.limits if limits is None else limits,
-        )
+        cost = task.cost if cost is None else cost
+        limits = task.limits if limits is None else limits
         setup = Setup(given.replace(cost=cost, limits=limits), self._options)
         self._warn(setup.warnings())
         if problem is not None:
             present = None if last is None else setup.rest_input + last.start.forecast[0].tolist()
             found = setup.estimator.taken_over(seen.estimate, seen.history, seen.outputs, present)
-            self._seen = seen._replace(
-                estimate=found[0], history=found[1], coverage=[Coverage()] * given.n_outputs
-            )
+            coverage = [Coverage()] * given.n_outputs
+            self._seen = seen._replace(estimate=found[0], history=found[1], coverage=coverage)
             if last is not None:
                 self._last = last._replace(start=last.start._replace(estimate=found[0]), band=None)
         self._setup, self._planner, self._task = setup, setup.planner(), setup.task
 
     def _reading(self, measurement: ArrayLike | None) -> list[float] | None:
-        is_due, names = (
-            self._options.is_current or self._last is not None,
-            self._first.channels.outputs,
-        )
+        is_due = self._options.is_current or self._last is not None
+        names = self._first.channels.outputs
         if is_due is (measurement is not None):
             return as_signals(measurement, names, "measurement", allow_nan=True) if is_due else None
         reason = 'none: the first input comes before any output, unless readings="current"'
@@ -365,12 +357,10 @@ class RecedingHorizonController:
         self, forecast: ArrayLike | None, reference: ArrayLike | None
     ) -> tuple[Array, Array | None, Task]:
         """The forecast and the reference from this step on, and the task with that reference."""
-        ahead, target, task, channels = (
-            self._forecast,
-            self._reference,
-            self._task,
-            self._first.channels,
-        )
+        ahead = self._forecast
+        target = self._reference
+        task = self._task
+        channels = self._first.channels
         if self._last is not None:
             ahead = ahead[1:] if len(ahead) > 1 else ahead
             target = target[1:] if target is not None and len(target) > 1 else target

@@ -1,7 +1,5 @@
 """A cost split into its weights, which seldom change, and its references and prices."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -86,9 +86,8 @@ class CoverageMonitor:
     def after(self, old: Coverage, is_below: bool, is_above: bool) -> Coverage:
         evidence = min(max(old.evidence + self._scores[is_below or is_above], 0.0), 1.0)
         alarm = evidence == 1 or (old.alarms and evidence > 0)
-        return Coverage(
-            old.readings + 1, old.below + is_below, old.above + is_above, evidence, alarm
-        )
+        below, above = old.below + is_below, old.above + is_above
+        return Coverage(old.readings + 1, below, above, evidence, alarm)
 
     def watch(self, outputs: list[Coverage]) -> Watch:
         columns = map(np.array, zip(*outputs, strict=True))

@@ -1,7 +1,5 @@
 """What a running controller knows of its plant: the past window or state, and a steady load."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -69,13 +67,13 @@ class History(NamedTuple):
     length: int
 
     @classmethod
-    def of(cls, past: InitialState | PastWindow | None) -> History:
+    def of(cls, past: InitialState | PastWindow | None) -> "History":
         if not isinstance(past, PastWindow):
             return cls((), (), _KEPT_ROWS)
         rows = np.hstack([past.outputs, past.inputs, past.disturbances]).tolist()
         return cls(tuple((row, None) for row in rows), (), max(len(rows), _KEPT_ROWS))
 
-    def after(self, row: list[float], innovation: list[float]) -> History:
+    def after(self, row: list[float], innovation: list[float]) -> "History":
         """Most steps copy only the short list."""
         older, newer, length = self
         if len(newer) < 16:
@@ -85,7 +83,7 @@ class History(NamedTuple):
     def rows(self) -> list[list[float]]:
         return [row for row, _ in self.older + self.newer]
 
-    def with_last_input(self, inputs: list[float], q: int) -> History:
+    def with_last_input(self, inputs: list[float], q: int) -> "History":
         row = self.older[-1][0]
         last = row[:q] + inputs + row[q + len(inputs) :]
         return self._replace(older=(*self.older[:-1], (last, None)))
@@ -115,10 +113,8 @@ class Estimator:
         assert isinstance(plant, Plant)
         self.is_current, self.load_gain, self._is_adaptive = is_current, load_gain, is_adaptive
         self._problem, self._plant, self._initial = problem, plant, starting_point(problem)
-        self.noise, self._variances = (
-            errors[:q] @ errors[:q].T / errors.shape[1],
-            (errors**2).mean(1),
-        )
+        self.noise = errors[:q] @ errors[:q].T / errors.shape[1]
+        self._variances = (errors**2).mean(1)
         self._first_load = errors[:q].mean(axis=1) * (load_gain > 0)
         sizes = np.abs(errors[:q] - errors[:q].mean(axis=1, keepdims=True)).mean(axis=1)
         typical = problem._scaled.typical_signals[:q] * channels.output_scale
@@ -131,13 +127,10 @@ class Estimator:
         self.on_present = np.column_stack([direct, -direct @ offset[q:]])
         lags = self._lags() if isinstance(self._initial, PastWindow) else []
         self.n_rows = len(lags)
-        self.is_window_short = bool(lags and (self.transition @ lags[-1]).any()) and len(
-            lags
-        ) == len(vars(self._initial)["inputs"])
-        state = np.hstack(
-            [0 * self.on_row, *lags[::-1]] if lags else [self.transition, self.on_row]
-        )
-        state = np.column_stack([state, -sum(lags or [self.on_row]) @ offset])
+        is_whole = len(lags) == len(getattr(self._initial, "inputs", ()))
+        self.is_window_short = bool(lags and is_whole and (self.transition @ lags[-1]).any())
+        parts = [0 * self.on_row, *lags[::-1]] if lags else [self.transition, self.on_row]
+        state = np.column_stack([*parts, -sum(lags or [self.on_row]) @ offset])
         self.on_memory = np.vstack([state, plant.C @ state])
         self.on_memory[-q:, -1] += channels.output_offset
 
@@ -181,10 +174,8 @@ class Estimator:
         load = (old.load + change / weight).tolist() if weight else estimate.load
         sizes = estimate.error_size if present is None else old.error_size
         doubts = [x if x is not None and len(x) == len(estimate.state) else None for x in old[7:]]
-        length = max(history.length, self.n_rows)
-        return Estimate(*estimate[:3], latest, load, sizes, old.error_bias, *doubts), History(
-            tuple(entries), (), length
-        )
+        history = History(tuple(entries), (), max(history.length, self.n_rows))
+        return Estimate(*estimate[:3], latest, load, sizes, old.error_bias, *doubts), history
 
     def advanced(self, estimate: Estimate, row: list[float]) -> Estimate:
         """One step later, after the ``row`` (y, u, v)."""
@@ -202,9 +193,8 @@ class Estimator:
     def corrected(self, estimate: Estimate, innovation: list[float]) -> Estimate:
         """With the load moved towards a new ``innovation``. A missed reading's is the load."""
         loads, sizes, biases = [], [], []
-        for error, load, size, bias, usual in zip(
-            innovation, *estimate[4:7], self.usual_size, strict=True
-        ):
+        by_output = zip(innovation, *estimate[4:7], self.usual_size, strict=True)
+        for error, load, size, bias, usual in by_output:
             change, gain = error - load, self.load_gain
             if self._is_adaptive and change:
                 most = LARGEST_ERROR * max(size, usual)
@@ -230,9 +220,8 @@ class Estimator:
         ):
             total = new if old is None else new + transition @ old @ transition.T
             added = ((from_state @ total) * from_state).sum(axis=1)
-            covariances.append(
-                total if is_new or (added > _FORGOTTEN * self._variances).any() else None
-            )
+            is_felt = is_new or (added > _FORGOTTEN * self._variances).any()
+            covariances.append(total if is_felt else None)
         return estimate._replace(missed_error=covariances[0], outlier_error=covariances[1])
 
     def unsure_outputs(self, estimate: Estimate) -> list[bool]:
@@ -254,9 +243,8 @@ class Estimator:
         while len(lags) < len(self._initial.inputs):
             older = self.transition @ lags[-1]
             peak = np.maximum(peak, np.abs(older))
-            if len(lags) >= _calibrated_rows(self._problem) and np.all(
-                np.abs(older) <= 1e-16 * peak
-            ):
+            is_forgotten = np.all(np.abs(older) <= 1e-16 * peak)
+            if is_forgotten and len(lags) >= _calibrated_rows(self._problem):
                 break
             lags.append(older)
         return lags

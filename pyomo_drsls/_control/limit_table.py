@@ -1,7 +1,5 @@
 """Box, rate and polytope limits as one table of bounds, which is quick to replace."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,10 +35,10 @@ class LimitTable:
         on_inputs = np.kron(now, on_u + on_rate) - np.kron(np.eye(layout.steps, k=-1), on_rate)
         return np.hstack([np.kron(now, on_y), on_inputs, -np.kron(now[:, :1], on_rate)])
 
-    def has_rows_of(self, other: LimitTable) -> bool:
+    def has_rows_of(self, other: "LimitTable") -> bool:
         return self.rows.shape == other.rows.shape and self.rows.tobytes() == other.rows.tobytes()
 
-    def is_like(self, other: LimitTable) -> bool:
+    def is_like(self, other: "LimitTable") -> bool:
         """Whether it has the same columns, and bounds that leave room."""
         has_room = (self.bounds[UPPER] - self.bounds[LOWER]).min() >= 0
         return bool(has_room) and not self.others and self.has_rows_of(other)
@@ -72,9 +70,8 @@ def limit_table(limits: tuple[Limits, ...], layout: Layout, plain_rows: Array) -
         elif type(own) is RateLimits:
             _tighten(bounds[:, :, q + m : q + 2 * m], own.input_rate_min, own.input_rate_max)
         elif type(own) is PolytopeLimits:
-            added = np.pad(
-                np.hstack(coefficient_pair(own.outputs, own.inputs, q, m)), ((0, 0), (0, m))
-            )
+            on_y, on_u = coefficient_pair(own.outputs, own.inputs, q, m)
+            added = np.hstack([on_y, on_u, 0 * on_u])
             more, chosen = _unlimited(steps, len(added)), layout.chosen(as_steps(own.steps))
             _tighten(more, None, own.bounds)
             more[UPPER, np.setdiff1d(range(steps), chosen)] = NO_LIMIT

@@ -1,7 +1,5 @@
 """The cost of the mean prediction, as least squares in a plan's variables z and parameters p."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._problem.arrays import Array
@@ -69,11 +67,8 @@ class NominalCost:
         ridge = np.sqrt(max(RIDGE, _CURVATURE * linear / unit))
         self.tail = self.trajectory[:0] if self.terminal is None else on_plan(self.terminal.rows)
         squares = [np.sqrt(2 / unit) * x for x in (self.pieces[1], self.tail)]
-        squares += (
-            ridge * (inputs[m:] - inputs[:-m]),
-            max(RIDGE**0.5, 0.1 * ridge) * on_plan(np.eye(len(basis)))[-m:],
-        )
-        self.squares = np.vstack(squares)
+        on_previous = max(RIDGE**0.5, 0.1 * ridge) * on_plan(np.eye(len(basis)))[-m:]
+        self.squares = np.vstack([*squares, ridge * (inputs[m:] - inputs[:-m]), on_previous])
         self.slope = np.zeros((self.size, self.trajectory.shape[1]))
         self.slope[:, first : first + layout.size] = self.trajectory[:-m, : self.size].T / unit
         self.slope = self.slope[:, self.size :]

@@ -1,7 +1,5 @@
 """The model's mean prediction over the horizon, as matrices that are computed once."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -48,7 +46,7 @@ class Prediction:
         shift: what the load and the present innovation add to the outputs, on θ.
         trajectory: the mean of (y₀ … y_T, u₀ … u_T, u₋₁), in the signals' own units.
         final_state: the mean state after step T.
-        error_offsets: each row's sᵣ in the model error ‖Sᵣu + sᵣ‖₂, on the estimate's memory and θ.
+        error_offsets: each row's sᵣ in the model error ‖Sᵣu + sᵣ‖₂, on the past window and θ.
     """
 
     def __init__(
@@ -64,9 +62,8 @@ class Prediction:
         self.layout = layout = scaled.layout
         steps, q, m, rows = layout.steps, layout.n_outputs, layout.n_inputs, layout.output_size
         ends = np.cumsum([self.plant.n_states, q, q, m, steps * problem.n_disturbances, 1])
-        self.state, self.innovation, self.load, self.previous, self.forecast, _ = map(
-            slice, [0, *ends], ends
-        )
+        parts = map(slice, [0, *ends], ends[:-1])
+        self.state, self.innovation, self.load, self.previous, self.forecast = parts
         self.n_parameters, self.n_inputs = int(ends[-1]), steps * m
         self.blocks = np.kron(np.repeat(np.eye(len(blocks)), blocks, axis=0), np.eye(m))
 
@@ -95,10 +92,10 @@ class Prediction:
         known = np.concatenate([scaled.ravel(), 0 * self.input_scale, theta])
         return (self.trajectory[: self.layout.output_size] @ known).reshape(len(inputs), -1)
 
-    def offsets_at(self, start: Start, parameters: Array) -> Array:
-        return self.error_offsets.dot(
-            np.concatenate([start[0].memory, parameters[: self.n_parameters]])
-        )
+    def offsets_at(self, start: Start, theta: Array | list[float], on: Array) -> Array:
+        """``on`` @ (the last rows of the past window, θ)."""
+        memory, size = start.estimate.memory, on.shape[1] - self.n_parameters
+        return on.dot(np.concatenate([memory[len(memory) - size :], theta[: self.n_parameters]]))
 
     def moved(
         self,
@@ -111,7 +108,7 @@ class Prediction:
         """``base`` at this start. Without an ``initial``, it must come from :attr:`problem`."""
         theta = self.parameters(start)
         if initial is None and self.estimator.is_current and self.calibration is not None:
-            offsets = self._past_offsets @ (start.estimate.memory + theta)
+            offsets = self.offsets_at(start, theta, self._past_offsets)
             constant = offsets.reshape(self.layout.output_size, -1)
             base = changed(base, calibration=changed(base.calibration, constant=constant))
         return base._moved(
@@ -142,10 +139,8 @@ class Prediction:
         is_real = sizes > _ROUNDING * largest
         spread = None if self.problem.calibration is None else self.problem.calibration.on_inputs
         if spread is not None and len(spread) >= len(G) and spread.shape[2] >= G.shape[1]:
-            doubt = np.linalg.norm(spread[: len(G), :, : layout.n_inputs], axis=1)
-            is_real &= (sizes > _SMALL_GAIN * largest) | (
-                gains > errors * doubt.reshape(gains.shape)
-            )
+            doubt = errors * np.linalg.norm(spread[: len(G), :, : layout.n_inputs], axis=1)
+            is_real &= (sizes > _SMALL_GAIN * largest) | (gains > doubt.reshape(gains.shape))
         return np.logical_or.accumulate(is_real.any(axis=2))
 
     def _shift(self, mean: Array) -> Array:
@@ -167,18 +162,15 @@ class Prediction:
         plant, channels, calibration = self.plant, self.channels, self.calibration or Calibration()
         q, rows, count = plant.n_outputs, self.layout.output_size, max(calibration._shape[1], 1)
         offset = np.r_[channels.output_offset, channels.input_offset, channels.disturbance_offset]
-        length = self.estimator.n_rows * len(offset) or plant.n_states
+        length = 0 if calibration.on_past is None else calibration.on_past.shape[2]
         memory, theta = np.split(np.eye(length + self.n_parameters), [length])
         at_rest = np.tile(channels.disturbance_offset, self.layout.steps)
         forecast, state = theta[self.forecast] - np.outer(at_rest, theta[-1]), theta[self.state]
         past = memory - np.outer(np.resize(offset, length), theta[-1])
         if first := q * self.estimator.is_current:
             # The next horizon's, but for the present inputs and disturbances.
-            reading = (
-                plant.C @ state
-                + plant.F @ forecast[: plant.n_disturbances]
-                + theta[self.innovation]
-            )
+            direct = plant.F @ forecast[: plant.n_disturbances]
+            reading = plant.C @ state + direct + theta[self.innovation]
             past = np.vstack([past, np.pad(reading, ((0, len(offset) - q), (0, 0)))])
             state = plant.A @ state + plant.L @ theta[self.innovation]
         offsets = np.zeros((rows, count, len(theta.T)))
@@ -194,11 +186,9 @@ class Prediction:
         return offsets.reshape(rows * count, -1), total.reshape(rows * count, -1)
 
     def _responses(self, mean: Array) -> tuple[Array, Array]:
-        plant, layout, (from_state, from_forecast) = (
-            self.plant,
-            self.layout,
-            self.problem._free_maps,
-        )
+        plant = self.plant
+        layout = self.layout
+        from_state, from_forecast = self.problem._free_maps
         steps, q, m, first = layout.steps, layout.n_outputs, layout.n_inputs, self.n_inputs
         inputs = np.eye(first + m, first + m + self.n_parameters)
         inputs *= np.tile(self.scale[q:], steps + 1)[:, None]
@@ -211,9 +201,8 @@ class Prediction:
         trajectory = np.vstack([outputs, inputs[:first]]) + np.outer(layout.offset, theta[-1])
         innovations = solve_triangular(self.problem.stacked.Theta, errors, lower=True)
         state = theta[self.state]
-        for u, v, e in zip(
-            *(np.split(x, steps) for x in (inputs[:first], forecast, innovations)), strict=True
-        ):
+        by_step = (np.split(x, steps) for x in (inputs[:first], forecast, innovations))
+        for u, v, e in zip(*by_step, strict=True):
             state = plant.A @ state + plant.B @ u + plant.E @ v + plant.L @ e
         return np.vstack([trajectory, inputs[first:] + theta[self.previous]]), state
 

@@ -205,18 +205,14 @@ class _RecedingSystem:
     def _report(self, taken: ControlStep, step: int) -> None:
         self._step, self._input, self._measured = step, taken.input, None
         is_adaptive = self._controller._options.is_adaptive
+        is_fine = taken.status == "feasible" if is_adaptive else taken.guaranteed
         if self._on_step is not None:
             self._on_step(taken)
-        elif not self._has_warned and (
-            taken.status != "feasible" if is_adaptive else not taken.guaranteed
-        ):
+        elif not self._has_warned and not is_fine:
             self._has_warned = True
-            warnings.warn(
-                f"step {step} is {taken.status if is_adaptive else 'not guaranteed'} "
-                f"({taken.message or taken.status}); give on_step to follow every step",
-                DRSLSWarning,
-                stacklevel=2,
-            )
+            state = taken.status if is_adaptive else "not guaranteed"
+            said = f"step {step} is {state} ({taken.message or taken.status})"
+            warnings.warn(f"{said}; give on_step to follow every step", DRSLSWarning, stacklevel=2)
 
 
 def _discrete_matrices(system: Any, sample_time: float | None, names_states: bool) -> Matrices:

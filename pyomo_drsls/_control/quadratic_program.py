@@ -1,7 +1,5 @@
 """Small dense quadratic programs, solved by DAQP's dual active-set method."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import daqp
@@ -70,12 +68,7 @@ def nearest_point(
     if room.min() >= 0:
         return point
     lower, top = (np.array(box) - start) / scale
-    step, _, flag, _ = daqp.solve(
-        np.eye(len(start)),
-        np.zeros(len(start)),
-        rows * scale / sizes[:, None],
-        np.r_[top, room / sizes],
-        np.r_[lower, np.full(len(room), -NO_LIMIT)],
-        primal_tol=1e-14,
-    )
+    cost, sides = np.eye(len(start)), (np.r_[top, room / sizes], np.r_[lower, 0 * room - NO_LIMIT])
+    rows = rows * scale / sizes[:, None]
+    step, _, flag, _ = daqp.solve(cost, 0 * cost[0], rows, *sides, primal_tol=1e-14)
     return (start + scale * step).tolist() if flag > 0 else point

@@ -1,7 +1,5 @@
 """What a controller makes of a reading: whether to believe it, and what it shows of the plant."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +33,7 @@ class Observation(NamedTuple):
     doubts: list[str]
 
     @classmethod
-    def before(cls, setup: Setup, history: History) -> Observation:
+    def before(cls, setup: Setup, history: History) -> "Observation":
         coverage = [Coverage()] * setup.problem.n_outputs
         return cls(setup.estimator.first(history.rows()), history, coverage, None, [], (), [], [])
 

@@ -1,7 +1,5 @@
 """The loop with no limit active, which is linear under a quadratic cost."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -43,7 +41,7 @@ class LinearLoop:
         self._law, self._matrix = u[:, : n + m], self._next[: n + m, : n + m]
         self.radius = max(map(spectral_radius, (self._matrix, model.estimator.transition)))
 
-    def is_far_worse(self, other: LinearLoop, lq: Regulator) -> bool:
+    def is_far_worse(self, other: "LinearLoop", lq: Regulator) -> bool:
         """Whether it is unstable or, on steps between steady states, costs far more."""
         if other.radius > UNSTABLE or self.radius > UNSTABLE:
             return other.radius < self.radius
@@ -114,12 +112,10 @@ class Growth(NamedTuple):
     doublings: int = 0
     step: int = 0
 
-    def after(self, size: float, step: int) -> Growth:
-        """``size`` is the largest signal, in its typical size."""
-        if size <= 2 * self.level:
-            return self
-        is_recent = step - self.step <= _STEPS_TO_DOUBLE
-        return Growth(size, 1 + self.doublings * is_recent, step)
+    def after(self, size: float, wanted: float, step: int) -> "Growth":
+        """``size`` is the largest signal and ``wanted`` the largest reference, as typical sizes."""
+        is_counted = step - self.step <= _STEPS_TO_DOUBLE and size > 2 * wanted
+        return Growth(size, 1 + self.doublings * is_counted, step)
 
     @property
     def runs_away(self) -> bool:

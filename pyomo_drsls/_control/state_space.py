@@ -1,7 +1,5 @@
 """A state-space form for a transfer matrix, and the Kalman predictor's gain."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,17 +36,13 @@ def realise(numerators: Polynomials, denominators: Polynomials, unit: float = 1.
                 "system",
             )
         powers = unit ** np.arange(order + 1.0) / denominator[0]
-        top, bottom = (
-            powers * np.pad(numerator, (order + 1 - len(numerator), 0)),
-            powers * denominator,
-        )
+        top = powers * np.pad(numerator, (order + 1 - len(numerator), 0))
+        bottom = powers * denominator
         d[row, column] = top[0]
         if order:
-            own_a, own_b, own_c = (
-                linalg.companion(bottom),
-                np.eye(order, 1),
-                (top - top[0] * bottom)[None, 1:],
-            )
+            own_a = linalg.companion(bottom)
+            own_b = np.eye(order, 1)
+            own_c = (top - top[0] * bottom)[None, 1:]
             if q * m > 1:
                 own_a, own_b, own_c, _ = rescaled(
                     (own_a, own_b, own_c, d), state_sizes(own_a, own_b, own_c)
@@ -110,9 +104,8 @@ def kalman_gain(
     on_inputs = _as_covariance(input_noise, "input_noise", b.shape[1])
     on_states = _as_covariance(process_noise, "process_noise", len(a)) / np.outer(sizes, sizes)
     on_states += b @ on_inputs @ b.T
-    on_outputs = (
-        _as_covariance(measurement_noise, "measurement_noise", len(c)) + d @ on_inputs @ d.T
-    )
+    on_outputs = _as_covariance(measurement_noise, "measurement_noise", len(c))
+    on_outputs += d @ on_inputs @ d.T
     # SciPy loses covariances that are far from 1, so each output is measured in its own noise,
     # and the states in theirs.
     units = np.sqrt(np.diag(on_outputs) + np.diag(c @ on_states @ c.T))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import reprlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, per_channel
+from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, as_integer, per_channel
 from .._problem.labels import by_name
 
 # How far a plan passes each margin, 2 × columns: at the worst of its steps, and at the last.
@@ -78,6 +79,21 @@ class ControlStep:
         return vars(self)["_make_plan"]()
 
 
+class Options(NamedTuple):
+    """A controller's checked arguments. ``terminal`` is None for "auto"."""
+
+    is_adaptive: bool
+    is_current: bool
+    terminal: bool | None
+    blocks: list[int]
+    bound: str | None
+    gap: float
+    prove: bool
+    clip: list[list[float]]
+    plausible: list[list[float]]
+    load_gain: float
+
+
 class Decision(NamedTuple):
     """What a planner hands to the controller. Most of it goes into a :class:`ControlStep`.
 
@@ -113,6 +129,20 @@ def as_signals(
     if values.size != len(names):
         raise InputError(f"expected {len(names)} value(s), got {values.size}", key)
     return values.ravel().tolist()
+
+
+def as_blocks(moves: Any, steps: int) -> list[int]:
+    """The lengths of the blocks in which the input is held. The last lasts to the horizon's end."""
+    if moves is None:
+        return [1] * steps
+    if isinstance(moves, Sequence | np.ndarray) and not isinstance(moves, str) and np.ndim(moves):
+        lengths = [as_integer(x, "moves", minimum=1) for x in moves]
+    else:
+        lengths = [1] * min(as_integer(moves, "moves", minimum=1), steps)
+    if not 0 < sum(lengths) <= steps:
+        wanted = f"lengths that add up to at most horizon + 1 = {steps}"
+        raise InputError(f"expected {wanted}, got {reprlib.repr(moves)}", "moves")
+    return [*lengths[:-1], steps - sum(lengths[:-1])]
 
 
 def as_range(

@@ -1,7 +1,5 @@
 """The cost and the limits that a controller works to, as they change."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -68,12 +66,8 @@ def with_reference(cost: Cost, reference: Array) -> Cost:
             "reference",
         )
     if isinstance(cost, CostSum):
-        return CostSum(
-            tuple(
-                (weight, with_reference(term, reference) if tracks(term) else term)
-                for weight, term in cost.terms
-            )
-        )
+        terms = ((w, with_reference(x, reference) if tracks(x) else x) for w, x in cost.terms)
+        return CostSum(tuple(terms))
     return changed(cost, output_reference=reference)
 
 

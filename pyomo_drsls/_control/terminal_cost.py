@@ -4,8 +4,6 @@ P solves Riccati's equation, zₛ is the cheapest steady state within the limits
 Without λ, a reference out of reach could hold an inverse response at the wrong limit.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -56,10 +54,8 @@ def regulator(model: Prediction, terms: CostTerms) -> Regulator | None:
     unit = np.abs(stage).max()
     if not unit:
         return None
-    weights = (stage / unit).T @ (stage / unit)
-    weights += (
-        RIDGE * np.delete(signals, np.s_[q : q + m], 0).T @ np.delete(signals, np.s_[q : q + m], 0)
-    )
+    outputs_and_moves = np.delete(signals, np.s_[q : q + m], 0)
+    weights = (stage / unit).T @ (stage / unit) + RIDGE * outputs_and_moves.T @ outputs_and_moves
     A, B, k = linalg.block_diag(a, np.zeros((m, m))), np.vstack([b, np.eye(m)]), n + m
     try:
         P = linalg.solve_discrete_are(A, B, weights[:k, :k], weights[k:, k:], s=weights[:k, k:])
@@ -121,9 +117,8 @@ class TerminalCost:
         costate = inverse.T @ through.T @ gradient
         final = np.vstack([model.final_state, model.trajectory[-2 * m : -m]])
         final[n:, -1] -= channels.input_offset
-        self.rows = lq.root @ np.pad(
-            final / lq.sizes[:, None], ((0, 0), (0, terms.values.size + self.size))
-        )
+        padding = (0, 0), (0, terms.values.size + self.size)
+        self.rows = lq.root @ np.pad(final / lq.sizes[:, None], padding)
         # Complete the square, in the directions that the cost weighs.
         shift = np.linalg.pinv(lq.root.T, rcond=10 * np.sqrt(RIDGE))[:, :n] @ costate / 2
         self.rows[:, model.n_inputs + m :] += shift - lq.root @ on_parameters(steady)

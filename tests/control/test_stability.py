@@ -99,6 +99,15 @@ def test_a_norm_cost_is_warned_of_when_its_inputs_run_away():
         drsls.run_closed_loop(controller, steps=80)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_long_climb_to_a_far_reference_is_not_taken_for_that():
+    limits, cost = drsls.BoxLimits(input_min=-1, input_max=1), drsls.QuadraticCost(output_weights=1)
+    plant, rest = drsls.Plant(1, 4, 1, 0.5), drsls.InitialState(0)
+    problem = inverse_response(plant=plant, initial=rest, cost=cost, limits=limits)
+    controller = Controller(problem, margins="adaptive")
+    assert drsls.run_closed_loop(controller, {"y1 reference": 1e3}, steps=270).outputs[-1] > 999
+
+
 @pytest.mark.parametrize("margins", ["adaptive", "certified"])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_loop_on_a_hard_plant_settles(seed, margins):

@@ -208,13 +208,5 @@ class Margins:
         elif is_broken or is_near:
             factor = max(factor + STEP_SIZE * (is_broken - self.rate), LEAST_FACTOR)
             counted, in_spell = counted + 1, in_spell + is_broken
-        return Tally(
-            factor,
-            readings + 1,
-            broken + is_broken,
-            counted,
-            unavoidable,
-            spell,
-            in_spell,
-            unavoidable > old.unavoidable,
-        )
+        counts = readings + 1, broken + is_broken, counted, unavoidable
+        return Tally(factor, *counts, spell, in_spell, unavoidable > old.unavoidable)

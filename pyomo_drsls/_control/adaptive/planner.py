@@ -1,7 +1,9 @@
-"""One QP a step, on the mean prediction: input limits are hard, and output limits soft."""
+"""One QP a step, on the mean prediction: input limits are hard, and output limits soft.
 
-from __future__ import annotations
+A cone program takes over for norm costs, and for input limits that conflict.
+"""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 from ..._bounds.calibrated.certificate import noise_band
 from ..._errors import SolverError
 from ..._problem.arrays import Array
+from ..._problem.functions import Atom, Norm1, Norm2
+from ..._solvers.conic.cone_program import ConeBuilder, solve_with_clarabel
 from ..limit_table import LOWER, UPPER
 from ..nominal_cost import NominalCost
 from ..prediction import Prediction, Start
@@ -16,10 +20,14 @@ from ..quadratic_program import NO_LIMIT, SOFT_WEIGHT, ParametricQP
 from ..step import Decision, Plan, first_and_more
 from ..task import Task
 from ..terminal_cost import column_sizes
-from .cone_program import solve_as_cones
 
 _INWARDS = np.array([[1.0], [-1.0]])
 _OUTWARDS = -_INWARDS[:, :, None]
+# A bound this far away, in its signal's typical size, stands for none.
+_FAR = 1e9
+# The price of passing an input limit, where they cannot all be met, against a soft row's weight.
+_INPUT_PRICE = 1e2
+
 _LEAST_WEIGHT = 10.0
 # A plan meets a limit that it passes by less than this share of its signal's typical size.
 ROUNDING = 1e-5
@@ -90,14 +98,12 @@ class AdaptivePlanner:
             self.cost, self.sizes = task.nominal, column_sizes(model, table)
             if not knows_previous:
                 self.cost = NominalCost(model, task.terms, table, task.regulator, False)
-            rows = (
-                table.over_horizon(model.layout) / np.tile(self.sizes, model.layout.steps)[:, None]
-            )
+            sizes = np.tile(self.sizes, model.layout.steps)
+            rows = table.over_horizon(model.layout) / sizes[:, None]
             self._is_soft = np.asarray(table.rows[:, :q].any(axis=1))
             weights = (self._is_soft * _soft_weights(model, rows)).ravel()
-            self.program = ParametricQP(
-                self.cost.squares, self.cost.slope, rows @ self.cost.trajectory, weights
-            )
+            on_plan = rows @ self.cost.trajectory
+            self.program = ParametricQP(self.cost.squares, self.cost.slope, on_plan, weights)
             self._inwards, self._outwards = _INWARDS / self.sizes, _OUTWARDS * self.sizes
             self._roundings = list(enumerate((ROUNDING * self.sizes).tolist()))
             self._norms = [(kind, *self.program.split(x)) for kind, x in self.cost.norms]
@@ -144,3 +150,49 @@ def _plan(signals: Array, band: Array, m: int) -> Plan:
     q = band.shape[2]
     outputs, inputs = signals[:, :q].copy(), signals[:, q : q + m].copy()
     return Plan(inputs=inputs, outputs=outputs, lower=outputs + band[0], upper=outputs + band[1])
+
+
+def solve_as_cones(
+    program: ParametricQP,
+    bounds: Array,
+    norms: Sequence[tuple[type[Atom], Array, Array]],
+    seconds: float,
+) -> Array | None:
+    """As :meth:`ParametricQP.solve`, plus ``norms``: each a kind, with offsets and rows."""
+    sides, rows = np.nonzero(np.abs(bounds) < _FAR)
+    signs, is_soft = 2.0 * sides - 1, program.is_soft[rows]
+    # The variables are w in units that give its largest effect a size of 1.
+    units = 1 / np.abs(program.moved).max(axis=0)
+    for relaxes_inputs in (False, True):
+        builder = ConeBuilder()
+        w, limits = builder.variables(len(units)), builder.not_negative(len(rows))
+        forms = np.column_stack([bounds[sides, rows], -program.moved[rows] * units])
+        builder.add_forms(limits, signs[:, None] * forms)
+        slacks = builder.variables(int(is_soft.sum()))
+        builder.add(limits[is_soft], slacks)
+        tops = [w[:0]] + [_above_norm(builder, kind, np.c_[x, M * units]) for kind, x, M in norms]
+        prices = np.ones(sum(map(len, tops)))
+        if relaxes_inputs:
+            tops.append(builder.variables(int((~is_soft).sum())))
+            builder.add([limits[~is_soft], builder.not_negative(len(tops[-1]))], tops[-1])
+            prices = np.r_[prices, np.full(len(tops[-1]), _INPUT_PRICE * SOFT_WEIGHT)]
+        squares = np.r_[w, slacks], np.r_[units**2, program.weights[rows[is_soft]]] / 2
+        cones = builder.program((np.concatenate(tops), prices), squares)
+        found = solve_with_clarabel(cones, seconds, 1e-10)
+        if found.outcome == "solved":
+            return found.x[: len(units)] * units
+    return None
+
+
+def _above_norm(builder: ConeBuilder, kind: type[Atom], pieces: Array) -> np.ndarray:
+    """Columns whose sum is at least a 1-norm, a 2-norm or a maximum of the ``pieces``."""
+    top = builder.variables(len(pieces) if kind is Norm1 else 1)
+    if kind is Norm2:
+        cone = builder.cones([1 + len(pieces)])
+        builder.add(cone[0], top)
+        builder.add_forms(cone[1:], pieces)
+    for sign in () if kind is Norm2 else (1, -1) if kind is Norm1 else (1,):
+        rows = builder.not_negative(len(pieces))
+        builder.add(rows, top)
+        builder.add_forms(rows, -sign * pieces)
+    return top

@@ -1,7 +1,5 @@
 """A controller's matrices, settings and present state, under the names that the C code uses."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -65,7 +63,8 @@ def constants(controller: RecedingHorizonController) -> tuple[dict[str, Any], ..
         "QUANTILE": spreads[0], "DEVIATION": spreads[1, 0], "REACHED": task.margins.reached.ravel(),
         "TABLE": rows, "SIZES": sizes, "HAS_RATES": rows[:, q + m :].any(), "N_STEADY": n_steady,
         "IS_POLYTOPE": is_polytope, "HAS_POLYTOPE": is_polytope.any(), "NO_LIMIT": NO_LIMIT,
-        "ROW_TOLERANCE": ROW_TOLERANCE, "ROUNDING": ROUNDING, "EXPORTED": _state(controller, prices),
+        "ROW_TOLERANCE": ROW_TOLERANCE, "ROUNDING": ROUNDING,
+        "EXPORTED": _state(controller, prices),
     }  # fmt: skip
     header = {"OUTPUTS": q, "INPUTS": m, "DISTURBANCES": model.plant.n_disturbances, "STEPS": steps}
     header |= {"COLUMNS": len(rows), "ROWS": steps * len(rows), "PARAMETERS": ends[-1]}

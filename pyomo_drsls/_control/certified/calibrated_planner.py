@@ -1,7 +1,5 @@
 """One plan after another under the calibrated bound, with a feedback that changes only slowly."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -46,12 +44,8 @@ class CalibratedPlanner:
     def plan(self, horizon: Horizon, budget: Budget, gap: float | None) -> Solution | None:
         task, old, self._table = horizon.task, self._table, horizon.task.table
         is_plain = task.regulator is None and self._model.is_unblocked
-        if (
-            self._prove
-            and is_plain
-            and gap is None
-            and (found := self._whole(horizon, budget, self._gap))
-        ):
+        is_proved = self._prove and is_plain and gap is None
+        if is_proved and (found := self._whole(horizon, budget, self._gap)):
             return found
         if self._family[0] != task.terms.key:
             self._family = task.terms.key, family(horizon.problem._calibrated)
@@ -117,11 +111,9 @@ class CalibratedPlanner:
             steady = task.table.bounds[:, -1] / column_sizes(model, task.table)
         return task.nominal.parameters(model.parameters(horizon.start), task.terms, steady)
 
-    def _by_cones(
-        self, horizon: Horizon, budget: Budget, feedbacks: list[Array]
-    ) -> Solution | None:
+    def _by_cones(self, horizon: Horizon, budget: Budget, laws: list[Array]) -> Solution | None:
         scaled = horizon.problem._calibrated
-        best = best_of_family(scaled, budget, feedbacks, self._shape(horizon))
+        best = best_of_family(scaled, budget, laws, self._shape(horizon))
         if best is None:
             return None
         # The same object, so that what follows from this feedback is found again.

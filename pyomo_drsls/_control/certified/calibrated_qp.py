@@ -101,7 +101,7 @@ class CalibratedQP:
         if spread is not None and spread.on_inputs is not None:
             on_inputs = spread.on_inputs[:rows, :, : model.n_inputs] / on_y
         self._errors_on_z = on_inputs @ cost.trajectory[rows:-m, :n]
-        self._error_units = np.repeat(1 / on_y.ravel(), on_inputs.shape[1])
+        self._on_offsets = model.error_offsets / np.repeat(on_y, on_inputs.shape[1])[:, None]
         first = q * model.estimator.is_current
         self._next = slice(first, first + q)
         band = certificate.noise_band(model.scaled, band_tail)
@@ -122,12 +122,10 @@ class CalibratedQP:
         return vars(self) | {"_kept": None}
 
     def with_feedback(self, phi_u: Array) -> FixedFeedback:
-        scaled, layout, pieces, signals = (
-            self._scaled,
-            self._model.layout,
-            self._pieces,
-            self._signals,
-        )
+        scaled = self._scaled
+        layout = self._model.layout
+        pieces = self._pieces
+        signals = self._signals
         phi = np.eye(layout.size, layout.output_size) + scaled.through_inputs @ phi_u
         phi *= layout.scale[:, None]
         from_noise, coupling = certificate.model_error_recursion(scaled, phi_u)
@@ -185,11 +183,11 @@ class CalibratedQP:
                 cuts = np.vstack([cuts, new])
                 depths = np.r_[depths, shortfall.clip(0) + _DEEPER * totals.clip(0)]
             slope, error_slopes, on_errors = slopes_at(point)
-            program = kept or self._program(point, feedback, tails, cuts, depths, error_slopes)
+            program = kept or self._program(point, feedback, tails, cuts, error_slopes)
             curvature = program.curvature
             if predicted < np.inf and not is_settled:
                 curvature += self._error_curvature(on_errors, point.sizes, error_slopes)
-            values = np.concatenate([values + back_off * margins, cuts.dot(signals)])
+            values = np.concatenate([values + back_off * margins, cuts.dot(signals) + depths])
             upper = program.rows.dot(z) - values - program.constants
             found = self._solved(program, (slope - curvature.dot(z)) / unit, upper, multipliers)
             if found is not None:
@@ -225,18 +223,13 @@ class CalibratedQP:
     def solution(self, point: Point, feedback: FixedFeedback) -> Solution:
         layout, signals = self._model.layout, self._signals
         widths = feedback.tails.cvar.reshape(2, -1) + point.margins[signals]
-        edges = ((point.means[signals] + _OUTWARDS * widths) * self._sizes).reshape(
-            2, layout.steps, -1
-        )
+        edges = (point.means[signals] + _OUTWARDS * widths) * self._sizes
         trajectory, delta = point.means[self._trajectory], point.margins[signals.stop :]
         band = self._next_band + _OUTWARDS * delta[self._next] * layout.channels.output_scale
-        inputs, band = (
-            trajectory[layout.output_size :].reshape(layout.steps, -1),
-            band + trajectory[self._next],
-        )
-        return Solution(
-            inputs, feedback.phi_u, "feasible", float(point.cost), "", edges, band.tolist()
-        )
+        inputs = trajectory[layout.output_size :].reshape(layout.steps, -1)
+        band = band + trajectory[self._next]
+        known = edges.reshape(2, layout.steps, -1), band.tolist()
+        return Solution(inputs, feedback.phi_u, "feasible", float(point.cost), "", *known)
 
     def _choose_limits(self, horizon: Horizon) -> None:
         """List the sides that are bounded and in reach."""
@@ -257,9 +250,7 @@ class CalibratedQP:
         """Functions for this step's point at z, and for ∂value/∂z, ∂a/∂z and ∂value/∂a there."""
         on_z, pieces, tail, S = self._means_on_z, self._pieces, self._tail, self._errors_on_z
         means, terms = self._means_on_p.dot(p), horizon.task.terms
-        offsets = (self._model.offsets_at(horizon.start, p) * self._error_units).reshape(
-            S.shape[:2]
-        )
+        offsets = self._model.offsets_at(horizon.start, p, self._on_offsets).reshape(S.shape[:2])
         prices, on_prices, fixed = terms.values[0], np.zeros(len(S)), terms.constant
         price_slope = prices.dot(on_z[self._trajectory])
         if prices.any():
@@ -269,17 +260,14 @@ class CalibratedQP:
             fixed += certificate.noise_margins(self._scaled, loading[None], 1.0)[0]
 
         def at(z: Array) -> Point:
-            x, errors = (
-                on_z.dot(z) + means,
-                S.reshape(-1, len(z)).dot(z).reshape(offsets.shape) + offsets,
-            )
+            x = on_z.dot(z) + means
+            errors = S.reshape(-1, len(z)).dot(z).reshape(offsets.shape) + offsets
             sizes = np.sqrt(np.add.reduce(errors * errors, 1))
             margins = feedback.on_errors.dot(sizes) + feedback.constant
             roots = np.hypot(x[pieces], feedback.spread)
             totals = roots + margins[pieces]
-            cost = (
-                totals.dot(totals) + prices.dot(x[self._trajectory]) + sizes.dot(on_prices) + fixed
-            )
+            cost = totals.dot(totals) + prices.dot(x[self._trajectory]) + sizes.dot(on_prices)
+            cost += fixed
             return Point(z, cost, cost + x[tail].dot(x[tail]), x, margins, errors, sizes, roots)
 
         def slopes_at(point: Point) -> tuple[Array, Array, Array]:
@@ -293,30 +281,20 @@ class CalibratedQP:
         return at, slopes_at
 
     def _program(
-        self,
-        point: Point,
-        feedback: FixedFeedback,
-        tails: Tails,
-        cuts: Array,
-        depths: Array,
-        error_slopes: Array,
+        self, point: Point, feedback: FixedFeedback, tails: Tails, cuts: Array, error_slopes: Array
     ) -> _Program:
         """With the tangents and the cost's curvature at this point."""
         entries, pieces, on_z = self._entries, self._pieces, self._means_on_z[self._pieces]
         margin_slopes = feedback.on_errors[entries].dot(error_slopes)
         on_cuts = cuts.dot(np.vstack([self._signed_on_z, margin_slopes]))
         rows = np.vstack([self._signed_on_z + margin_slopes, on_cuts])
-        back_off = (
-            self._share
-            * _BACK_OFF
-            * cuts[:, len(entries) :].dot(point.margins[entries] + tails.cvar)
-        )
-        constants = np.pad(
-            self._groups.constants(cuts, tails) + depths + back_off, (len(entries), 0)
-        )
+        back_off = cuts[:, len(entries) :].dot(point.margins[entries] + tails.cvar)
+        constants = self._groups.constants(cuts, tails) + self._share * _BACK_OFF * back_off
         bends = 2 + 2 * point.margins[pieces] * feedback.spread**2 / point.roots**3
         curvature = (on_z.T * bends).dot(on_z) + self._least_curvature
-        return _Program(daqp.Model(), feedback, tails, curvature, rows, constants)
+        return _Program(
+            daqp.Model(), feedback, tails, curvature, rows, np.r_[0 * entries, constants]
+        )
 
     def _error_curvature(self, weights: Array, sizes: Array, slopes: Array) -> Array:
         """The Hessian of Σ weightᵣ·aᵣ, which is left out unless a first QP was not enough."""

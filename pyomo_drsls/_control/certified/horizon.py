@@ -1,7 +1,5 @@
 """What a bound's planner is given at one step, and what it gives back."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

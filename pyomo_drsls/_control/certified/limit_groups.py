@@ -32,9 +32,8 @@ class Tails(NamedTuple):
     switches: Array
 
     def of(self, rows: Indices) -> "Tails":
-        return Tails(
-            self.cvar[rows], self.least[rows], self.slopes[rows], self.widths[rows], self.switches
-        )
+        cvar, least, slopes, widths = (x[rows] for x in self[:4])
+        return Tails(cvar, least, slopes, widths, self.switches)
 
 
 def tails_of(deviations: Array, tail: float) -> Tails:
@@ -90,9 +89,8 @@ class LimitGroups:
         levels = ((means[:, None] + tails.slopes)[slots] + self._padding) * units[..., None]
         halves = (margins[:, None] + tails.widths + TINY)[slots] * (units / 2)[..., None]
         level = _nearer_level(levels[..., -1], halves[..., -1], -np.inf)
-        best = (halves * halves / np.maximum(level[..., None] - levels, TINY * halves)).argmin(
-            axis=2
-        )
+        gaps = np.maximum(level[..., None] - levels, TINY * halves)
+        best = (halves * halves / gaps).argmin(axis=2)
         # The two sides of a signal share one margin, so a side that the other covers is free.
         worst = means + tails.slopes[:, 0]
         covered = np.where(best[self._is_slot], means + tails.least, worst).take(self._opposites)
@@ -103,10 +101,8 @@ class LimitGroups:
         gaps = np.maximum(level - means, halves)
         shares = np.square(halves / gaps)
         bounds, rates = level[:, 0] + np.add.reduce(shares * gaps, 1), shares / gaps
-        total, rate = (
-            np.add.reduce(shares, 1, keepdims=True),
-            np.add.reduce(rates, 1, keepdims=True),
-        )
+        total = np.add.reduce(shares, 1, keepdims=True)
+        rate = np.add.reduce(rates, 1, keepdims=True)
         shares = np.maximum(shares - (total - 1) * rates / rate, 0.0)
         shares /= np.add.reduce(shares, 1, keepdims=True)
         self._shares, sizes = shares[self._is_slot], np.add.reduce(shares * self._units, 1)
@@ -134,8 +130,6 @@ def _nearer_level(means: Array, halves: Array, level: Array | float) -> Array:
     level = np.maximum(level, _least_level(means, halves))
     gaps = np.maximum(level - means, halves)
     shares = np.square(halves / gaps)
-    total, rate = (
-        np.add.reduce(shares, 1, keepdims=True),
-        np.add.reduce(shares / gaps, 1, keepdims=True),
-    )
+    total = np.add.reduce(shares, 1, keepdims=True)
+    rate = np.add.reduce(shares / gaps, 1, keepdims=True)
     return level + (np.sqrt(total) - 1) * total / rate

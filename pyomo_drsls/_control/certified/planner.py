@@ -1,12 +1,10 @@
 """What a certified step does under every bound: reach, recovery, late steps and the band."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +19,8 @@ from ..._problem.functions import ConvexFunction, Maximum
 from ..._problem.limits import Inequality, LimitGroup, Limits
 from ..._problem.problem import Problem
 from ..cost_terms import changed
-from ..limit_table import LOWER, UPPER
 from ..prediction import Prediction, Start
-from ..step import Decision, Plan, first_and_more
+from ..step import Decision, Options, Plan, first_and_more
 from ..task import Task, is_moved_on
 from ..terminal_cost import column_sizes
 from .horizon import Horizon, PolicyPlanner, Solution
@@ -32,6 +29,8 @@ from .horizon import Horizon, PolicyPlanner, Solution
 _DEAD_TIME_ERRORS = 2.0
 # A plan relies on such a gain if it moves an output by this many standard deviations through it.
 _RELIED_ON = 0.25
+_OUT_OF_REACH = "may be broken, and no input can reach it any more"
+_CLIPPED_LATER = "later inputs may be clipped, so the guarantee is off; state clip as limits too"
 _OUTWARDS = np.array([-1.0, 1.0])[:, None, None]
 
 
@@ -46,7 +45,7 @@ class _ReachedLimits(Limits):
 
 
 class _Running(NamedTuple):
-    """A policy, with the rows (y, u) since its start. Its own inputs stand in those rows."""
+    """A policy, with the outputs since its start, and the task and forecast of its last step."""
 
     horizon: Horizon
     solution: Solution
@@ -59,18 +58,11 @@ class _Running(NamedTuple):
 class CertifiedPlanner:
     """Finds a checked policy at each step, and goes on with the last one if none comes in time."""
 
-    def __init__(
-        self,
-        model: Prediction,
-        bound: str,
-        settings: tuple[float, bool],
-        clip: list[list[float]],
-        band_tail: float,
-    ) -> None:
+    def __init__(self, model: Prediction, bound: str, options: Options, band_tail: float) -> None:
         self._model, self._bound, self._band_tail = model, bound, band_tail
-        self._clip = np.array(clip)[:, None]
+        self._clip = np.array(options.clip)[:, None]
         # The second is for limits that can be met one by one, but not as they are grouped.
-        self._planners = [_planner_for(model, bound, *settings, band_tail) for _ in range(2)]
+        self._planners = [_planner_for(model, bound, options, band_tail) for _ in range(2)]
         self._moved = model.moved_outputs(_DEAD_TIME_ERRORS), model.moved_outputs(0.0)
         self._running: _Running | None = None
         self._problems: dict[tuple[bool, bool], tuple[Task, Problem]] = {}
@@ -93,57 +85,38 @@ class CertifiedPlanner:
             cause = "time ran out" if budget.stop else "the solver found no new policy"
             notes.append(f"{cause}, so the last checked policy goes on")
             running, inputs = self._continued(running, task, start, last_outputs)
-            horizon = self._horizon(task, start)
+            horizon = self._horizon(task, start, exact=False)
             solution = Solution(inputs, 0 * running.solution.phi_u, "late", None, "")
             at_risk = self._at_risk(horizon, solution)
         else:
             horizon, solution, at_risk = found
-            running = _Running(
-                horizon, solution, solution.objective is not None, [], task, start[2]
-            )
+            is_sound = solution.objective is not None
+            running = _Running(horizon, solution, is_sound, [], task, start.forecast)
             notes += [solution.message] * bool(solution.message)
         names: tuple[str, ...] = ()
         if at_risk is not None:
-            names, is_clipped = (
-                self._named(task, at_risk & ~horizon.reached),
-                at_risk[:, 1:] & horizon.reached[1:],
-            )
+            names = self._named(task, at_risk & ~horizon.reached)
+            is_clipped = at_risk[:, 1:] & horizon.reached[1:]
             if names:
-                notes.append(
-                    f"{first_and_more(names)} may be broken, and no input can reach it any more"
-                )
+                notes.append(f"{first_and_more(names)} {_OUT_OF_REACH}")
             if running.is_sound and is_clipped.any():
-                notes.append(
-                    "later inputs of the policy may be clipped, so the guarantee is off; "
-                    "state the clip as input limits too"
-                )
+                notes.append(_CLIPPED_LATER)
                 running = running._replace(is_sound=False)
         self._running, band = running, solution.band
         if band is None:
-            rows = self._model.layout.on_outputs(
-                np.eye(len(start[0].load)), int(self._model.estimator.is_current)
-            )
+            layout, step = self._model.layout, int(self._model.estimator.is_current)
+            rows = layout.on_outputs(np.eye(layout.n_outputs), step)
             band = _edges(horizon.problem, self._bound, solution, rows, self._band_tail).tolist()
         plan = partial(_plan, self._model, self._bound, start, solution, self._band_tail)
-        return Decision(
-            solution.inputs[0].tolist(),
-            solution.status,
-            notes,
-            band,
-            plan,
-            running.is_sound,
-            solution.objective,
-            names,
-        )
+        claims = running.is_sound, solution.objective, names
+        return Decision(solution.inputs[0].tolist(), solution.status, notes, band, plan, *claims)
 
     def _prepare(self, task: Task) -> None:
         table, layout, old = task.table, self._model.layout, self._task
         q, m = layout.n_outputs, layout.n_inputs
         if old is None or not table.has_rows_of(old.table):
             self._reached = [table.reached(x) for x in self._moved]
-            self._rows = table.over_horizon(layout)[:, :-m].reshape(
-                layout.steps, len(table.rows), -1
-            )
+            self._rows = np.array(np.split(table.over_horizon(layout)[:, :-m], layout.steps))
             self._rounding = TOLERANCE * column_sizes(self._model, table)
         # What is checked beside the plan: limits out of reach, and a clip that no limit implies.
         self._watched = np.where(self._reached[0], np.inf, table.bounds * _OUTWARDS)
@@ -151,9 +124,7 @@ class CertifiedPlanner:
         self._watched[:, 1:, q : q + m] = np.where(clip < limits, clip, np.inf)
         self._watched += self._rounding
 
-    def _horizon(
-        self, task: Task, start: Start, exact: bool = False, apart: bool = False
-    ) -> Horizon:
+    def _horizon(self, task: Task, start: Start, exact: bool, apart: bool = False) -> Horizon:
         """With ``exact``, no gain is taken for a dead time. ``apart`` ungroups the limits."""
         grouping = "each" if apart else self._model.problem.grouping
         problem = partial(self._problem, task, start, exact, apart)
@@ -167,11 +138,9 @@ class CertifiedPlanner:
             previous = None if start.previous is None else np.array(start.previous)
             layout = Layout(model.layout.steps, model.channels, previous)
             is_moved = np.r_[self._moved[exact].ravel(), np.ones(model.n_inputs, dtype=bool)]
+            every = (x for own in task.limits for x in own._inequalities(layout))
             kept = [
-                x
-                for own in task.limits
-                for x in own._inequalities(layout)
-                if x.step is None or is_moved[x.function.atoms[0].support].any()
+                x for x in every if x.step is None or is_moved[x.function.atoms[0].support].any()
             ]
             limits = (_ReachedLimits(tuple(kept)),)
         base = changed(base, grouping="each") if apart else base
@@ -203,17 +172,12 @@ class CertifiedPlanner:
         if any(len(group.members) > 1 for group in horizon.problem._scaled.groups):
             apart = self._horizon(horizon.task, horizon.start, exact, apart=True)
             if (solution := self._planners[1].plan(apart, budget, math.inf)) is not None:
-                message = (
-                    f"no policy meets the limits as they are grouped by {horizon.grouping}, so "
-                )
-                message += 'each is met alone and the guarantee is off; set grouping="each"'
+                message = f"no policy meets the limits as they are grouped by {horizon.grouping}"
+                message += ', so each is met alone and the guarantee is off; set grouping="each"'
                 return solution._replace(status="feasible", objective=None, message=message)
         solution = None if budget.stop else self._planners[0].recover(horizon, budget)
-        if (
-            solution is None
-            or self._model.calibration is not None
-            or not horizon.problem.calibration
-        ):
+        is_unused = horizon.problem.calibration is not None and self._model.calibration is None
+        if solution is None or not is_unused:
             return solution
         cure = f'; {BOUNDS[self._bound].label} does not use the calibration: try bound="calibrated"'
         return solution._replace(message=solution.message + cure)
@@ -224,10 +188,8 @@ class CertifiedPlanner:
         if edges is None:
             edges, asked = np.zeros(self._watched.shape), (self._watched < 1e29).any(axis=0)
             if asked.any():
-                tail = horizon.problem._scaled.tail
-                edges[:, asked] = _edges(
-                    horizon.problem, self._bound, solution, self._rows[asked], tail
-                )
+                problem, rows = horizon.problem, self._rows[asked]
+                edges[:, asked] = _edges(problem, self._bound, solution, rows, problem._scaled.tail)
         at_risk = edges * _OUTWARDS > self._watched
         return at_risk if at_risk.any() else None
 
@@ -261,16 +223,13 @@ class CertifiedPlanner:
         errors = np.zeros(layout.output_size)
         for step, measured in enumerate(rows):
             errors[step * q : step * q + q] = measured - model.mean_outputs(inputs, theta)[step]
-            planned = inputs[step].copy()
-            inputs = solution.inputs + (on_u * (solution.phi_u @ (errors / on_y))).reshape(
-                inputs.shape
-            )
+            planned: Any = inputs[step]
+            feedback = on_u * (solution.phi_u @ (errors / on_y))
+            inputs = solution.inputs + feedback.reshape(inputs.shape)
         old, values = running.task, [_by_step(x.terms.values, layout) for x in (running.task, task)]
         is_sound = (
             running.is_sound
-            and np.allclose(
-                start.previous or planned, planned, 0, TOLERANCE * model.scale[q:].min()
-            )
+            and np.all(np.abs(start.previous - planned) <= TOLERANCE * model.input_scale)
             and (old.terms.key, old.table.others) == (task.terms.key, task.table.others)
             and old.table.has_rows_of(task.table)
             and is_moved_on(old.table.bounds, task.table.bounds)
@@ -278,20 +237,18 @@ class CertifiedPlanner:
             and is_moved_on(running.forecast[None], start.forecast[None])
         )
         ahead = inputs[np.minimum(np.arange(layout.steps) + len(rows), layout.steps - 1)]
-        return running._replace(is_sound=is_sound, rows=rows, task=task, forecast=start[2]), ahead
+        return _Running(*running[:2], bool(is_sound), rows, task, start.forecast), ahead
 
 
-def _planner_for(
-    model: Prediction, bound: str, gap: float, prove: bool, tail: float
-) -> PolicyPlanner:
+def _planner_for(model: Prediction, bound: str, options: Options, tail: float) -> PolicyPlanner:
     # Imported here, so that a controller loads only the solver that it uses.
     if BOUNDS[bound].uses_calibration:
         from .calibrated_planner import CalibratedPlanner
 
-        return CalibratedPlanner(model, gap, prove, tail)
+        return CalibratedPlanner(model, options.gap, options.prove, tail)
     from .search_planner import SearchPlanner
 
-    return SearchPlanner(bound, gap, prove)
+    return SearchPlanner(bound, options.gap, options.prove)
 
 
 def _by_step(trajectories: Array, layout: Layout) -> Array:
@@ -306,9 +263,8 @@ def _edges(problem: Problem, bound: str, solution: Solution, rows: Array, tail: 
     mean = (solution.inputs - layout.channels.input_offset) / layout.channels.input_scale
     bias = mean.ravel() - phi_u @ scaled.mean_disturbance
     responses = Responses(np.eye(len(G)) + G @ phi_u, phi_u, G @ bias, bias)
-    atoms = [
-        Maximum.from_rows(x[None], np.zeros(1)) for x in np.vstack([-rows, rows]) * layout.scale
-    ]
+    signed = np.vstack([-rows, rows]) * layout.scale
+    atoms = [Maximum.from_rows(x[None], np.zeros(1)) for x in signed]
     groups = tuple(LimitGroup("", ConvexFunction((x,)), (), np.ones(1)) for x in atoms)
     trajectories = responses.trajectories(scaled.disturbances)
     found = certificate.assess(scaled.probe(groups, tail), responses, trajectories, Caps())
@@ -320,6 +276,4 @@ def _plan(model: Prediction, bound: str, start: Start, solution: Solution, tail:
     rows = np.eye(layout.output_size, layout.size)
     band = _edges(problem, bound, solution, rows, tail).reshape(2, layout.steps, -1)
     outputs = model.mean_outputs(solution.inputs, model.parameters(start))
-    return Plan(
-        inputs=solution.inputs.copy(), outputs=outputs, lower=band[LOWER], upper=band[UPPER]
-    )
+    return Plan(inputs=solution.inputs.copy(), outputs=outputs, lower=band[0], upper=band[1])

@@ -1,7 +1,5 @@
 """The planner of the bounds that the search solves, on models that stay loaded."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -140,9 +138,8 @@ class HeldFeedback:
     def review(self, problem: Problem, best: Checked, budget: Budget) -> None:
         """Compare this step's policy with the full solve's, and take its feedback if need be."""
         candidate, cost = self._candidate, best.guarantee.cost
-        if candidate is not None and candidate.guarantee.cost <= cost + _SHARE * self._gap * abs(
-            cost
-        ):
+        allowed = cost + _SHARE * self._gap * abs(cost)
+        if candidate is not None and candidate.guarantee.cost <= allowed:
             self._trusted.add(_binding(candidate))
             self._steps_left = self._interval = min(_GROWTH * self._interval, _MOST_STEPS)
         elif not budget.stop:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._errors import DRSLSWarning, InputError
 from ..._problem.arrays import Array, as_flag, as_instance, as_integer, per_step
@@ -18,9 +19,10 @@ from ..controller import RecedingHorizonController
 from ..quadratic_program import NO_LIMIT
 from ..step import ControlStep, as_signals
 from ..task import tracks
-from .plants import PlantStep, as_plant_step
 from .record import ClosedLoop
 from .schedule_table import Schedule, read_schedule
+
+PlantStep = Callable[[Array, Array], ArrayLike]
 
 USUAL_STEPS = 100
 _MOST_STEPS = 1_000_000
@@ -80,15 +82,13 @@ def run_closed_loop(
         raise InputError('expected a schedule with a column "NAME price"', "only_prices")
     simulated = as_plant_step(plant, problem, as_integer(seed, "seed", minimum=0))
     if controller._options.is_current and not hasattr(simulated, "read"):
-        warnings.warn(
-            "this plant gives its outputs only after it has taken the input, so the run uses "
-            'readings="previous"; give it a function read(disturbances) for current readings',
-            DRSLSWarning,
-            stacklevel=2,
-        )
+        cause = "this plant gives its outputs only after it has taken the input, so the run uses"
+        cure = "give it a function read(disturbances) for current readings"
+        warnings.warn(f'{cause} readings="previous"; {cure}', DRSLSWarning, stacklevel=2)
         controller._options = controller._options._replace(is_current=False)
         controller._change_model(None, None, None)
-    run = _Run(controller, table, None if only_prices else controller._task.cost, simulated)
+    run = _Run(controller, table, simulated)
+    run.cost = None if only_prices else run.cost
     try:
         while len(run.rows) < total:
             run.advance()
@@ -112,21 +112,16 @@ def run_closed_loop(
 
 
 class _Run:
-    def __init__(
-        self,
-        controller: RecedingHorizonController,
-        table: Schedule,
-        cost: Cost | None,
-        plant: PlantStep,
-    ) -> None:
-        self._controller, self._table, self._cost, self._plant = controller, table, cost, plant
+    def __init__(self, controller: RecedingHorizonController, table: Schedule, plant: Any) -> None:
+        self._controller, self._table, self._plant = controller, table, plant
+        self.cost: Cost | None = controller._task.cost
         self._problem, self._limits = controller.problem, controller._task.limits
         self.rows: list[dict[str, Any]] = []
 
     def advance(self) -> None:
         problem, table, now = self._problem, self._table, len(self.rows)
         count = problem.horizon + 1
-        cost = table.cost(self._cost, now, count) if table.has("reference", "price") else None
+        cost = table.cost(self.cost, now, count) if table.has("reference", "price") else None
         limits = table.limits(self._limits, now, count) if table.has("min", "max") else None
         if cost is not None or limits is not None:
             self._controller.update(cost=cost, limits=limits)
@@ -136,7 +131,7 @@ class _Run:
         is_current, previous = self._controller._options.is_current, self._controller._input
         outputs = self.rows[-1]["outputs"] if now else None
         if is_current:
-            outputs = self._checked(self._plant.read(truth[0].copy()))  # type: ignore[attr-defined]
+            outputs = self._checked(self._plant.read(truth[0].copy()))
         step = self._controller.step(outputs, forecast=forecast if own.size else None)
         load = self._filled("input", "load", np.zeros((1, problem.n_inputs)))[0]
         answer = self._plant(step.input + load, truth[0].copy())
@@ -188,3 +183,53 @@ class _Run:
             "broken": bool(((values < lower - slack) | (values > upper + slack)).any()),
             "margins": controller.violations.margin,
         }
+
+
+class LinearPlant:
+    """A problem's model from its initial condition, with its samples as noise, drawn whole."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        assert isinstance(problem.plant, Plant) and problem._state is not None
+        self._problem, self._plant, self._state = problem, problem.plant, problem._state
+        self._random = np.random.default_rng(seed)
+        self._noise: list[Array] = []
+
+    def read(self, disturbances: Array) -> Array:
+        """The present outputs, before any feedthrough of the inputs."""
+        problem, plant, channels = self._problem, self._plant, self._problem.channels
+        if not self._noise:
+            self._noise = list(self._random.choice(problem.samples).reshape(-1, plant.n_outputs))
+        v = disturbances - channels.disturbance_offset
+        return plant.C @ self._state + plant.F @ v + self._noise[0] + channels.output_offset
+
+    def __call__(self, inputs: Array, disturbances: Array) -> Array:
+        plant, channels = self._plant, self._problem.channels
+        u, v = inputs - channels.input_offset, disturbances - channels.disturbance_offset
+        outputs = self.read(disturbances) + plant.D @ u
+        self._noise.pop(0)
+        self._state = plant.next_state(self._state, u, outputs - channels.output_offset, v)
+        return outputs
+
+
+def as_plant_step(plant: Any, problem: Problem, seed: int) -> PlantStep:
+    if callable(plant):
+        return plant
+    other = problem if plant is None else plant
+    if not isinstance(other, Problem | Plant):
+        got = type(plant).__name__
+        raise InputError(f"expected a Plant, a Problem or a function, got {got}", "plant")
+    wanted, got = (
+        f"{x.n_outputs} output(s), {x.n_inputs} input(s) and {x.n_disturbances} disturbance(s)"
+        for x in (problem, other)
+    )
+    if wanted != got:
+        raise InputError(f"expected {wanted}, as in the problem, got {got}", "plant")
+    if isinstance(other, Plant):
+        other = problem.replace(plant=other, calibration=None)
+    if not isinstance(other.plant, Plant):
+        raise InputError("expected a state-space plant, which can run for many steps", "plant")
+    for kind in ("outputs", "inputs", "disturbances"):
+        ours, theirs = (getattr(x.channels, kind) for x in (problem, other))
+        if ours != theirs and set(ours) == set(theirs):
+            raise InputError(f"expected the {kind} in the order {ours}, got {theirs}", "plant")
+    return LinearPlant(other, seed)

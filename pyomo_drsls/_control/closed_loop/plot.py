@@ -55,9 +55,7 @@ def _draw_rate(panel: Axes, loop: ClosedLoop) -> None:
     rates = 100 * np.cumsum(loop.broken) / np.arange(1, len(loop.steps) + 1)
     panel.plot(rates, color="C3", linewidth=1)
     if loop._rate is not None:
-        panel.axhline(
-            100 * loop._rate, color="0.2", linewidth=0.8, linestyle="-.", label="target rate"
-        )
+        panel.axhline(100 * loop._rate, color="0.2", lw=0.8, ls="-.", label="target rate")
     # The first steps' share can be anything, so the later ones set the axis.
     top = 1.5 * max(100 * (loop._rate or 0.01), rates[len(rates) // 4 :].max())
     panel.set(ylabel="broken, %", ylim=(-0.04 * top, top))

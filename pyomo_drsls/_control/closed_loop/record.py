@@ -76,9 +76,8 @@ class ClosedLoop:
     @property
     def bill(self) -> float | None:
         """The sum of price times signal over the run, if the schedule has prices."""
-        return (
-            None if np.isnan(self.prices).all() else float(np.nansum(self.prices * self._signals))
-        )
+        is_priced = not np.isnan(self.prices).all()
+        return float(np.nansum(self.prices * self._signals)) if is_priced else None
 
     def to_dict(self) -> dict[str, Any]:
         """The run's figures, for strict JSON. :meth:`to_csv` has its signals."""
@@ -218,12 +217,10 @@ class ClosedLoop:
         """Limits, references and prices have a schedule's names, so the table can serve as one."""
         channels, columns = self.channels, {}
         names = channels.outputs + channels.inputs
+        words = " band lower", " band upper", " min margin", " max margin"
         for word, own, values in (
             ("", names + channels.disturbances, np.hstack([self._signals, self.disturbances])),
-            *zip((" band lower", " band upper"), [channels.outputs] * 2, self._bands, strict=True),
-            *zip(
-                (" min margin", " max margin"), [channels.outputs] * 2, self._margins, strict=True
-            ),
+            *zip(words, [channels.outputs] * 4, [*self._bands, *self._margins], strict=True),
             (" min", names, self.lower_limits),
             (" max", names, self.upper_limits),
             (" reference", names, self.references),

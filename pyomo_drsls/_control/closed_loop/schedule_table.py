@@ -1,6 +1,5 @@
 """A table with a row per step of a run: disturbances, references, limits, prices and loads."""
 
-import copy
 import os
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -16,12 +15,13 @@ from ..._io.table import Table
 from ..._io.tables import read_table
 from ..._io.times import Times
 from ..._logs.time_column import find_clock, is_named_like_time
-from ..._problem.arrays import Array, as_array, per_step, set_fields
+from ..._problem.arrays import Array, as_array, per_step
 from ..._problem.channels import Channels
 from ..._problem.costs import Cost, CostSum, LinearCost
 from ..._problem.labels import is_pandas
 from ..._problem.limits import BoxLimits, Limits
 from ..._problem.problem import Problem
+from ..cost_terms import changed
 from ..task import tracks
 
 # What may follow a channel's name in a column's.
@@ -199,9 +199,8 @@ def _key(name: str) -> str:
 
 def _overlaid(item: Any, key: str, rows: Array) -> Any:
     """A cost or a limit with ``rows`` for one of its schedules, except where they are NaN."""
-    own, changed = per_step(getattr(item, key), key, *rows.shape), copy.copy(item)
-    set_fields(changed, **{key: np.where(np.isnan(rows), own, rows)})
-    return changed
+    own = per_step(getattr(item, key), key, *rows.shape)
+    return changed(item, **{key: np.where(np.isnan(rows), own, rows)})
 
 
 def _find_times(table: Table, unused: Collection[int]) -> tuple[list[int], Times | None]:

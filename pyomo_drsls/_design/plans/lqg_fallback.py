@@ -1,7 +1,5 @@
 """Joint mode under the calibrated bound, where the whole model is too slow or gives no policy."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -42,14 +40,6 @@ def solve_or_shorten(source: Any, budget: Budget, solve: Callable[[], Result]) -
     else:
         message = f"{_CLOSED_FORM}, {_LONG}"
         result = Result(problem=source, status="", bound="calibrated", solver="auto", seconds=0.0)
-    return checked_result(
-        replace(
-            result,
-            status="feasible",
-            seconds=budget.seconds,
-            engines=("clarabel",),
-            policy=quick.policy,
-            guarantee=quick.guarantee,
-            message=message,
-        )
-    )
+    found: Any = {"policy": quick.policy, "guarantee": quick.guarantee, "engines": ("clarabel",)}
+    result = replace(result, status="feasible", seconds=budget.seconds, message=message, **found)
+    return checked_result(result)

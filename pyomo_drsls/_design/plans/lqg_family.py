@@ -1,7 +1,5 @@
 """A few feedback laws in closed form, from none at all to nearly deadbeat."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np
@@ -39,9 +37,8 @@ def family(scaled: CalibratedProblem) -> list[Array]:
     own = [x.slopes[:, None] * scalars.directions[x.directions] for x in scalars.squares]
     is_output = np.arange(len(sizes)) < scaled.layout.output_size
     weighted = [np.diag(np.sqrt(np.where(is_output, 1.0, x)) / sizes) for x in _INPUT_WEIGHTS]
-    laws = [
-        _least_squares_feedback(scaled, x) for x in ([np.vstack(own)] if own else []) + weighted
-    ]
+    weighted = [np.vstack(own), *weighted] if own else weighted
+    laws = [_least_squares_feedback(scaled, x) for x in weighted]
     return [np.zeros(scaled.feedback_mask.shape)] * (1 if own else 2) + laws
 
 
