@@ -1,7 +1,5 @@
 """drsls export-c: the controller with adaptive margins, as C."""
 
-from __future__ import annotations
-
 import argparse
 
 from .options import add_problem

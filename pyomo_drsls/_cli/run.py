@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from .._bounds import BOUNDS, CALIBRATED
 from .._errors import InputError
 from .._io.examples import SCHEDULE_FILE
-from .options import EXIT_INTERRUPTED, add_plot, add_problem, add_seed, keywords
+from .options import EXIT_INTERRUPTED, add_number, add_plot, add_problem, add_seed, keywords
 from .output import check_csv, check_plot, print_json, print_table, progress_line
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: calibrated for a problem with a calibration, and else as for joint",
     )
     parser.add_argument("--prove", action="store_true", help="prove each certified step optimal")
-    parser.add_argument("--gap", type=float, default=1e-4, help="to within this relative gap")
+    add_number(parser, "--gap", "G", 1e-4, "to within this relative gap")
     parser.add_argument("--time-budget", type=float, metavar="S", help="seconds for each step")
     add_plot(parser, "the run")
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="write one row per step")
@@ -113,15 +113,9 @@ def add_controller(parser: argparse.ArgumentParser) -> None:
         "this rate",
     )
     load = parser.add_mutually_exclusive_group()
-    load.add_argument(
-        "--offset-free", action="store_true", help="estimate a steady load, and plan with it"
-    )
-    load.add_argument(
-        "--no-offset-free", action="store_true", help="not even with adaptive margins"
-    )
-    parser.add_argument(
-        "--offset-steps", type=float, default=8.0, metavar="N", help="that estimate's time constant"
-    )
+    load.add_argument("--offset-free", action="store_true", help="estimate a steady load")
+    load.add_argument("--no-offset-free", action="store_true", help="not even if adaptive")
+    add_number(parser, "--offset-steps", "N", 8.0, "that estimate's time constant")
 
 
 def numbers(text: str) -> float | list[float]:
@@ -253,10 +247,8 @@ def _print_report(
     print_table(["figure", "value"], loop._facts().items(), title)
     print()
     print_table(*loop._by_output())
-    notable = [
-        k for k, x in enumerate(loop.steps) if x.message and (is_adaptive or not x.guaranteed)
-    ]
-    for index in notable[:1]:
+    said = ((k, x) for k, x in enumerate(loop.steps) if is_adaptive or not x.guaranteed)
+    for index in [k for k, x in said if x.message][:1]:
         kind = "something to say" if is_adaptive else "no guarantee"
         print(f"\nThe first step with {kind} is {index}: {loop.steps[index].message}")
     if tail is None and not is_adaptive and loop.broken.any():

@@ -10,7 +10,7 @@ import numpy as np
 from .._bounds import BOUNDS, CALIBRATED
 from .._bounds.guarantee import TOLERANCE, certificate_of, choose_bound
 from .._errors import InputError
-from .._problem.arrays import Array, as_choice, as_instance
+from .._problem.arrays import Array, Rows, as_choice, as_instance
 from .._problem.costs import Cost
 from .._problem.forecast import as_schedule
 from .._problem.labels import in_channel_order
@@ -25,12 +25,11 @@ from .cost_terms import CostTerms, cost_terms
 from .coverage_monitor import USUAL_TAIL, CoverageMonitor
 from .estimator import Estimator, starting_point
 from .limit_table import InputLimits, LimitTable, limit_table
-from .nominal_cost import NominalCost
+from .nominal_cost import NominalCost, Regulator, regulator
 from .prediction import Prediction, Start
 from .stability import UNSTABLE, LinearLoop
 from .step import Options
 from .task import Task
-from .terminal_cost import Regulator, regulator
 
 _Stated = tuple[Cost, CostTerms, tuple[Limits, ...], LimitTable]
 
@@ -126,9 +125,9 @@ class Setup:
     def with_model_of(self, other: Problem) -> Problem:
         """``other``, with this problem's settings that are no part of a model."""
         as_instance(other, "problem", Problem)
+        names = [(x.horizon, x.channels) for x in (self.given, other)]
         ours, theirs = (
-            f"horizon {x.horizon} and the channels {y.outputs}, {y.inputs} and {y.disturbances}"
-            for x, y in ((self.given, self.given.channels), (other, other.channels))
+            f"horizon {n} and {(x.outputs, x.inputs, x.disturbances)}" for n, x in names
         )
         if ours != theirs:
             raise InputError(f"expected {ours}, as now, got {theirs}", "problem")
@@ -169,9 +168,7 @@ class Setup:
         moved = self.problem._moved(self.estimator.initial(start.estimate))
         return [*moved._failed_assumptions(self._uses_calibration)]
 
-    def shifted_band(
-        self, band: list[list[float]], planned: list[float], inputs: list[float]
-    ) -> list[list[float]]:
+    def shifted_band(self, band: Rows, planned: list[float], inputs: list[float]) -> Rows:
         """The next reading's, under other inputs than were planned."""
         return (band + self._first_gain @ np.subtract(inputs, planned)).tolist()
 
@@ -190,8 +187,11 @@ class Setup:
 
     def reference_size(self, task: Task) -> float:
         """The same for the outputs' references."""
-        outputs = self.model.layout.split(task.terms.values[1:] - self.model.layout.offset)[0]
-        return float(np.max(np.abs(outputs) / self.model.scale[: outputs.shape[2]], initial=0.0))
+        layout = self.model.layout
+        sizes = np.abs(task.terms.values[1:] - layout.offset)[:, : layout.output_size]
+        return np.max(
+            sizes.reshape(-1, layout.n_outputs) / self._scale[: layout.n_outputs], initial=0
+        )
 
     def _bound_for(self, problem: Problem) -> str:
         options, bound = self._options, self._options.bound

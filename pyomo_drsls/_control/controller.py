@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 
 from .._design.budget import as_gap, as_time_limit
 from .._errors import DRSLSWarning, InputError
-from .._problem.arrays import Array, as_choice, as_flag, as_instance, as_number
+from .._problem.arrays import Array, Rows, as_choice, as_flag, as_instance, as_number
 from .._problem.costs import Cost
 from .._problem.forecast import as_schedule, first_rows
 from .._problem.labels import by_name
 from .._problem.limits import Limits
 from .._problem.plant import InitialState, PastWindow
 from .._problem.problem import Problem
-from .adaptive.margins import Tally, Violations
+from .adaptive.margins import Tallies, Violations
 from .adaptive.planner import AdaptivePlanner
 from .construction import Setup
 from .coverage_monitor import Coverage, Watch
@@ -47,7 +47,7 @@ class _Given(NamedTuple):
 
     start: Start
     task: Task
-    band: list[list[float]] | None
+    band: Rows | None
     excess: Excess | None
 
 
@@ -140,7 +140,7 @@ class RecedingHorizonController:
         self._last: _Given | None = None
         self._forecast: Array = setup.first_forecast
         self._reference: Array | None = None
-        self._tallies: dict[Any, Tally] = {}
+        self._tallies: Tallies = {}
         self._growth, self._steps, self._cost_age, self._limits_age = Growth(), 0, 0, 0
 
     @property
@@ -258,17 +258,17 @@ class RecedingHorizonController:
         acted = self._input if applied is None else as_signals(applied, channels.inputs, "applied")
         forecast, reference, task = self._schedules(forecast, reference)
         ahead = first_rows(forecast, setup.model.layout.steps) if forecast.size else forecast
-        band, earlier, tallies = None, None, self._tallies
+        band, known, tallies = None, [], self._tallies
         if last is not None:
-            band, earlier = last.band, acted + last.start.forecast[0].tolist()
+            band, known = last.band, [acted + last.start.forecast[0].tolist()]
             if applied is not None and band is not None:
                 band = setup.shifted_band(band, self._input, acted)
         elif applied is not None and setup.estimator.n_rows:
             history = seen.history.with_last_input(acted, len(channels.outputs))
             seen = Observation.before(setup, history)
         if measured is not None:
-            present: Any = setup.rest_input + ahead[0].tolist() if is_current else earlier
-            seen = observe(setup, seen, measured, band, earlier, present)
+            known += [setup.rest_input + ahead[0].tolist()] if is_current else []
+            seen = observe(setup, seen, measured, band, known)
             tallies = self._tallied(task, measured, acted)
         if self._cost_age == 1 or self._limits_age == 1:
             self._warn_of_schedules(task, reference is not None)
@@ -376,7 +376,7 @@ class RecedingHorizonController:
             task = self._setup.updated(task, cost, None) or task
         return ahead, target, task
 
-    def _tallied(self, task: Task, values: list[float], acted: list[float]) -> dict[Any, Tally]:
+    def _tallied(self, task: Task, values: list[float], acted: list[float]) -> Tallies:
         """Each output meets the limits of its own step. A polytope waits for that step's inputs."""
         last, is_current, q = self._last, self._options.is_current, len(values)
         then, excess = (task, None) if last is None else (last.task, last.excess)

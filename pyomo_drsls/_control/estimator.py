@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.arrays import Array, Mask
+from .._problem.arrays import Array, Mask, Rows
 from .._problem.plant import InitialState, PastWindow, Plant
 from .._problem.problem import Problem
 
@@ -80,7 +80,7 @@ class History(NamedTuple):
             return History(older, (*newer, (row, innovation)), length)
         return History((*older, *newer)[-length:], ((row, innovation),), length)
 
-    def rows(self) -> list[list[float]]:
+    def rows(self) -> Rows:
         return [row for row, _ in self.older + self.newer]
 
     def with_last_input(self, inputs: list[float], q: int) -> "History":
@@ -134,7 +134,7 @@ class Estimator:
         self.on_memory = np.vstack([state, plant.C @ state])
         self.on_memory[-q:, -1] += channels.output_offset
 
-    def first(self, rows: list[list[float]]) -> Estimate:
+    def first(self, rows: Rows) -> Estimate:
         """From the last ``rows`` of a past window, or else from the problem's state."""
         none = [0.0] * len(self.noise)
         estimate = Estimate([], [], none, none, self._first_load.tolist(), self.usual_size, none)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.arrays import Array, Mask
+from .._problem.arrays import Array, Mask, Rows
 from .._problem.channels import Channels, Layout, as_steps
 from .._problem.costs import coefficient_pair
 from .._problem.limits import BoxLimits, Limits, PolytopeLimits, RateLimits, describe_sum
@@ -105,12 +105,12 @@ def _tighten(bounds: Array, lower: Any, upper: Any) -> None:
 class InputLimits:
     """The limits on the input that is given out now. Every input passes through :meth:`nearest`."""
 
-    def __init__(self, table: LimitTable, q: int, clip: list[list[float]], scale: Array) -> None:
+    def __init__(self, table: LimitTable, q: int, clip: Rows, scale: Array) -> None:
         m, bounds = len(scale), table.bounds
         self._clip, self._scale = clip, scale
-        self.bounds: list[list[float]] = bounds[:, 0].tolist()
+        self.bounds: Rows = bounds[:, 0].tolist()
         self._box = [edge[q : q + m] for edge in self.bounds]
-        self._rates: list[list[float]] | None = None
+        self._rates: Rows | None = None
         self._polytope: tuple[Array, Array] | None = None
         if len(table.rows) == q + m:
             return

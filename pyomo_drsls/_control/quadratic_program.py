@@ -5,7 +5,7 @@ from typing import Any
 import daqp
 import numpy as np
 
-from .._problem.arrays import Array
+from .._problem.arrays import Array, Rows
 
 # DAQP's own infinity. With a true one, a warm start from a bound that was lifted gives NaN.
 NO_LIMIT = 1e30
@@ -60,7 +60,7 @@ class ParametricQP:
 
 
 def nearest_point(
-    point: list[float], box: list[list[float]], rows: Array, upper: Array, scale: Array
+    point: list[float], box: Rows, rows: Array, upper: Array, scale: Array
 ) -> list[float]:
     """The projection on a box and ``rows @ x ≤ upper``, in units of ``scale``, if they meet."""
     start = np.clip(np.array(point), box[0], box[1])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.arrays import Rows
 from .construction import Setup
 from .coverage_monitor import Coverage
 from .estimator import Estimate, History
@@ -39,16 +40,11 @@ class Observation(NamedTuple):
 
 
 def observe(
-    setup: Setup,
-    old: Observation,
-    measured: list[float],
-    band: list[list[float]] | None,
-    earlier: list[float] | None,
-    present: list[float],
+    setup: Setup, old: Observation, measured: list[float], band: Rows | None, known: Rows
 ) -> Observation:
-    """``earlier`` is (u, v) of the last step, if any. ``present`` is that of the reading's step."""
-    estimator, estimate, history = setup.estimator, old.estimate, old.history
-    if estimator.is_current and earlier is not None:
+    """``known`` has (u, v) of each step that is not in the estimate yet, up to the reading's."""
+    estimator, estimate, history, present = setup.estimator, old.estimate, old.history, known[-1]
+    for earlier in known[:-1]:
         history = history.after(old.outputs + earlier, estimate.innovation)
         estimate = estimator.advanced(estimate, old.outputs + earlier)
     predicted, names = estimator.predicted(estimate, present), setup.model.channels.outputs

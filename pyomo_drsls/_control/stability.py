@@ -9,10 +9,9 @@ from scipy import linalg
 
 from .._problem.arrays import Array
 from .._problem.plant import spectral_radius
-from .nominal_cost import NominalCost
+from .nominal_cost import NominalCost, Regulator
 from .prediction import Prediction
 from .quadratic_program import ParametricQP
-from .terminal_cost import Regulator
 
 # An input that nothing weighs stays where it is, which is an eigenvalue of 1 up to rounding.
 UNSTABLE = 1 + 1e-6

@@ -44,9 +44,8 @@ def realise(numerators: Polynomials, denominators: Polynomials, unit: float = 1.
             own_b = np.eye(order, 1)
             own_c = (top - top[0] * bottom)[None, 1:]
             if q * m > 1:
-                own_a, own_b, own_c, _ = rescaled(
-                    (own_a, own_b, own_c, d), state_sizes(own_a, own_b, own_c)
-                )
+                sizes = state_sizes(own_a, own_b, own_c)
+                own_a, own_b, own_c, _ = rescaled((own_a, own_b, own_c, d), sizes)
             a = linalg.block_diag(a, own_a)
             b = np.vstack([b, own_b * np.eye(m)[column]])
             c = np.hstack([c, np.eye(q)[:, [row]] * own_c])

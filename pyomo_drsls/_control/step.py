@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._problem.arrays import LARGEST_MAGNITUDE, Array, as_array, as_integer, per_channel
+from .._problem.arrays import LARGEST_MAGNITUDE, Array, Rows, as_array, as_integer, per_channel
 from .._problem.labels import by_name
 
 # How far a plan passes each margin, 2 × columns: at the worst of its steps, and at the last.
-Excess = tuple[list[list[float]], list[list[float]]]
+Excess = tuple[Rows, Rows]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,8 +89,8 @@ class Options(NamedTuple):
     bound: str | None
     gap: float
     prove: bool
-    clip: list[list[float]]
-    plausible: list[list[float]]
+    clip: Rows
+    plausible: Rows
     load_gain: float
 
 
@@ -104,7 +104,7 @@ class Decision(NamedTuple):
     input: list[float]
     status: str
     notes: list[str]
-    band: list[list[float]]
+    band: Rows
     make_plan: Callable[[], Plan]
     is_sound: bool = False
     objective: float | None = None
@@ -145,16 +145,13 @@ def as_blocks(moves: Any, steps: int) -> list[int]:
     return [*lengths[:-1], steps - sum(lengths[:-1])]
 
 
-def as_range(
-    pair: tuple[ArrayLike, ArrayLike] | None, names: tuple[str, ...], key: str
-) -> list[list[float]]:
+def as_range(pair: tuple[ArrayLike, ArrayLike] | None, names: tuple[str, ...], key: str) -> Rows:
     if pair is None:
         pair = -np.inf, np.inf
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise InputError("expected a pair (lower, upper)", key)
-    lower, upper = (
-        per_channel(by_name(end, names, key), key, len(names), allow_inf=True) for end in pair
-    )
+    ends = (by_name(end, names, key) for end in pair)
+    lower, upper = (per_channel(end, key, len(names), allow_inf=True) for end in ends)
     if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
         raise InputError(f"expected lower ≤ upper, got {lower} and {upper}", key)
     return [lower.tolist(), upper.tolist()]

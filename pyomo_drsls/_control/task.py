@@ -13,8 +13,7 @@ from .._problem.problem import Problem
 from .adaptive.margins import Margins
 from .cost_terms import CostTerms, changed
 from .limit_table import InputLimits, LimitTable
-from .nominal_cost import NominalCost
-from .terminal_cost import Regulator
+from .nominal_cost import NominalCost, Regulator
 
 _SCHEDULES = (
     *("output_reference", "input_reference", "offsets", "bounds"),

@@ -280,9 +280,8 @@ class GeneralRun:
                 for name, column in compiled.tunables.items()
                 if name not in compiled.fixed_tunables and name not in self._fixed
             }
-            search = self._own.search(
-                self._fixed, self._gap / 4, self._budget, within=near, most_nodes=100
-            )
+            gap, budget = self._gap / 4, self._budget
+            search = self._own.search(self._fixed, gap, budget, within=near, most_nodes=100)
             self.engines += self._own.engines
             if search.best is not None:
                 self.notes.append(f"{self._name}'s point missed a limit, which our search repaired")

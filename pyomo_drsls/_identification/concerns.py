@@ -38,9 +38,8 @@ def least_margins(problem: Problem) -> Array:
 def fit_concerns(problem: Problem, prediction: PredictionScore, whiteness: Array) -> Iterator[str]:
     scaled = problem._scaled
     noise = scaled.samples.reshape(-1, problem.n_outputs).std(axis=0)
-    for name, ratio, p_value, size in zip(
-        problem.channels.outputs, prediction.error_ratio, whiteness, noise, strict=True
-    ):
+    columns = problem.channels.outputs, prediction.error_ratio, whiteness, noise
+    for name, ratio, p_value, size in zip(*columns, strict=True):
         if ratio >= 1:
             yield (
                 f"On held-out rows the model predicts {name!r} no better than its last "

@@ -53,10 +53,8 @@ def find_outliers(rows: Rows, residuals_of: Callable[[Rows], Array]) -> list[Out
 
 
 def without_outliers(logs: Sequence[Log], outliers: Sequence[Outlier]) -> tuple[Log, ...]:
-    return tuple(
-        log._without(steps) if (steps := [x.step for x in outliers if x.log == index]) else log
-        for index, log in enumerate(logs)
-    )
+    steps = [[x.step for x in outliers if x.log == index] for index in range(len(logs))]
+    return tuple(log._without(x) if x else log for log, x in zip(logs, steps, strict=True))
 
 
 def outlier_concerns(logs: Sequence[Log], outliers: Sequence[Outlier]) -> Iterator[str]:

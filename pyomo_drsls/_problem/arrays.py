@@ -15,6 +15,8 @@ from .sizes import MAX_SAMPLED_VALUES
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+# For a few numbers at each control step, plain lists are quicker than arrays.
+Rows = list[list[float]]
 
 # Products of two such numbers, summed over a horizon, still fit a double.
 LARGEST_MAGNITUDE = 1e100

@@ -257,9 +257,8 @@ class MaxAffineCost(Cost):
 
     def _function(self, layout: Layout) -> ConvexFunction:
         span = 1 if self.per_step else layout.steps
-        on_y, on_u = coefficient_pair(
-            self.outputs, self.inputs, span * layout.n_outputs, span * layout.n_inputs
-        )
+        widths = span * layout.n_outputs, span * layout.n_inputs
+        on_y, on_u = coefficient_pair(self.outputs, self.inputs, *widths)
         if not self.per_step:
             offset = per_channel(self.offsets, "offsets", len(on_y))
             return ConvexFunction((Maximum.from_rows(np.hstack([on_y, on_u]), offset),))
@@ -392,10 +391,8 @@ class QuadraticCost(Cost):
 
     def _function(self, layout: Layout) -> ConvexFunction:
         steps, q, m = layout.steps, layout.n_outputs, layout.n_inputs
-        Q, R, terminal, W = (
-            weight_factor(getattr(self, key), key, count)
-            for key, count in zip(_WEIGHTS, (q, m, q, m), strict=True)
-        )
+        weights = (getattr(self, key) for key in _WEIGHTS)
+        Q, R, terminal, W = map(weight_factor, weights, _WEIGHTS, (q, m, q, m))
         r, v = _schedules(self, "reference", layout)
         last = Q if self.terminal_weights is None else terminal
         blocks = [

@@ -157,9 +157,8 @@ class Calibration:
     def _scaled_by(self, factor: float) -> Calibration:
         """The same samples, with κ and the model error multiplied."""
         parts = {key: factor * x for key in PARTS if (x := getattr(self, key)) is not None}
-        return Calibration(
-            kappa=factor * self.kappa, errors=self.errors, sample_time=self.sample_time, **parts
-        )
+        parts |= {"errors": self.errors, "sample_time": self.sample_time}
+        return Calibration(kappa=factor * self.kappa, **parts)
 
     def __repr__(self) -> str:
         rows, count = self._shape

@@ -60,27 +60,15 @@ class Program:
         """The program with only these rows, and only the products that they use."""
         quadratic = self.quadratic[rows]
         used = np.unique(quadratic.indices)
-        return replace(
-            self,
-            linear=self.linear[rows],
-            quadratic=quadratic[:, used],
-            pairs=self.pairs[used],
-            row_lower=self.row_lower[rows],
-            row_upper=self.row_upper[rows],
-        )
+        parts = {x: getattr(self, x)[rows] for x in ("linear", "row_lower", "row_upper")}
+        return replace(self, quadratic=quadratic[:, used], pairs=self.pairs[used], **parts)
 
     def with_columns(self, columns: Indices) -> Self:
         """The program over ``columns``, which must include all that its rows use."""
         position = np.full(len(self.cost), -1)
         position[columns] = np.arange(len(columns))
-        return replace(
-            self,
-            cost=self.cost[columns],
-            lower=self.lower[columns],
-            upper=self.upper[columns],
-            linear=self.linear[:, columns],
-            pairs=position[self.pairs],
-        )
+        parts = {x: getattr(self, x)[columns] for x in ("cost", "lower", "upper")}
+        return replace(self, linear=self.linear[:, columns], pairs=position[self.pairs], **parts)
 
     @cached_property
     def cones(self) -> dict[int, Cone]:

@@ -126,10 +126,8 @@ def _share_of_radii(problem: Problem, plant: Plant | StackedPlant) -> float:
             norms = model_errors(problem, plant).norms
     except InputError:
         return math.inf
-    return max(
-        norm / radius if radius else (math.inf if norm else 0.0)
-        for norm, radius in zip(norms, (radii.gamma1, radii.gamma2, radii.gamma3), strict=True)
-    )
+    pairs = zip(norms, (radii.gamma1, radii.gamma2, radii.gamma3), strict=True)
+    return max(norm / radius if radius else (math.inf if norm else 0.0) for norm, radius in pairs)
 
 
 def _draw_stacked(problem: Problem, random: np.random.Generator) -> Plant | StackedPlant:

@@ -213,9 +213,8 @@ class PlantRanges:
         plant, steps, entries = self.plant, self._steps, self.n_entries
         size, length = plant.n_states + plant.n_outputs, self._window + steps
         pulses = plant.n_outputs + plant.n_inputs + plant.n_disturbances
-        operations = size**2 * (
-            starts * length * (entries + length * size) + pulses * steps * (entries + steps * size)
-        )
+        for_starts = starts * length * (entries + length * size)
+        operations = size**2 * (for_starts + pulses * steps * (entries + steps * size))
         if operations > _MAX_OPERATIONS or entries * (size + steps * plant.n_outputs) > _MAX_STORED:
             raise InputError(
                 f"too large to prove: {plant.n_states:,} states, {entries:,} uncertain entries "

@@ -17,7 +17,7 @@ for line in sys.argv[1:]:
 print(json.dumps(report))
 """
 # What each command needs beside its problem.
-REQUIRED = {"export": "-o model.lp", "backtest": "log.csv"}
+REQUIRED = {"export": "-o model.lp", "export-c": "-o c", "backtest": "log.csv"}
 
 
 def in_a_fresh_process(folder, *lines, script=SCRIPT):

@@ -218,3 +218,26 @@ def test_a_gain_given_with_a_transfer_function_acts_on_scipy_s_states():
     expected = ct.ss(*tf2ss([1, 3], [20, 9, 1])).sample(2)
     for name in "ABC":
         np.testing.assert_allclose(getattr(plant, name), getattr(expected, name), atol=1e-12)
+
+
+def test_current_readings_close_the_same_loop_as_stepping_by_hand():
+    problem = drsls.load_problem("tiny").replace(limits=())
+    controller = drsls.RecedingHorizonController(problem, margins="adaptive", readings="current")
+    plant, seen = ct.ss(1.1, 1, 1, 0, True, inputs="u1", outputs="y1"), []
+    ours = drsls.to_control(controller, on_step=seen.append)
+    loop = ct.interconnect([plant, ours], inplist=[], outlist=["y1"])
+    outputs = ct.input_output_response(loop, np.arange(6), 0, X0=[2, 0]).outputs.ravel()
+    controller.reset()
+    by_hand = [2.0]
+    for _ in range(5):
+        by_hand.append(1.1 * by_hand[-1] + controller.step(by_hand[-1]).input[0])
+    assert outputs == pytest.approx(by_hand, abs=1e-6) and len(seen) == 6
+
+
+def test_the_kalman_gain_does_not_depend_on_the_units():
+    def gain(unit):
+        system = ct.ss([[1, 0.1], [0, 1]], [[0.005 * unit], [0.1 * unit]], [[1, 0]], 0, 0.1)
+        return drsls.plant_from_control(system, input_noise=1, measurement_noise=unit**2 / 100).L
+
+    for unit in (1e-9, 1, 1e9):
+        assert gain(unit).ravel() == pytest.approx([0.44, 0.8])

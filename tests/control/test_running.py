@@ -144,3 +144,36 @@ def test_an_update_before_a_run_counts():
     controller.update(limits=drsls.BoxLimits(output_max=0.5))
     loop = drsls.run_closed_loop(controller, {"heat min": -9}, steps=2, plant=Room())
     assert loop.outputs[1] == pytest.approx(0.5, abs=0.02)
+
+
+def test_the_command_takes_every_option_of_the_controller(run, tmp_path):
+    run("init", "house")
+    flags = (
+        "--only-prices --tail 0.1 --steps 30 --margins adaptive --readings current --moves 1 2 4"
+    )
+    flags += " --terminal auto --plausible -50 60 --clip 0 7 --offset-steps 5 --json -o run.csv"
+    plant, picture = ("--plant", "house/simulator.py"), ("--plot", "run.png")
+    figures = run("run", "house", *flags.split(), *plant, *picture)[1]
+    assert [figures[x] for x in ("margins", "readings", "target_rate")] == [
+        "adaptive",
+        "current",
+        0.1,
+    ]
+    table = pd.read_csv(tmp_path / "run.csv")
+    assert table["heat"].max() <= 7 and (table["room min margin"] > 0).all()
+    assert figures["outputs"]["room"]["violations"][0] == (table["room"] < table["room min"]).sum()
+    # The first current reading was predicted by no step.
+    assert table["room band lower"].isna().tolist() == [True] + [False] * 29
+    assert "--moves: expected" in run("run", "house", "--moves", "0")[2]
+
+
+def test_a_plant_that_cannot_be_read_first_is_run_with_previous_readings():
+    problem = drsls.load_problem("tiny")
+    current, previous = (
+        drsls.RecedingHorizonController(problem, margins="adaptive", readings=x)
+        for x in ("current", "previous")
+    )
+    with pytest.warns(drsls.DRSLSWarning, match=r"read\(disturbances\)"):
+        loop = drsls.run_closed_loop(current, steps=4, plant=lambda u, v: u / 2)
+    expected = drsls.run_closed_loop(previous, steps=4, plant=lambda u, v: u / 2)
+    assert loop.readings == "previous" and loop.inputs == pytest.approx(expected.inputs)

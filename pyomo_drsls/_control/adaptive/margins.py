@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._problem.arrays import Array, Indices
+from ..._problem.arrays import Array, Indices, Rows
 from ..._problem.channels import Channels
 from ..estimator import Estimate
 from ..limit_table import LimitTable
@@ -102,6 +102,7 @@ class Side(NamedTuple):
     deviation: float
 
 
+Tallies = dict[Any, Tally]
 _UNUSED = Tally()
 
 
@@ -127,7 +128,7 @@ class Margins:
                 self.sides.append(Side(key, side, column, outputs, size, deviation))
         self.has_polytopes = len(self.sides) > 2 * q
 
-    def in_use(self, tallies: dict[Any, Tally], estimate: Estimate) -> list[list[float]]:
+    def in_use(self, tallies: Tallies, estimate: Estimate) -> Rows:
         """2 × columns: b·h, times how much the errors have lately grown."""
         margins = [[0.0] * len(self.rows), [0.0] * len(self.rows)]
         sizes = map(truediv, estimate.error_size, self._usual)
@@ -138,23 +139,19 @@ class Margins:
         return margins
 
     def after(
-        self,
-        tallies: dict[Any, Tally],
-        values: list[float],
-        bounds: list[list[float]],
-        excess: Excess | None,
-    ) -> dict[Any, Tally]:
+        self, old: Tallies, values: list[float], bounds: Rows, excess: Excess | None
+    ) -> Tallies:
         """The tallies once each column's ``values`` have met its ``bounds``. NaN is skipped."""
-        tallies = tallies.copy()
+        tallies = old.copy()
         for key, side, column, _, _, deviation in self.sides:
             value, bound = values[column], bounds[side][column]
             if value != value or abs(bound) >= NO_LIMIT:
                 continue
-            is_broken, old = value > bound if side else value < bound, tallies.get(key, _UNUSED)
-            if old.readings or not is_broken:
+            is_broken, tally = value > bound if side else value < bound, old.get(key, _UNUSED)
+            if tally.readings or not is_broken:
                 is_near = excess is not None and excess[0][side][column] > -NEAR * deviation
                 is_past = excess is not None and excess[1][side][column] > PAST * deviation
-                tallies[key] = self._counted(old, is_broken, is_near, is_past)
+                tallies[key] = self._counted(tally, is_broken, is_near, is_past)
         return tallies
 
     def polytope_values(
@@ -166,9 +163,7 @@ class Margins:
         rows = self.rows[self._q :, : self._q + len(inputs)]
         return newest + np.where(rows != 0, rows * (outputs + inputs), 0.0).sum(axis=1).tolist()
 
-    def remarks(
-        self, tallies: dict[Any, Tally], table: LimitTable, channels: Channels
-    ) -> list[str]:
+    def remarks(self, tallies: Tallies, table: LimitTable, channels: Channels) -> list[str]:
         return [
             f"no margin can keep {table.name(channels, side, 0, column)}, so its violations "
             "are not held to their rate"
@@ -176,7 +171,7 @@ class Margins:
             if tallies.get(key, _UNUSED).is_given_up
         ]
 
-    def report(self, tallies: dict[Any, Tally], estimate: Estimate) -> Violations:
+    def report(self, tallies: Tallies, estimate: Estimate) -> Violations:
         listed = np.array([tallies.get(x.key, _UNUSED) for x in self.sides]).reshape(-1, 2, 8).T
         factor, (readings, broken, counted, unavoidable) = listed[0], listed[1:5].astype(np.intp)
         q, bound, margin = self._q, np.full(factor.shape, np.inf), np.zeros(factor.shape)

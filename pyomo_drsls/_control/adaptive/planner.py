@@ -10,16 +10,15 @@ import numpy as np
 
 from ..._bounds.calibrated.certificate import noise_band
 from ..._errors import SolverError
-from ..._problem.arrays import Array
+from ..._problem.arrays import Array, Rows
 from ..._problem.functions import Atom, Norm1, Norm2
 from ..._solvers.conic.cone_program import ConeBuilder, solve_with_clarabel
 from ..limit_table import LOWER, UPPER
-from ..nominal_cost import NominalCost
+from ..nominal_cost import NominalCost, column_sizes
 from ..prediction import Prediction, Start
 from ..quadratic_program import NO_LIMIT, SOFT_WEIGHT, ParametricQP
 from ..step import Decision, Plan, first_and_more
 from ..task import Task
-from ..terminal_cost import column_sizes
 
 _INWARDS = np.array([[1.0], [-1.0]])
 _OUTWARDS = -_INWARDS[:, :, None]
@@ -41,7 +40,7 @@ class AdaptivePlanner:
         band: 2 × steps × q, the edges of the outputs' band around their mean.
     """
 
-    def __init__(self, model: Prediction, clip: list[list[float]], band_tail: float) -> None:
+    def __init__(self, model: Prediction, clip: Rows, band_tail: float) -> None:
         self._model, self._clip = model, np.array(clip)[:, None]
         layout, self._next = model.layout, int(model.estimator.is_current)
         self._q, self._m = layout.n_outputs, layout.n_inputs
@@ -52,9 +51,7 @@ class AdaptivePlanner:
         self._knows_previous = True
         self._inputs_left: Array = np.zeros(0)
 
-    def plan(
-        self, task: Task, start: Start, margins: list[list[float]], seconds: float
-    ) -> Decision:
+    def plan(self, task: Task, start: Start, margins: Rows, seconds: float) -> Decision:
         """``margins`` is 2 × columns, in the signals' own units."""
         if task is not self._task or self._knows_previous is (start.previous is None):
             self.prepare(task, start.previous is not None)
@@ -118,7 +115,7 @@ class AdaptivePlanner:
         self._task, self._knows_previous = task, knows_previous
 
     def _checked(
-        self, task: Task, signals: Array, excess: list[list[float]], margins: list[list[float]]
+        self, task: Task, signals: Array, excess: Rows, margins: Rows
     ) -> tuple[str, list[str]]:
         """The status, by whether the plan passes a limit itself."""
         names = []

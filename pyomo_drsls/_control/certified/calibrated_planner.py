@@ -10,10 +10,10 @@ from ..._design.plans.lqg_family import best_of_family, family, is_quick_to_opti
 from ..._design.plans.program import PlanShape, best_plan
 from ..._problem.arrays import Array
 from ..limit_table import LimitTable
+from ..nominal_cost import column_sizes
 from ..prediction import Prediction
 from ..step import first_and_more
 from ..task import is_moved_on
-from ..terminal_cost import column_sizes
 from .calibrated_qp import CalibratedQP, FixedFeedback
 from .horizon import Horizon, Solution, solution_of
 

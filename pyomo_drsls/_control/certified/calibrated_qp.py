@@ -12,10 +12,10 @@ import numpy as np
 from ..._bounds.calibrated import certificate
 from ..._problem.arrays import Array
 from ..._problem.calibrated import CalibratedProblem
+from ..nominal_cost import column_sizes
 from ..prediction import Prediction
 from ..quadratic_program import NO_LIMIT, ROW_TOLERANCE
 from ..task import Task
-from ..terminal_cost import column_sizes
 from .horizon import Horizon, Solution
 from .limit_groups import TINY, LimitGroups, Tails, tails_of
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from ..._bounds.guarantee import Guarantee
 from ..._design.budget import Budget
-from ..._problem.arrays import Array, Mask
+from ..._problem.arrays import Array, Mask, Rows
 from ..._problem.problem import Problem
 from ..._problem.scaled import ScaledProblem
 from ..prediction import Start
@@ -46,7 +46,7 @@ class Solution(NamedTuple):
     objective: float | None
     message: str
     edges: Array | None = None
-    band: list[list[float]] | None = None
+    band: Rows | None = None
 
 
 def solution_of(

@@ -13,16 +13,16 @@ from ..._bounds.guarantee import TOLERANCE, Caps, certificate_of
 from ..._design.budget import Budget
 from ..._errors import SolverError
 from ..._policy.responses import Responses
-from ..._problem.arrays import Array, Mask
+from ..._problem.arrays import Array, Mask, Rows
 from ..._problem.channels import Layout
 from ..._problem.functions import ConvexFunction, Maximum
 from ..._problem.limits import Inequality, LimitGroup, Limits
 from ..._problem.problem import Problem
 from ..cost_terms import changed
+from ..nominal_cost import column_sizes
 from ..prediction import Prediction, Start
 from ..step import Decision, Options, Plan, first_and_more
 from ..task import Task, is_moved_on
-from ..terminal_cost import column_sizes
 from .horizon import Horizon, PolicyPlanner, Solution
 
 # In a fitted dead time, gains are within this many of their own errors of zero.
@@ -50,7 +50,7 @@ class _Running(NamedTuple):
     horizon: Horizon
     solution: Solution
     is_sound: bool
-    rows: list[list[float]]
+    rows: Rows
     task: Task
     forecast: Array
 
