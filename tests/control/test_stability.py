@@ -112,3 +112,9 @@ def test_a_long_climb_to_a_far_reference_is_not_taken_for_that():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_loop_on_a_hard_plant_settles(seed, margins):
     assert random_loops.check_settling(seed, margins, steps=200) == "settles"
+
+
+def test_recovery_goes_on_where_no_steady_state_meets_the_limits():
+    limits = drsls.BoxLimits(output_min=50, input_min=-1, input_max=1)
+    controller = Controller(inverse_response(limits=limits), terminal=True)
+    assert [x.status for x in drsls.run_closed_loop(controller, steps=6).steps] == ["recovery"] * 6

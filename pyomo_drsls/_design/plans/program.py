@@ -179,14 +179,16 @@ class _PlanProgram:
         builder.add(rows, tops)
         if count:
             terms.subtract_maxima(rows, 1 / terms.maximum_scales, is_cost=True)
-        # The terminal cost is the square of one more norm.
-        size = np.abs(terminal[:, 1:]).max(initial=0.0)
+        # The terminal cost is multiplied out, since its constant can be huge.
+        constant, on_inputs = terminal[:, 0], terminal[:, 1:]
+        size = np.abs(on_inputs).max(initial=0.0)
         linear = [(tops, terms.maximum_scales)]
         curved = [nothing]
         if size:
             root, cone = builder.variables(1), builder.cones([1 + len(terminal)])
             builder.add(cone[0], root)
-            builder.add_forms(cone[1:], terminal / size)
+            builder.add_forms(cone[1:], np.c_[0 * constant, on_inputs / size])
+            linear.append((1 + np.arange(on_inputs.shape[1]), 2 * constant @ on_inputs))
             curved.append((root, np.array([size**2])))
         for squares in scalars.squares:
             if squares.is_root:
@@ -195,7 +197,7 @@ class _PlanProgram:
             else:
                 roots, sizes = terms.roots(squares)
                 curved.append((roots, sizes**2))
-        weight /= max(sizes.max(initial=0.0) for _, sizes in linear + curved) or 1.0
+        weight /= max(np.abs(sizes).max(initial=0.0) for _, sizes in linear + curved) or 1.0
         self._prices += [(columns, weight * sizes) for columns, sizes in linear]
         columns, sizes = map(np.concatenate, zip(*curved, strict=True))
         return columns, weight * sizes
