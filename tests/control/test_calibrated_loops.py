@@ -74,3 +74,17 @@ def test_a_small_first_gain_within_its_own_error_is_a_dead_time(error, steps):
     step = Controller(problem).step()
     assert step.out_of_reach == tuple(f"y1 ≤ 1 at step {x}" for x in steps)
     assert step.guaranteed == (1 in steps)
+
+
+def test_a_distant_limit_changes_nothing_beside_a_cost_with_a_large_constant():
+    def first_input(limit):
+        problem = first_order(
+            cost=drsls.LinearCost(output_weights=-1, input_weights=0.1),
+            limits=drsls.BoxLimits(output_max=limit, input_min=0, input_max=2),
+            channels=drsls.Channels(output_offset=1e5),
+            calibration=drsls.Calibration(kappa=0.1),
+            grouping="step",
+        )
+        return drsls.RecedingHorizonController(problem, bound="calibrated", moves=2).step().input
+
+    assert first_input(1e15) == pytest.approx(first_input(np.inf), abs=1e-3)

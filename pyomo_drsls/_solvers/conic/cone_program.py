@@ -122,7 +122,9 @@ def solve_with_clarabel(
         if found.outcome == "solved":
             is_needed = (program.matrix @ found.x + program.constant)[far] < 0
         else:
-            is_needed = np.full(len(far), found.outcome in ("unbounded", "failed"))
+            # The nearest come back first, since they may be all that is missing.
+            is_near = program.constant[far] <= FAR * program.constant[far].min()
+            is_needed = is_near & (found.outcome in ("unbounded", "failed"))
         if not is_needed.any():
             return replace(found, duals=np.insert(found.duals, far - np.arange(len(far)), 0.0))
         far = far[~is_needed]
