@@ -33,7 +33,7 @@ static int take(double *to, const double *from, int count, int *is_bad) {
     return from != NULL;
 }
 
-/* Move a schedule on by a step. Its last row is held, once those that were exported run out. */
+/* Move a profile on by a step. Its last row is held, once those that were exported run out. */
 static void move_on(double *rows, int width, const double *later, int count, int *next) {
     copy(rows, rows + width, (STEPS - 1) * width);
     if (count && *next < count) copy(rows + (STEPS - 1) * width, later + width * (*next)++, width);

@@ -1,4 +1,4 @@
-/* A step for each line, such as "20.4, nan; reference=21, 18; applied=3". A schedule's last row
+/* A step for each line, such as "20.4, nan; reference=21, 18; applied=3". A profile's last row
  * is held. A line of inputs goes to stdout, and any status but "feasible" to stderr. Unless
  * readings are current, the very first step has none, so its line is empty. */
 #include <stdio.h>
