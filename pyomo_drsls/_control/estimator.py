@@ -9,8 +9,9 @@ from .._problem.arrays import Array, Mask, Rows
 from .._problem.plant import InitialState, PastWindow, Plant
 from .._problem.problem import Problem
 
-# An error in the state counts as forgotten once it adds under this share to any output's variance.
-_FORGOTTEN = 0.05
+# The guarantee returns once an error in the state adds under the first share to every output's
+# variance, which is 3% of its standard deviation. The coverage monitor can bear the second.
+_FORGOTTEN, _BEARABLE = 1e-3, 0.05
 # Under adaptive margins, the errors' size and bias are running means with these gains. An error
 # counts for at most LARGEST_ERROR times that size, so that a spike is soon forgotten.
 SIZE_GAIN, BIAS_GAIN, LARGEST_ERROR = 0.05, 0.125, 10.0
@@ -229,7 +230,7 @@ class Estimator:
         if estimate.missed_error is None:
             return [False] * len(estimate.load)
         added = np.diag(self._plant.C @ estimate.missed_error @ self._plant.C.T)
-        return (added > _FORGOTTEN * np.diag(self.noise)).tolist()
+        return (added > _BEARABLE * np.diag(self.noise)).tolist()
 
     def initial(self, estimate: Estimate) -> InitialState | PastWindow:
         if not self.n_rows:

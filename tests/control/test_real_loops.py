@@ -85,6 +85,14 @@ def test_the_window_gets_the_prediction_and_the_guarantee_returns_once_that_has_
     assert [step.guaranteed for step in steps] == [False, False, True]
 
 
+def test_the_guarantee_waits_until_a_small_missed_error_has_faded():
+    """It adds L²(A − LC)²ᵏ of the variance: 4% at first, and under 0.1% from k = 4."""
+    loop = Loop(Controller(first_order(plant=drsls.Plant(0.8, 0.5, 1, 0.2))), noise=0)
+    loop.step()
+    loop.measured = [np.nan]
+    assert [loop.step().guaranteed for _ in range(6)] == [False] * 4 + [True] * 2
+
+
 def test_the_input_that_really_acted_moves_the_state_and_starts_the_rate():
     problem = first_order(limits=drsls.RateLimits(input_rate_min=-0.1, input_rate_max=0.1))
     controller = Controller(problem)
