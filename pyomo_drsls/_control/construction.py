@@ -62,6 +62,7 @@ class Setup:
             changes["calibration"] = Calibration()
         is_same = all(getattr(given, key) is x for key, x in changes.items())
         self.problem = problem = given if is_same else given.replace(**changes)
+        self._rows = np.eye(problem.n_outputs + 2 * problem.n_inputs)
         self.bound = self._bound_for(problem)
         self._uses_calibration = BOUNDS[self.bound].uses_calibration
         scaled, q = certificate_of(self.bound).scaled(problem), problem.n_outputs
@@ -82,7 +83,6 @@ class Setup:
         self.consequence = "" if options.is_adaptive else ", so the guarantee is off"
         failed = () if options.is_adaptive else problem._failed_assumptions(self._uses_calibration)
         self._failed = list(failed)
-        self._rows = np.eye(q + 2 * problem.n_inputs)
         terms = cost_terms(problem.cost, model.layout)
         table = limit_table(problem.limits, model.layout, self._rows)
         self.task = self._task(None, (problem.cost, terms, problem.limits, table))
@@ -212,13 +212,13 @@ class Setup:
         return bound
 
     def _check_support(self, problem: Problem, bound: str) -> None:
-        layout, rows = problem._scaled.layout, np.eye(problem.n_outputs + 2 * problem.n_inputs)
+        layout = problem._scaled.layout
         if not self._options.is_adaptive:
             certificate_of(bound).check(problem)
         elif others := cost_terms(problem.cost, layout).others:
             kinds = f"quadratic, linear and norm costs, but no {type(others[0]).__name__}"
             raise InputError(f'adaptive margins support {kinds}; use margins="certified"', "cost")
-        elif limits := limit_table(problem.limits, layout, rows).others:
+        elif limits := limit_table(problem.limits, layout, self._rows).others:
             kinds = f"box, rate and polytope limits, but no {type(limits[0]).__name__}"
             raise InputError(f'adaptive margins support {kinds}; use margins="certified"', "limits")
 

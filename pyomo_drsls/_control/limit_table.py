@@ -12,6 +12,8 @@ from .._problem.limits import BoxLimits, Limits, PolytopeLimits, RateLimits, des
 from .quadratic_program import NO_LIMIT, nearest_point
 
 LOWER, UPPER = 0, 1
+# The sign that leads out of each side, for arrays of 2 × steps × columns.
+OUTWARDS = np.array([-1.0, 1.0])[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)

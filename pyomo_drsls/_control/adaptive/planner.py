@@ -13,15 +13,13 @@ from ..._errors import SolverError
 from ..._problem.arrays import Array, Rows
 from ..._problem.functions import Atom, Norm1, Norm2
 from ..._solvers.conic.cone_program import ConeBuilder, solve_with_clarabel
-from ..limit_table import LOWER, UPPER
+from ..limit_table import LOWER, OUTWARDS, UPPER
 from ..nominal_cost import NominalCost, column_sizes
 from ..prediction import Prediction, Start
 from ..quadratic_program import NO_LIMIT, SOFT_WEIGHT, ParametricQP
 from ..step import Decision, Plan, first_and_more
 from ..task import Task
 
-_INWARDS = np.array([[1.0], [-1.0]])
-_OUTWARDS = -_INWARDS[:, :, None]
 # A bound this far away, in its signal's typical size, stands for none.
 _FAR = 1e9
 # The price of passing an input limit, where they cannot all be met, against a soft row's weight.
@@ -101,12 +99,12 @@ class AdaptivePlanner:
             weights = (self._is_soft * _soft_weights(model, rows)).ravel()
             on_plan = rows @ self.cost.trajectory
             self.program = ParametricQP(self.cost.squares, self.cost.slope, on_plan, weights)
-            self._inwards, self._outwards = _INWARDS / self.sizes, _OUTWARDS * self.sizes
+            self._inwards, self._outwards = -OUTWARDS[:, 0] / self.sizes, OUTWARDS * self.sizes
             self._roundings = list(enumerate((ROUNDING * self.sizes).tolist()))
             self._norms = [(kind, *self.program.split(x)) for kind, x in self.cost.norms]
             old = None
         if old is None or table is not old.table:
-            bounds = np.where(task.margins.reached, table.bounds, NO_LIMIT * _OUTWARDS)
+            bounds = np.where(task.margins.reached, table.bounds, NO_LIMIT * OUTWARDS)
             inputs = bounds[:, :, q : q + m]
             np.minimum(np.maximum(inputs, self._clip[LOWER]), self._clip[UPPER], out=inputs)
             widths = np.minimum.reduce(bounds[UPPER] - bounds[LOWER]).tolist()

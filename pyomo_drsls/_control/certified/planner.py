@@ -19,6 +19,7 @@ from ..._problem.functions import ConvexFunction, Maximum
 from ..._problem.limits import Inequality, LimitGroup, Limits
 from ..._problem.problem import Problem
 from ..cost_terms import changed
+from ..limit_table import OUTWARDS
 from ..nominal_cost import column_sizes
 from ..prediction import Prediction, Start
 from ..step import Decision, Options, Plan, first_and_more
@@ -31,7 +32,6 @@ _DEAD_TIME_ERRORS = 2.0
 _RELIED_ON = 0.25
 _OUT_OF_REACH = "may be broken, and no input can reach it any more"
 _CLIPPED_LATER = "later inputs may be clipped, so the guarantee is off; state clip as limits too"
-_OUTWARDS = np.array([-1.0, 1.0])[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +119,8 @@ class CertifiedPlanner:
             self._rows = np.array(np.split(table.over_horizon(layout)[:, :-m], layout.steps))
             self._rounding = TOLERANCE * column_sizes(self._model, table)
         # What is checked beside the plan: limits out of reach, and a clip that no limit implies.
-        self._watched = np.where(self._reached[0], np.inf, table.bounds * _OUTWARDS)
-        clip, limits = self._clip * _OUTWARDS, table.bounds[:, 1:, q : q + m] * _OUTWARDS
+        self._watched = np.where(self._reached[0], np.inf, table.bounds * OUTWARDS)
+        clip, limits = self._clip * OUTWARDS, table.bounds[:, 1:, q : q + m] * OUTWARDS
         self._watched[:, 1:, q : q + m] = np.where(clip < limits, clip, np.inf)
         self._watched += self._rounding
 
@@ -190,7 +190,7 @@ class CertifiedPlanner:
             if asked.any():
                 problem, rows = horizon.problem, self._rows[asked]
                 edges[:, asked] = _edges(problem, self._bound, solution, rows, problem._scaled.tail)
-        at_risk = edges * _OUTWARDS > self._watched
+        at_risk = edges * OUTWARDS > self._watched
         return at_risk if at_risk.any() else None
 
     def _relies_on_dead_time(self, start: Start, solution: Solution, at_risk: Mask) -> bool:
@@ -203,7 +203,7 @@ class CertifiedPlanner:
             steps = np.arange(model.layout.steps) + len(running.rows) + 1
             earlier = running.solution.inputs[np.minimum(steps, model.layout.steps - 1)]
         rows = self._rows[..., : model.layout.output_size]
-        moves = rows @ (model.problem.stacked.G @ (solution.inputs - earlier).ravel()) * _OUTWARDS
+        moves = rows @ (model.problem.stacked.G @ (solution.inputs - earlier).ravel()) * OUTWARDS
         return bool((doubtful & (moves > _RELIED_ON * (rows @ model.errors).std(axis=2))).any())
 
     def _named(self, task: Task, chosen: Mask) -> tuple[str, ...]:
@@ -268,7 +268,7 @@ def _edges(problem: Problem, bound: str, solution: Solution, rows: Array, tail: 
     groups = tuple(LimitGroup("", ConvexFunction((x,)), (), np.ones(1)) for x in atoms)
     trajectories = responses.trajectories(scaled.disturbances)
     found = certificate.assess(scaled.probe(groups, tail), responses, trajectories, Caps())
-    return np.reshape(found.limit_values, (2, -1)) * _OUTWARDS[:, 0] + rows @ layout.offset
+    return np.reshape(found.limit_values, (2, -1)) * OUTWARDS[:, 0] + rows @ layout.offset
 
 
 def _plan(model: Prediction, bound: str, start: Start, solution: Solution, tail: float) -> Plan:
